@@ -1,0 +1,180 @@
+"""The loop: step, fit and explain."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from pyro_cvi import arguments
+from pyro_cvi.errors import ConvergenceWarning
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.plan import Plan
+from pyro_cvi.progress import progress_bar
+from pyro_cvi.report import Report, explain
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.updates.control import Control, Settings, StepSize, advance, checked_rate, finite_loss
+
+
+@dataclass(frozen=True)
+class FitResult:
+    loss: float  # the negative ELBO of the fitted guide
+    losses: list[float] = field(repr=False)  # after each step
+    steps: int
+    converged: bool
+
+
+def _layout(plan: Plan) -> list[tuple[str, tuple[str, ...]]]:
+    return [(block.tag, block.names) for block in plan.blocks]
+
+
+class CVI:
+    """Conjugate-computation variational inference, in place of :class:`pyro.infer.SVI`.
+
+    :param model: A Pyro model.
+    :param guide: An :class:`AutoNatural` guide for it.
+    :param optim: Accepted in ``SVI``'s place. Natural parameters need no optimizer.
+    :param loss: An ELBO, which supplies ``num_particles`` and ``max_plate_nesting``.
+    :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
+    :param expectation: ``"auto"`` averages a non-conjugate term in closed form, else by
+        quadrature, else over draws; ``"sampled"`` always draws.
+    :param update: ``"mirror"``, for mirror descent in mean-parameter space.
+    :param num_samples: Draws per step on sampled terms; ``None`` adapts it.
+    :param max_steps: The most steps that one ``fit`` takes.
+    :param tol: ``fit`` stops when the natural gradient, in the Fisher metric, is shorter than
+        this. With noise, it stops when the variance that noise leaves in each coordinate, as a
+        fraction of q's own, is smaller than this.
+    :param progress: Whether ``fit`` shows a progress bar; ``None`` shows it on a terminal or in
+        a notebook.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        guide: Callable[..., Any],
+        optim: Any = None,
+        loss: Any = None,
+        *,
+        step_size: StepSize = None,
+        expectation: str = "auto",
+        update: str = "mirror",
+        num_samples: int | None = None,
+        max_steps: int = 1000,
+        tol: float = 1e-3,
+        progress: bool | None = None,
+    ) -> None:
+        num_particles, self._max_plate_nesting = arguments.elbo_settings(loss)
+        arguments.check_optim(optim)
+        arguments.check_choice(
+            "expectation", expectation, ("auto", "sampled"), ("laplace", "delta")
+        )
+        arguments.check_choice("update", update, ("mirror",), ("proximal", "gradient"))
+        arguments.check_count("max_steps", max_steps)
+        arguments.check_tolerance(tol)
+        if num_samples is not None:
+            arguments.check_count("num_samples", num_samples)
+        if step_size is not None and not callable(step_size):
+            step_size = checked_rate(step_size)
+        self.model, self.guide, self.optim = model, arguments.checked_guide(guide), optim
+        self._settings = Settings(step_size, num_samples, num_particles, tol)
+        self._expectation, self._max_steps, self._progress = expectation, max_steps, progress
+        self._control = Control()
+        self._control_layout: list[tuple[str, tuple[str, ...]]] = []
+
+    def step(self, *args: Any, **kwargs: Any) -> float:
+        """Update the guide once. Returns the negative ELBO before the update, as ``SVI`` does."""
+        estimate = self.guide._estimate(self._plan(args, kwargs))
+        trace = estimate.plan.trace
+        loss, estimate = self._advance(estimate, minibatch=trace.random or trace.scaled)
+        self.guide._keep(estimate)
+        return loss
+
+    def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
+        """The negative ELBO, with every constant. It is exact unless some term is sampled."""
+        return self._loss(self.guide._estimate(self._plan(args, kwargs, as_held=True)))
+
+    def explain(self, *args: Any, **kwargs: Any) -> Report:
+        """How each site's log-density is handled, and each latent's family and structure."""
+        return explain(self._plan(args, kwargs))
+
+    def fit(self, *args: Any, **kwargs: Any) -> FitResult:
+        """Step until convergence, and warn if it does not come within ``max_steps``."""
+        self._control = self._control.restarted()
+        estimate = self.guide._estimate(self._plan(args, kwargs))
+        varies = estimate.plan.trace.random
+        losses: list[float] = []
+        with progress_bar(self._progress) as show:
+            try:
+                while len(losses) < self._max_steps:
+                    if varies and losses:
+                        self.guide._keep(estimate)
+                        estimate = self.guide._estimate(self._plan(args, kwargs, varies=True))
+                    loss, estimate = self._advance(estimate, minibatch=varies)
+                    losses.append(loss)
+                    show(loss)
+                    if self._control.converged and not varies:
+                        varies = not self._is_reproduced(estimate, args, kwargs)
+                        if varies:
+                            self._control = self._control.restarted()
+                    elif self._control.stalled and not (varies or estimate.sampled):
+                        break
+                    if self._control.converged:
+                        break
+            finally:
+                if losses:  # after an error or an interrupt too, the last good step stands
+                    self.guide._keep(estimate)
+        losses = [*losses[1:], self._loss(estimate)]
+        if not self._control.converged:
+            warnings.warn(self._why_unconverged(len(losses)), ConvergenceWarning, stacklevel=2)
+        return FitResult(losses[-1], losses, len(losses), self._control.converged)
+
+    def _plan(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        as_held: bool = False,
+        varies: bool = False,
+    ) -> Plan:
+        program = Program(
+            self.model, args, kwargs, self.guide.create_plates, self._max_plate_nesting
+        )
+        trace = self.guide._trace(program)
+        trace.random |= varies
+        return self.guide._plan(trace, self._expectation, as_held)
+
+    @torch.no_grad()
+    def _advance(self, estimate: Estimate, minibatch: bool) -> tuple[float, Estimate]:
+        layout = _layout(estimate.plan)
+        control = self._control if layout == self._control_layout else self._control.restarted()
+        loss, estimate, self._control = advance(estimate, control, self._settings, minibatch)
+        self._control_layout = layout
+        return loss, estimate
+
+    @torch.no_grad()
+    def _loss(self, estimate: Estimate) -> float:
+        return finite_loss(estimate, self._control.pairs_for_loss(estimate, self._settings))[1]
+
+    def _is_reproduced(
+        self, estimate: Estimate, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> bool:
+        """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
+        self.guide._keep(estimate)
+        plan = self._plan(args, kwargs)
+        if _layout(plan) != _layout(estimate.plan):
+            return False
+        with torch.no_grad():
+            again = Estimate(plan, estimate.factors, noise=estimate.noise).loss()
+            return math.isclose(again, estimate.loss(), rel_tol=1e-6, abs_tol=1e-6)
+
+    def _why_unconverged(self, steps: int) -> str:
+        if self._control.stalled:
+            cause = "no step, however short, was valid and kept the ELBO from falling"
+        else:
+            norm = self._control.gradient_norm
+            cause = f"the natural gradient still has length {norm:.3g}, noise included"
+        return (
+            f"CVI did not converge in {steps} steps: {cause}. Call fit again or raise max_steps; "
+            "if the loss keeps falling without bound, the posterior is improper."
+        )

@@ -1,0 +1,37 @@
+"""Errors. Each also derives from the built-in type that Pyro raises in the same place."""
+
+
+class CVIError(Exception):
+    """Base class of every error that pyro_cvi raises."""
+
+
+class OptionError(CVIError, ValueError):
+    """An argument of ``CVI`` or ``AutoNatural`` is invalid."""
+
+
+class ModelError(CVIError, ValueError):
+    """The model, with these arguments, does not define a posterior."""
+
+
+class NumericalError(CVIError, ValueError):
+    """A log-density or its gradient is not finite."""
+
+
+class UnsupportedError(CVIError, NotImplementedError):
+    """The program is valid Pyro, but CVI cannot fit it."""
+
+
+class NotReadyError(CVIError, RuntimeError):
+    """The guide has not seen the model's arguments yet."""
+
+
+class UnknownSiteError(CVIError, KeyError):
+    """No site has the name asked for."""
+
+    def __str__(self) -> str:
+        # KeyError would print the sentence in quotes.
+        return str(self.args[0])
+
+
+class ConvergenceWarning(UserWarning):
+    """``fit`` stopped before it met its tolerance."""

@@ -1,0 +1,1 @@
+"""Exponential families, and the interface that every factor of q has."""

@@ -1,0 +1,1 @@
+"""Prove what algebraic form each recorded log-density has."""

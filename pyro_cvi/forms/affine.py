@@ -1,0 +1,160 @@
+"""Affine functions of the latents, and exponentials of them.
+
+    value = offset + Σ_parts (coef * latent.flatten()[index]).sum(-1)
+
+``offset`` broadcasts against the value's shape; ``coef`` and ``index`` against that shape plus
+one last axis of slots. So ``X @ w`` is ``coef = X`` with one shared row of ``index``, and
+``a[group]`` has one slot: no Jacobian is ever laid out.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.numerics import Shape, Workspace, broadcast_shapes, compact
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    latent: str
+    size: int  # of the latent
+    coef: Tensor  # (..., slots)
+    index: Tensor  # (..., slots)
+    unit: bool = False  # coef is all ones, so a factor can replace it without a copy
+
+    @property
+    def slots(self) -> int:
+        return self.index.shape[-1]
+
+    def times(self, factor: Tensor) -> "Part":
+        factor = factor.unsqueeze(-1)
+        coef = factor.expand(*factor.shape[:-1], self.slots) if self.unit else self.coef * factor
+        return replace(self, coef=coef, unit=False)
+
+    def densified(self) -> "Part":
+        """The same function with one slot for each element of the latent."""
+        shape = broadcast_shapes(self.coef.shape, self.index.shape)
+        coef = self.coef.new_zeros(*shape[:-1], self.size)
+        coef.scatter_add_(-1, self.index.expand(shape), self.coef.expand(shape))
+        return Part(self.latent, self.size, coef, torch.arange(self.size, device=coef.device))
+
+
+def _merged(parts: list[Part]) -> list[Part]:
+    """Parts of one latent, summed where they share an index and never wider than the latent."""
+    if len(parts) == 2:
+        first, second = parts
+        if first.index is second.index or torch.equal(first.index, second.index):
+            return [replace(first, coef=first.coef + second.coef, unit=False)]
+    if sum(part.slots for part in parts) <= parts[0].size:
+        return parts
+    first, *rest = (part.densified() for part in parts)
+    return [replace(first, coef=sum((part.coef for part in rest), first.coef))]
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    shape: Shape
+    offset: Tensor
+    parts: tuple[Part, ...] = ()
+
+    @staticmethod
+    def of_latent(name: str, shape: Shape, space: Workspace) -> "Affine":
+        size = math.prod(shape)
+        part = Part(name, size, space.ones(1), space.arange(size).reshape(*shape, 1), unit=True)
+        return Affine(shape, space.zeros(), (part,) if size else ())
+
+    @staticmethod
+    def total(summands: Iterable["Affine"]) -> "Affine":
+        first, *rest = summands
+        by_latent: dict[str, list[Part]] = {}
+        for summand in (first, *rest):
+            for part in summand.parts:
+                by_latent.setdefault(part.latent, []).append(part)
+        groups = (group if len(group) == 1 else _merged(group) for group in by_latent.values())
+        return Affine(
+            broadcast_shapes(first.shape, *(summand.shape for summand in rest)),
+            sum((summand.offset for summand in rest), first.offset),
+            tuple(part for group in groups for part in group),
+        )
+
+    @property
+    def slots(self) -> int:
+        return sum(part.slots for part in self.parts)
+
+    @property
+    def latents(self) -> frozenset[str]:
+        return frozenset(part.latent for part in self.parts)
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine.total((self, other))
+
+    def times(self, factor: Tensor) -> "Affine":
+        shape = broadcast_shapes(self.shape, factor.shape)
+        return Affine(shape, self.offset * factor, tuple(part.times(factor) for part in self.parts))
+
+    def masked(self, keep: Tensor) -> "Affine":
+        """Zero wherever ``keep`` is false, even where this is not finite."""
+        parts = tuple(
+            replace(part, coef=torch.where(keep.unsqueeze(-1), part.coef, 0.0), unit=False)
+            for part in self.parts
+        )
+        shape = broadcast_shapes(self.shape, keep.shape)
+        return Affine(shape, torch.where(keep, self.offset, 0.0), parts)
+
+    def _rearranged(self, shape: Shape, move: Callable[[Tensor], Tensor]) -> "Affine":
+        def apply(tensor: Tensor) -> Tensor:
+            slots = tensor.shape[-1]
+            if tensor.numel() == slots:
+                return tensor.reshape(slots)  # the same everywhere, and it stays so
+            return move(tensor.expand(*self.shape, slots))
+
+        parts = tuple(
+            replace(part, coef=apply(part.coef), index=apply(part.index)) for part in self.parts
+        )
+        return Affine(shape, apply(self.offset.unsqueeze(-1)).squeeze(-1), parts)
+
+    def reshaped(self, shape: Shape) -> "Affine":
+        return self._rearranged(shape, lambda tensor: tensor.reshape(*shape, tensor.shape[-1]))
+
+    def expanded(self, shape: Shape) -> "Affine":
+        return replace(self, shape=shape)
+
+    def taken(self, positions: Tensor) -> "Affine":
+        """The elements at flat ``positions``, in their shape."""
+        distinct = compact(positions)
+        return self._rearranged(
+            tuple(positions.shape), lambda tensor: tensor.reshape(-1, tensor.shape[-1])[distinct]
+        )
+
+    def rows(self, positions: Tensor | None) -> "Affine":
+        """The one-dimensional form of the elements at flat ``positions``, or of all of them."""
+        flat = (math.prod(self.shape),)
+        return self.reshaped(flat) if positions is None else self.taken(positions)
+
+    def compacted(self) -> "Affine":
+        """Without the repeats that only broadcasting made."""
+        shapes = (t.shape[:-1] for part in self.parts for t in (part.coef, part.index))
+        return replace(self, shape=broadcast_shapes(self.offset.shape, *shapes))
+
+
+@dataclass(frozen=True, eq=False)
+class Monomial:
+    """``coef * exp(exponent)``: a product of powers of positive latents, or a log link."""
+
+    coef: Tensor
+    exponent: Affine
+
+    def times(self, other: "Monomial") -> "Monomial":
+        return Monomial(self.coef * other.coef, self.exponent + other.exponent)
+
+    def power(self, power: Tensor) -> "Monomial":
+        return Monomial(self.coef**power, self.exponent.times(power))
+
+    def log(self) -> Affine:
+        return self.exponent + Affine(tuple(self.coef.shape), self.coef.log())
+
+
+Form = Affine | Monomial

@@ -1,0 +1,254 @@
+"""One rule per operation, from the forms of its operands to the form of its result.
+
+A node has a form only if a rule proves it. Values are never probed: relu, clamp and abs look
+affine at almost every point.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.forms.affine import Affine, Form, Monomial
+from pyro_cvi.forms.contraction import (
+    Labels,
+    TooLarge,
+    check_size,
+    contract,
+    einsum_labels,
+    matmul_labels,
+)
+from pyro_cvi.forms.routes import shape_of, sources
+from pyro_cvi.numerics import Workspace, compact
+from pyro_cvi.tracing.graph import Node, ancestors
+from pyro_cvi.tracing.operations import Op
+
+
+class Forms:
+    """The affine or monomial form of every node below some roots that has one."""
+
+    def __init__(self, roots: Iterable[Node], space: Workspace) -> None:
+        self.space = space
+        self.nodes = ancestors(roots)
+        self._forms: dict[Node, Form] = {}
+        for node in self.nodes:
+            if (form := self._derive(node)) is not None:
+                self._forms[node] = form
+
+    def get(self, node: Node) -> Form | None:
+        return self._forms.get(node)
+
+    def constant(self, value: Any) -> Tensor:
+        return self.space.real(compact(value) if isinstance(value, Tensor) else value)
+
+    def affine(self, operand: Any) -> Affine | None:
+        if not isinstance(operand, Node):
+            return Affine(shape_of(operand), self.constant(operand))
+        form = self.get(operand)
+        return form if isinstance(form, Affine) else None
+
+    def monomial(self, operand: Any) -> Monomial | None:
+        if not isinstance(operand, Node):
+            return Monomial(self.constant(operand), Affine(shape_of(operand), self.space.zeros()))
+        form = self.get(operand)
+        return form if isinstance(form, Monomial) else None
+
+    def _derive(self, node: Node) -> Form | None:
+        if node.func is None:
+            return Affine.of_latent(node.label, node.shape, self.space)
+        rule = _RULES.get(node.meaning.op)
+        if rule is None or not node.dtype.is_floating_point:
+            return None
+        if not all(parent in self._forms for parent in node.parents):
+            return None
+        try:
+            if node.meaning.op not in _CONTRACTIONS:
+                for parent in node.parents:
+                    _check_rows(node, self._forms[parent])
+            form = rule(self, node, *node.meaning.operands)
+            if form is not None:
+                _check_rows(node, form)
+        except TooLarge:
+            return None
+        # Constants were compacted, which may have hidden some of the broadcasting.
+        if isinstance(form, Monomial):
+            return Monomial(form.coef, form.exponent.expanded(node.shape))
+        return form and form.expanded(node.shape)
+
+
+def _check_rows(node: Node, form: Form) -> None:
+    affine = form.exponent if isinstance(form, Monomial) else form
+    if affine.slots > 1:
+        check_size(node.numel * affine.slots, sum(part.coef.numel() for part in affine.parts))
+
+
+def _add(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    first, second = forms.affine(left), forms.affine(right)
+    if first is None or second is None:
+        return None
+    return first + (second if node.meaning.op is Op.ADD else second.times(forms.constant(-1)))
+
+
+def _multiply(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    for one, other in ((left, right), (right, left)):
+        if not isinstance(other, Node) and (affine := forms.affine(one)):
+            return affine.times(forms.constant(other))
+    first, second = forms.monomial(left), forms.monomial(right)
+    return first and second and first.times(second)
+
+
+def _divide(forms: Forms, node: Node, top: Any, bottom: Any) -> Form | None:
+    if not isinstance(bottom, Node) and (affine := forms.affine(top)):
+        return affine.times(1 / forms.constant(bottom))
+    first, second = forms.monomial(top), forms.monomial(bottom)
+    return first and second and first.times(second.power(forms.constant(-1)))
+
+
+def _power(forms: Forms, node: Node, base: Any, power: Any) -> Form | None:
+    if not isinstance(power, Node):
+        monomial = forms.monomial(base)
+        return monomial and monomial.power(forms.constant(power))
+    if isinstance(base, (int, float)) and base > 0 and (exponent := forms.affine(power)):
+        return Monomial(forms.space.ones(), exponent.times(forms.constant(base).log()))
+    return None
+
+
+def _exp(forms: Forms, node: Node, operand: Node) -> Form | None:
+    exponent = forms.affine(operand)
+    return exponent and Monomial(forms.space.ones(), exponent)
+
+
+def _log(forms: Forms, node: Node, operand: Node) -> Form | None:
+    monomial = forms.monomial(operand)
+    return monomial and monomial.log()
+
+
+def _xlogy(forms: Forms, node: Node, x: Any, y: Any) -> Form | None:
+    if not isinstance(y, Node):
+        affine = forms.affine(x)
+        return affine and affine.times(forms.constant(y).log())
+    if isinstance(x, Node) or (monomial := forms.monomial(y)) is None:
+        return None
+    factor = forms.constant(x)
+    return monomial.log().times(factor).masked(factor != 0)
+
+
+def _rearrange(
+    forms: Forms, operands: Sequence[Any], move: Callable[[list[Affine]], Affine]
+) -> Form | None:
+    """Apply a rule that only moves elements to affine forms, or to both halves of monomials."""
+    affines = [form for operand in operands if (form := forms.affine(operand))]
+    if len(affines) == len(operands):
+        return move(affines)
+    monomials = [form for operand in operands if (form := forms.monomial(operand))]
+    if len(monomials) < len(operands):
+        return None
+    coef = move([Affine(form.exponent.shape, form.coef) for form in monomials]).offset
+    return Monomial(coef, move([form.exponent for form in monomials]))
+
+
+def _where(forms: Forms, node: Node, condition: Any, *branches: Any) -> Form | None:
+    if isinstance(condition, Node):
+        return None
+    keep = compact(condition).to(forms.space.device, torch.bool)
+    return _rearrange(forms, branches, lambda both: both[0].masked(keep) + both[1].masked(~keep))
+
+
+def _same(forms: Forms, node: Node, operand: Node) -> Form | None:
+    return forms.get(operand)
+
+
+def _reshape(forms: Forms, node: Node, operand: Node) -> Form | None:
+    return _rearrange(forms, [operand], lambda only: only[0].reshaped(node.shape))
+
+
+def _move(forms: Forms, node: Node, *operands: Any) -> Form | None:
+    routes = list(sources(node, forms.space))
+
+    def move(affines: list[Affine]) -> Affine:
+        taken = (form.taken(route.positions) for form, route in zip(affines, routes, strict=True))
+        return Affine.total(
+            form if route.chosen is None else form.masked(route.chosen)
+            for form, route in zip(taken, routes, strict=True)
+        )
+
+    return _rearrange(forms, [route.operand for route in routes], move) if routes else None
+
+
+def _contract(
+    forms: Forms, operands: Sequence[Any], inputs: Sequence[Labels], output: Labels
+) -> Affine | None:
+    labelled = list(zip(operands, inputs, strict=True))
+    (operand, labels), *others = (pair for pair in labelled if isinstance(pair[0], Node))
+    if others or (form := forms.affine(operand)) is None:
+        return None
+    constants = [
+        (forms.constant(value).expand(value.shape), names)
+        for value, names in labelled
+        if value is not operand
+    ]
+    return contract(form, labels, constants, output)
+
+
+def _sum(forms: Forms, node: Node, operand: Node) -> Form | None:
+    summed, _ = node.meaning.detail
+    axes = range(len(operand.shape))
+    total = _contract(forms, [operand], [axes], [axis for axis in axes if axis not in summed])
+    return total and total.reshaped(node.shape)
+
+
+def _cumsum(forms: Forms, node: Node, operand: Node) -> Form | None:
+    axes = range(len(operand.shape))
+    if not axes:
+        return forms.get(operand)
+    axis = axes[node.meaning.detail]
+    length = operand.shape[axis]
+    check_size(length * length)
+    output: Labels = ["upto" if other == axis else other for other in axes]
+    triangle = forms.space.ones(length, length).tril()
+    return _contract(forms, [triangle, operand], [["upto", axis], axes], output)
+
+
+def _matmul(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    return _contract(forms, [left, right], *matmul_labels(shape_of(left), shape_of(right)))
+
+
+def _einsum(forms: Forms, node: Node, *operands: Any) -> Form | None:
+    shapes = [shape_of(operand) for operand in operands]
+    return _contract(forms, operands, *einsum_labels(node.meaning.detail, shapes))
+
+
+def _solve(forms: Forms, node: Node, matrix: Any, right: Any) -> Form | None:
+    if isinstance(matrix, Node):
+        return None
+    identity = forms.space.ones(matrix.shape[-1]).diag()
+    triangle = forms.constant(matrix)
+    triangle = triangle.expand(*triangle.shape[:-2], *matrix.shape[-2:])
+    inverse = torch.linalg.solve_triangular(triangle, identity, **node.meaning.detail)
+    return _matmul(forms, node, inverse, right)
+
+
+_CONTRACTIONS: dict[Op, Callable[..., Form | None]] = {
+    Op.SUM: _sum,
+    Op.CUMSUM: _cumsum,
+    Op.MATMUL: _matmul,
+    Op.EINSUM: _einsum,
+    Op.SOLVE: _solve,
+}
+_RULES: dict[Op, Callable[..., Form | None]] = {
+    Op.COPY: _same,
+    Op.EXPAND: _same,
+    Op.ADD: _add,
+    Op.SUB: _add,
+    Op.MUL: _multiply,
+    Op.DIV: _divide,
+    Op.POW: _power,
+    Op.EXP: _exp,
+    Op.LOG: _log,
+    Op.XLOGY: _xlogy,
+    Op.WHERE: _where,
+    Op.RESHAPE: _reshape,
+    Op.MOVE: _move,
+    **_CONTRACTIONS,
+}

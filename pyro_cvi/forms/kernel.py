@@ -1,0 +1,179 @@
+"""Cut an expression at its last affine node, if all that follows the cut is elementwise."""
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.forms.affine import Affine
+from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.routes import Source, broadcast_positions, shape_of, sources, take_rows
+from pyro_cvi.numerics import Shape, compact, row_chunks
+from pyro_cvi.tracing.graph import Node, ancestors, leaves, replay
+from pyro_cvi.tracing.operations import ELEMENTWISE, Op
+
+# (points of shape (nodes, n), which n rows they belong to) -> values of shape (nodes, n)
+RowFunction = Callable[[Tensor, slice | Tensor], Tensor]
+
+# A join of more tensors than this is cheaper to sample than to integrate one by one.
+_MAX_JOINED = 16
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Row ``n`` is ``function(predictor[n])``, with that row's data bound into the function."""
+
+    predictor: Affine
+    function: RowFunction
+
+
+class _NotElementwise(Exception):
+    pass
+
+
+class _MixedRows(Exception):
+    """The rows come from different operands of a join, so each group needs its own kernel."""
+
+    def __init__(self, groups: list[Tensor]) -> None:
+        self.groups = groups
+
+
+class _Cut:
+    """Walks from a root towards the latents until one affine node is all that is left."""
+
+    def __init__(self, forms: Forms, root: Node, rows: Tensor | None, count: int) -> None:
+        self.forms, self.root = forms, root
+        self.frontier: dict[Node, Tensor | None] = {root: rows}
+        self.queue = [(-root.order, root)]
+        self.program: list[Node] = []
+        self.aliases: dict[Node, Node | Tensor] = {}
+        self.constants: dict[tuple[Node, int], Tensor] = {}
+        self.cut: Node | None = None
+        self.predictor = Affine((count,), forms.space.zeros())
+        while self.queue:
+            _, node = heapq.heappop(self.queue)
+            rows = self.frontier.pop(node)
+            if not self.frontier and (form := forms.affine(node)):
+                self.cut, self.predictor = node, form.rows(rows)
+            else:
+                self.expand(node, rows)
+                self.program.append(node)
+        self.program.reverse()
+
+    def visit(self, node: Node, rows: Tensor | None) -> None:
+        if node not in self.frontier:
+            self.frontier[node] = rows
+            heapq.heappush(self.queue, (-node.order, node))
+        elif (known := self.frontier[node]) is not rows:
+            every = self.forms.space.arange(node.numel)
+            if not torch.equal(*(every if some is None else some for some in (known, rows))):
+                raise _NotElementwise
+
+    def expand(self, node: Node, rows: Tensor | None) -> None:
+        op, space = node.meaning.op, self.forms.space
+        if op is Op.MOVE:
+            source = self.only_source(node, rows)
+            positions = source.positions.reshape(-1)
+            if isinstance(source.operand, Node):
+                self.aliases[node] = source.operand
+                self.visit(source.operand, positions)
+            else:
+                self.aliases[node] = self.bind(source.operand, shape_of(source.operand), positions)
+            return
+        if op in (Op.COPY, Op.RESHAPE, Op.EXPAND):
+            self.aliases[node] = node.parents[0]
+        elif op not in ELEMENTWISE or any(p.latents != node.latents for p in node.parents):
+            raise _NotElementwise
+        for parent in node.parents:
+            self.visit(parent, broadcast_positions(parent.shape, node.shape, rows, space))
+        for leaf in leaves((node.args, node.kwargs)):
+            if isinstance(leaf, Tensor):
+                self.constants[node, id(leaf)] = self.bind(leaf, node.shape, rows)
+
+    def only_source(self, node: Node, rows: Tensor | None) -> Source:
+        if len(node.meaning.operands) > _MAX_JOINED:
+            raise _NotElementwise
+        every = sources(node, self.forms.space, rows)
+        used = [source for source in every if source.chosen is None or source.chosen.any()]
+        if len(used) > 1:
+            raise _MixedRows([s.chosen.reshape(-1) for s in used if s.chosen is not None])
+        return used[0]
+
+    def bind(self, constant: Any, frame: Shape, rows: Tensor | None) -> Tensor:
+        """A constant's value in each row, or its one value."""
+        space = self.forms.space
+        if isinstance(constant, Tensor) and not constant.is_floating_point():
+            value = compact(constant).to(space.device)
+        else:
+            value = self.forms.constant(constant)
+        return value.reshape(()) if value.numel() == 1 else take_rows(value, frame, rows)
+
+    def __call__(self, points: Tensor, rows: slice | Tensor) -> Tensor:
+        values = {} if self.cut is None else {self.cut: points}
+
+        def in_rows(constant: Tensor) -> Tensor:
+            return constant[rows] if constant.dim() else constant
+
+        def substitute(leaf: Any) -> Any:
+            if isinstance(leaf, Node):
+                return values[leaf]
+            return in_rows(self.constants[node, id(leaf)]) if isinstance(leaf, Tensor) else leaf
+
+        for node in self.program:
+            alias = self.aliases.get(node)
+            if alias is None:
+                values[node] = node.compute(substitute)
+            else:
+                values[node] = values[alias] if isinstance(alias, Node) else in_rows(alias)
+        return values[self.root].to(points.dtype).expand(points.shape)
+
+
+def find_kernels(
+    forms: Forms, node: Node, rows: Tensor | None
+) -> list[tuple[Tensor | None, Kernel]] | None:
+    """Kernels for the flat ``rows`` of a node, each with the subset of those rows that it covers."""
+    space = forms.space
+    count = node.numel if rows is None else len(rows)
+    found: list[tuple[Tensor | None, Kernel]] = []
+    pending: list[Tensor | None] = [None]
+    while pending:
+        subset = pending.pop()
+        own = rows if subset is None else subset if rows is None else rows[subset]
+        try:
+            cut = _Cut(forms, node, own, count if subset is None else len(subset))
+        except _NotElementwise:
+            return None
+        except _MixedRows as mixed:
+            members = space.arange(count) if subset is None else subset
+            pending.extend(members[group] for group in mixed.groups)
+        else:
+            found.append((subset, Kernel(cut.predictor, cut)))
+    return found
+
+
+def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
+    """The sum of any expression of one scalar latent, as a kernel with a single row."""
+    source, *program = ancestors([root])
+    if len(root.latents) != 1 or source.numel != 1:
+        return None
+    width = sum(node.numel for node in program)
+
+    def total(point: Tensor) -> Tensor:
+        return replay(program, {source: point.reshape(source.shape)}, forms.space)[root].sum()
+
+    def function(points: Tensor, rows: slice | Tensor) -> Tensor:
+        flat = points.reshape(-1)
+        chunks = [
+            torch.vmap(total)(flat[chunk]) for chunk in row_chunks(math.prod(flat.shape), width)
+        ]
+        return torch.cat(chunks).reshape(points.shape).to(points.dtype)
+
+    try:
+        function(forms.space.zeros(2, 1), slice(None))
+    except (RuntimeError, ValueError):
+        return None  # not vectorizable, or not in the working precision
+    return Kernel(Affine.of_latent(source.label, (1,), forms.space), function)

@@ -1,0 +1,1 @@
+"""Joint Gaussians, one file for each structure of the precision matrix."""

@@ -1,0 +1,59 @@
+"""What all Gaussian structures share."""
+
+import math
+from abc import abstractmethod
+
+from torch import Tensor
+
+from pyro_cvi.design import Design
+from pyro_cvi.families.factor import Factor, SampledMessage
+
+# Sampled curvature is noisy, so in one step no variance may grow by more than this factor.
+MAX_SAMPLED_WIDENING = 4.0
+
+
+class Gaussian(Factor):
+    """N(m, P⁻¹), drawn as u = m + S ε for some root S of the covariance."""
+
+    @property
+    @abstractmethod
+    def log_det_precision(self) -> Tensor: ...
+
+    @abstractmethod
+    def quadratic(self, delta: Tensor) -> Tensor:
+        """δᵀ P δ, from ``(..., D)`` to ``(...,)``."""
+
+    @abstractmethod
+    def relative_trace(self, other: "Gaussian") -> Tensor:
+        """tr(P Σ) for the covariance Σ of another Gaussian of this class."""
+
+    @abstractmethod
+    def covariance(self, index: Tensor) -> Tensor:
+        """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""
+
+    def log_mean_exp(self, design: Design) -> Tensor:
+        return design.apply(self.mean) + self.variance(design) / 2
+
+    def entropy(self) -> Tensor:
+        return (len(self.mean) * math.log(2 * math.pi * math.e) - self.log_det_precision) / 2
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return (len(self.mean) - self.quadratic(value - self.mean)) / 2 - self.entropy()
+
+    def divergence(self, other: Factor) -> Tensor:
+        assert isinstance(other, Gaussian)
+        spread = other.relative_trace(self) - len(self.mean)
+        log_ratio = self.log_det_precision - other.log_det_precision
+        return (spread + log_ratio + other.quadratic(self.mean - other.mean)) / 2
+
+
+class WhitenedGaussian(Gaussian):
+    """A structure that can take messages from sampled terms, which arrive in terms of ε."""
+
+    @abstractmethod
+    def whiten(self, gradients: Tensor) -> Tensor:
+        """From ∂f/∂u to ∂f/∂ε, ``(S, D)``."""
+
+    @abstractmethod
+    def unwhiten(self, message: SampledMessage) -> SampledMessage:
+        """From derivatives in ε to derivatives in u."""

@@ -1,0 +1,115 @@
+"""A Gaussian with independent coordinates.
+
+Its mean obeys the same equation as a full Gaussian's. Steps with the diagonal curvature alone
+diverge on correlated weights, so the mean is preconditioned with the full curvature.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.families.factor import Factor, Messages, SampledMessage
+from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
+from pyro_cvi.gaussian.dense import cholesky
+
+_MAX_DIRECT_SOLVE = 1024
+_MAX_ITERATIONS = 200
+_ITERATIONS_PER_CHECK = 10
+
+
+def _conjugate_gradients(multiply: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
+    """Solve a system with a unit diagonal. An early stop still gives a direction of ascent."""
+    solution, residual, direction = torch.zeros_like(right), right, right
+    start = size = residual @ residual
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        product = multiply(direction)
+        curvature = direction @ product
+        # A direction without curvature freezes the solution, and needs no host synchronization.
+        length = torch.where(curvature > 0, size / curvature, 0.0)
+        solution, residual = solution + length * direction, residual - length * product
+        previous, size = size, residual @ residual
+        direction = torch.where(curvature > 0, residual + size / previous * direction, 0.0)
+        if iteration % _ITERATIONS_PER_CHECK == 0 and (size <= 1e-16 * start) | (curvature <= 0):
+            break
+    return torch.where(solution.any(), solution, right)
+
+
+class DiagonalGaussian(WhitenedGaussian):
+    steps_naturally = False
+
+    def __init__(self, mean: Tensor, precision: Tensor) -> None:
+        self.mean, self.precision = mean, precision
+
+    @cached_property
+    def marginal_variance(self) -> Tensor:
+        return 1 / self.precision
+
+    @cached_property
+    def log_det_precision(self) -> Tensor:
+        return self.precision.log().sum()
+
+    def covariance(self, index: Tensor) -> Tensor:
+        return self.marginal_variance[index].diag_embed()
+
+    def quadratic(self, delta: Tensor) -> Tensor:
+        return delta.square() @ self.precision
+
+    def relative_trace(self, other: Gaussian) -> Tensor:
+        return self.precision @ other.marginal_variance
+
+    def draw(self, noise: Tensor) -> Tensor:
+        return self.mean + noise * self.precision.rsqrt()
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        return gradients * self.precision.rsqrt()
+
+    def unwhiten(self, message: SampledMessage) -> SampledMessage:
+        scale, curvature = self.precision.sqrt(), message.curvature
+        other = scale.unsqueeze(-1) if curvature.dim() == 2 else scale
+        return SampledMessage(scale * message.gradient, other * curvature * scale)
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        precision = self.precision.lerp(messages.curvature_diagonal, rate)
+        if messages.sampled:
+            precision = precision.clamp(min=self.precision / MAX_SAMPLED_WIDENING)
+        if not (precision > 0).all():
+            return None
+        scale = precision.rsqrt()
+        move = self._precondition(messages, rate, scale)
+        return (
+            None if move is None else DiagonalGaussian(self.mean + rate * scale * move, precision)
+        )
+
+    def _precondition(self, messages: Messages, rate: float, scale: Tensor) -> Tensor | None:
+        """Solve with the new precisions plus β times the curvature between coordinates."""
+        gradient = scale * messages.gradient
+        coupled = [(design, weights) for design, weights in messages.curved if not design.selects]
+        if not coupled and not (messages.sampled and messages.sampled.curvature.dim() == 2):
+            return gradient
+        if len(scale) <= _MAX_DIRECT_SOLVE:
+            matrix = rate * scale.unsqueeze(-1) * messages.curvature * scale
+            tril = cholesky(matrix.fill_diagonal_(1.0))
+            return None if tril is None else torch.cholesky_solve(gradient[:, None], tril)[:, 0]
+        own = sum(design.squared.transpose(weights) for design, weights in coupled)
+
+        def multiply(vector: Tensor) -> Tensor:
+            move = scale * vector
+            full = sum(
+                design.transpose(weights * design.apply(move)) for design, weights in coupled
+            )
+            return vector + rate * scale * (full - own * move)
+
+        return _conjugate_gradients(multiply, gradient)
+
+    def to_fields(self) -> dict[str, Tensor]:
+        return {"loc": self.mean, "log_precision": self.precision.log()}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
+        return cls(fields["loc"], fields["log_precision"].exp())
+
+    @classmethod
+    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
+        return cls(mean, 1 / variance)

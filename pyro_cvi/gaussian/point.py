@@ -1,0 +1,77 @@
+"""A point estimate, as a Gaussian narrowed until only its mean matters.
+
+The Gaussian before narrowing is the metric of a damped Newton method. Messages reach it from
+the same quadrature and draws as any other factor's, which here act as finite differences.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+from torch import Tensor
+
+from pyro_cvi.design import Design
+from pyro_cvi.families.factor import Factor, Messages, SampledMessage
+from pyro_cvi.gaussian.base import Gaussian, WhitenedGaussian
+from pyro_cvi.gaussian.dense import DenseGaussian
+from pyro_cvi.gaussian.diagonal import DiagonalGaussian
+
+_NARROWING = 1e-3  # of every standard deviation; float32 gradients still resolve it
+
+
+class Point(Factor):
+    steps_naturally = False
+    structure: ClassVar[type[WhitenedGaussian]]
+
+    def __init__(self, metric: Factor) -> None:
+        assert isinstance(metric, WhitenedGaussian)
+        self.metric, self.mean = metric, metric.mean
+
+    @property
+    def marginal_variance(self) -> Tensor:
+        return _NARROWING**2 * self.metric.marginal_variance
+
+    def variance(self, design: Design) -> Tensor:
+        return _NARROWING**2 * self.metric.variance(design)
+
+    log_mean_exp = Gaussian.log_mean_exp  # type: ignore[assignment]
+
+    def entropy(self) -> Tensor:
+        """Zero, but for the tiny amount that gives back what the remaining width costs."""
+        return self.mean.new_full((), _NARROWING**2 * len(self.mean) / 2)
+
+    def divergence(self, other: Factor) -> Tensor:
+        assert isinstance(other, Point)
+        return other.metric.quadratic(self.mean - other.mean) / 2
+
+    def draw(self, noise: Tensor) -> Tensor:
+        return self.metric.draw(_NARROWING * noise)
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        return _NARROWING * self.metric.whiten(gradients)
+
+    def unwhiten(self, message: SampledMessage) -> SampledMessage:
+        gradient, curvature = message.gradient / _NARROWING, message.curvature / _NARROWING**2
+        return self.metric.unwhiten(SampledMessage(gradient, curvature))
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        metric = self.metric.step(messages, rate)
+        return None if metric is None else type(self)(metric)
+
+    def to_fields(self) -> dict[str, Tensor]:
+        return self.metric.to_fields()
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
+        return cls(cls.structure.from_fields(fields))
+
+    @classmethod
+    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
+        return cls(cls.structure.independent(mean, variance))
+
+
+class DensePoint(Point):
+    structure = DenseGaussian
+
+
+class DiagonalPoint(Point):
+    structure = DiagonalGaussian

@@ -1,0 +1,1 @@
+"""The guide that holds q, and what users read from it."""

@@ -1,0 +1,57 @@
+"""The standard normal noise behind one step's draws."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
+
+
+@dataclass(frozen=True)
+class NoiseGroup:
+    """Columns whose curvature is estimated together: in full, or on the diagonal alone."""
+
+    blocks: tuple[int, ...]
+    values: Tensor  # (S, columns), in antithetic pairs
+    full: bool
+
+
+@dataclass(frozen=True)
+class Noise:
+    groups: tuple[NoiseGroup, ...]
+    by_block: dict[int, Tensor]
+    count: int  # S
+    seed: int | None  # for the model's own randomness, which must also repeat within a step
+
+
+def jointly_sampled(plan: Plan) -> tuple[int, ...]:
+    """The sampled blocks between whose coordinates the curvature is estimated."""
+    numbers = sorted(plan.sampled_blocks)
+    small = sum(plan.blocks[number].size for number in numbers) <= MAX_SAMPLED_DENSE
+    return tuple(n for n in numbers if small or plan.blocks[n].structure == "dense")
+
+
+def _matched(pairs: int, columns: int, full: bool, like: Tensor) -> Tensor:
+    """Antithetic noise with exact second moments, so that a Gaussian target has no noise."""
+    half = torch.randn(pairs, columns, dtype=like.dtype, device=like.device)
+    if full and pairs >= 2 * columns:
+        tril = torch.linalg.cholesky(half.mT @ half / pairs)
+        half = torch.linalg.solve_triangular(tril.mT, half, upper=True, left=False)
+    elif pairs >= 4:  # with fewer, rescaling would leave little but signs
+        half = half * half.square().mean(0).rsqrt()
+    return torch.cat([half, -half])
+
+
+def draw_noise(plan: Plan, pairs: int) -> Noise:
+    joint = jointly_sampled(plan)
+    members = [(joint, True)] if joint else []
+    members += [((number,), False) for number in sorted(plan.sampled_blocks.difference(joint))]
+    groups, by_block = [], {}
+    for numbers, full in members:
+        sizes = [plan.blocks[number].size for number in numbers]
+        values = _matched(pairs, sum(sizes), full, plan.trace.workspace.zeros())
+        groups.append(NoiseGroup(numbers, values, full))
+        by_block.update(zip(numbers, values.split(sizes, -1), strict=True))
+    seed = int(torch.randint(2**62, (), device="cpu")) if plan.trace.random else None
+    return Noise(tuple(groups), by_block, 2 * pairs, seed)

@@ -1,0 +1,100 @@
+"""Evaluate the terms that have no form at a batch of draws."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.tracing.graph import Node, ancestors, replay
+from pyro_cvi.tracing.rerun import untraced_densities
+
+# A piece, or the name of a site that only another run of the model can evaluate.
+Key = BoundPiece | str
+
+
+@contextlib.contextmanager
+def _seeded(seed: int | None, device: torch.device) -> Iterator[None]:
+    """Repeat the model's own randomness, and leave the global generators as they were."""
+    if seed is None:
+        yield
+        return
+    devices = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(seed)
+        for cuda in devices:
+            torch.cuda.default_generators[cuda.index].manual_seed(seed)
+        yield
+
+
+class OpaqueTerms:
+    def __init__(self, plan: Plan) -> None:
+        self.trace, self.pieces = plan.trace, plan.opaque
+        self.space = plan.trace.workspace
+        self.roots = {bound: bound.piece.node for bound in self.pieces if bound.piece.node}
+        # Transforms that mix elements are applied to the whole batch, since vmap rejects some.
+        given = {node for pair in self.trace.mixed.values() for node in pair}
+        nodes = ancestors(self.roots.values(), stop=given)
+        self.program = [node for node in nodes if node.func is not None]
+        self.vectorized = True
+        # Elements computed for each draw.
+        self.cost = max(1, sum(node.numel for node in self.program))
+        # Whether gradients can miss a part of the dependence.
+        self.jumps = self.trace.escape is not None or any(node.jumps for node in self.program)
+        self.eps = max(torch.finfo(latent.dtype).eps for latent in self.trace.latents.values())
+
+    def __call__(self, draws: Mapping[str, Tensor], seed: int | None) -> dict[Key, Tensor]:
+        """At ``(S, *free_shape)`` draws, each term as ``(S, 1)`` totals, or as ``(S, R)`` rows
+        without their weights if an exponent multiplies it."""
+        latents = self.trace.latents
+        free = {
+            name: draw.to(latents[name].device, latents[name].dtype) for name, draw in draws.items()
+        }
+        results: dict[Key, Tensor] = {}
+        with _seeded(seed, self.space.device):
+            if self.pieces:
+                results.update(zip(self.pieces, self.replay_batch(free), strict=True))
+            if self.trace.escape:
+                results.update(self.rerun_batch(free).items())
+        return results
+
+    def replay_batch(self, free: Mapping[str, Tensor]) -> list[Tensor]:
+        inputs = {self.trace.sources[name]: draw for name, draw in free.items()}
+        for name in self.trace.mixed.keys() & free.keys():
+            results = self.trace.latents[name].constrain_with_jacobian(free[name])
+            inputs.update(zip(self.trace.mixed[name], results, strict=True))
+
+        def one_draw(*values: Tensor) -> list[Tensor]:
+            return self.replay_one(dict(zip(inputs, values, strict=True)))
+
+        if self.vectorized:
+            try:
+                return torch.vmap(one_draw, randomness="different")(*inputs.values())
+            except torch.linalg.LinAlgError:
+                raise
+            except RuntimeError:
+                self.vectorized = False  # the loop raises the error again if it is the model's
+        looped = [one_draw(*values) for values in zip(*inputs.values(), strict=True)]
+        return [torch.stack(results) for results in zip(*looped, strict=True)]
+
+    def replay_one(self, inputs: Mapping[Node, Tensor]) -> list[Tensor]:
+        values, results = replay(self.program, inputs), []
+        for bound, root in self.roots.items():
+            rows = values[root].reshape(-1).to(self.space.device, self.space.dtype)
+            rows = rows if bound.piece.positions is None else rows[bound.piece.positions]
+            results.append(rows if bound.exponent else (rows * bound.piece.weight).sum(0, True))
+        return results
+
+    def rerun_batch(self, free: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        values = {name: self.trace.latents[name].constrain(draw) for name, draw in free.items()}
+        runs = [
+            untraced_densities(self.trace, dict(zip(values, draw, strict=True)))
+            for draw in zip(*values.values(), strict=True)
+        ]
+        zero = self.space.zeros()  # for a site that one branch lacks
+        sites = dict.fromkeys(site for run in runs for site in run)
+        return {
+            site: torch.stack([run.get(site, zero).to(zero).sum() for run in runs]).unsqueeze(-1)
+            for site in sites
+        }

@@ -1,0 +1,131 @@
+"""Monte Carlo expectations of the opaque terms, and the messages that they send."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.families.factor import Factor, SampledMessage
+from pyro_cvi.families.gamma import Gamma
+from pyro_cvi.gaussian.base import WhitenedGaussian
+from pyro_cvi.gaussian.point import Point
+from pyro_cvi.messages.noise import Noise, NoiseGroup, jointly_sampled
+from pyro_cvi.messages.opaque import Key, OpaqueTerms
+from pyro_cvi.messages.stein import pathwise, quadratic_features, with_jumps
+from pyro_cvi.planning.plan import GAUSSIAN, Plan
+
+_ELEMENTS_PER_CHUNK = 2**22
+_ELEMENTS_PER_STEP = 2**25
+_MIN_PAIRS, _MAX_PAIRS, _MAX_LOOPED_PAIRS = 16, 4096, 256
+
+
+@dataclass(frozen=True)
+class Averages:
+    values: dict[Key, Tensor]  # (R,) or (1,), as OpaqueTerms returns them, averaged over draws
+    totals: Tensor | None = None  # (S,), the sum of the terms at each draw
+    gradients: dict[int, Tensor] | None = None  # (S, D) by block
+
+
+class SampledTerms:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.terms = OpaqueTerms(plan)
+        self.columns = sum(plan.blocks[number].size for number in jointly_sampled(plan))
+
+    @property
+    def least_pairs(self) -> int:
+        if self.terms.jumps and self.columns:
+            return max(2 * self.columns, min(2 * quadratic_features(self.columns), 256), 32)
+        return max(2 * self.columns, _MIN_PAIRS)
+
+    @property
+    def most_pairs(self) -> int:
+        looped = self.plan.trace.escape or not self.terms.vectorized
+        affordable = _ELEMENTS_PER_STEP // (2 * self.terms.cost)
+        return max(self.least_pairs, min(affordable, _MAX_LOOPED_PAIRS if looped else _MAX_PAIRS))
+
+    def average(
+        self, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor] | None = None
+    ) -> Averages:
+        """With ``scales``, the factor on each piece that has an exponent, also differentiate."""
+        draws = {number: factors[number].draw(part) for number, part in noise.by_block.items()}
+        length = max(2, _ELEMENTS_PER_CHUNK // self.terms.cost)
+        sums: dict[Key, Tensor] = {}
+        totals, gradients = [], []
+        for start in range(0, noise.count, length):
+            with torch.inference_mode(False), torch.set_grad_enabled(self.needs_graph(scales)):
+                chunk = {n: draw[start : start + length].clone() for n, draw in draws.items()}
+                for draw in chunk.values():
+                    draw.requires_grad_(scales is not None)
+                seed = None if noise.seed is None else noise.seed + start
+                results = self.evaluate(chunk, seed)
+                if scales is not None:
+                    total, gradient = self.differentiate(results, scales, list(chunk.values()))
+                    totals.append(total)
+                    gradients.append(gradient)
+            for key, result in results.items():
+                sums[key] = sums.get(key, 0) + result.detach().sum(0) / noise.count
+        if scales is None:
+            return Averages(sums)
+        joined = map(torch.cat, zip(*gradients, strict=True))
+        return Averages(sums, torch.cat(totals), dict(zip(draws, joined, strict=True)))
+
+    def needs_graph(self, scales: Mapping[Key, Tensor] | None) -> bool:
+        # A model that is run again may call autograd itself.
+        return scales is not None or self.plan.trace.escape is not None
+
+    def evaluate(self, draws: Mapping[int, Tensor], seed: int | None) -> dict[Key, Tensor]:
+        named = {
+            latent.name: share
+            for number, draw in draws.items()
+            for latent, share in self.plan.blocks[number].unpack(draw)
+        }
+        return self.terms(named, seed)
+
+    @staticmethod
+    def differentiate(
+        results: Mapping[Key, Tensor], scales: Mapping[Key, Tensor], draws: list[Tensor]
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        shares = ((rows * scales[key] if key in scales else rows) for key, rows in results.items())
+        total = sum((share.sum(-1) for share in shares), draws[0].new_zeros(len(draws[0])))
+        if not total.requires_grad:
+            return total, [torch.zeros_like(draw) for draw in draws]
+        return total.detach(), torch.autograd.grad(total.sum(), draws, materialize_grads=True)
+
+    def message(
+        self, number: int, factors: Sequence[Factor], noise: Noise, averages: Averages
+    ) -> SampledMessage:
+        assert averages.gradients is not None and averages.totals is not None
+        factor, block = factors[number], self.plan.blocks[number]
+        if self.terms.jumps and block.family != GAUSSIAN:
+            raise UnsupportedError(
+                f"Site '{block.names[0]}' has a family from families=, but the model has a sampled "
+                "term that may jump (a comparison, rounding, or a latent read into Python), which "
+                "only a Gaussian factor can follow. Remove the site from families=."
+            )
+        if isinstance(factor, Gamma):
+            return factor.sampled_message(noise.by_block[number], averages.gradients[number])
+        assert isinstance(factor, (WhitenedGaussian, Point))
+        group = next(group for group in noise.groups if number in group.blocks)
+        if not self.terms.jumps:
+            whitened = factor.whiten(averages.gradients[number])
+            return factor.unwhiten(pathwise(noise.by_block[number], whitened, group.full))
+        return factor.unwhiten(self.message_with_jumps(number, factors, group, averages))
+
+    def message_with_jumps(
+        self, number: int, factors: Sequence[Factor], group: NoiseGroup, averages: Averages
+    ) -> SampledMessage:
+        assert averages.gradients is not None and averages.totals is not None
+        whitened = [
+            factor.whiten(averages.gradients[n]) if isinstance(factor, WhitenedGaussian) else zeros
+            for n in group.blocks
+            for factor, zeros in [(factors[n], torch.zeros_like(averages.gradients[n]))]
+        ]
+        joint = pathwise(group.values, torch.cat(whitened, -1), group.full)
+        joint = with_jumps(group.values, averages.totals, joint)
+        start = sum(part.shape[-1] for part in whitened[: group.blocks.index(number)])
+        own = slice(start, start + self.plan.blocks[number].size)
+        curvature = joint.curvature[own, own] if group.full else joint.curvature
+        return SampledMessage(joint.gradient[own], curvature)

@@ -1,0 +1,30 @@
+"""Say in the model's own terms why a piece is not conjugate."""
+
+from collections.abc import Iterable
+
+from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.pieces import Piece
+from pyro_cvi.tracing.graph import Node, ancestors
+from pyro_cvi.tracing.operations import Op
+
+_MAX_NAMED = 4
+_ROUTINE = (Op.ADD, Op.SUB, Op.COPY, Op.RESHAPE, Op.EXPAND)
+
+
+def listed(names: Iterable[str]) -> str:
+    ordered = sorted(names)
+    rest = len(ordered) - _MAX_NAMED
+    return ", ".join(ordered[:_MAX_NAMED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def _describe(node: Node) -> str:
+    if node.label.endswith("_") or node.label == "setitem":
+        return f"'{node.label}' edits a function of {listed(node.latents)} in place"
+    return f"'{node.label}' of {listed(node.latents)} is not affine"
+
+
+def why_opaque(piece: Piece, forms: Forms) -> str:
+    assert piece.node is not None
+    formless = [node for node in ancestors([piece.node]) if forms.get(node) is None]
+    culprit = next((node for node in formless if node.meaning.op not in _ROUTINE), formless[0])
+    return f"{_describe(culprit)}, and the density is not a function of one linear predictor"

@@ -1,0 +1,49 @@
+"""Reports that can be indexed by site name and that print as tables."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
+
+from pyro_cvi.errors import UnknownSiteError
+
+Entry = TypeVar("Entry")
+
+
+def unknown_site(name: str, known: Mapping[str, object], kind: str = "site") -> UnknownSiteError:
+    names = ", ".join(list(known)[:20]) + (", ..." if len(known) > 20 else "")
+    return UnknownSiteError(f"There is no {kind} named {name!r}. Choose from: {names}.")
+
+
+class SiteTable(Mapping[str, Entry]):
+    header: Sequence[str]
+    right_aligned: range = range(0)
+
+    def __init__(self, entries: Mapping[str, Entry]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Entry:
+        if name not in self._entries:
+            raise unknown_site(name, self._entries)
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    @abstractmethod
+    def _rows(self) -> Iterator[Sequence[str]]: ...
+
+    def __repr__(self) -> str:
+        rows = [self.header, *self._rows()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+        def line(row: Sequence[str]) -> str:
+            cells = (
+                cell.rjust(widths[n]) if n in self.right_aligned else cell.ljust(widths[n])
+                for n, cell in enumerate(row)
+            )
+            return "  ".join(cells).rstrip()
+
+        return "\n".join(map(line, rows))

@@ -1,0 +1,1 @@
+"""Run a model on symbolic latents and record each log-density as an expression graph."""

@@ -1,0 +1,134 @@
+"""The expression graph from latents to log-densities, and how to evaluate it again."""
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.numerics import Shape, Workspace
+from pyro_cvi.tracing.operations import DISCONTINUOUS, OPAQUE, Function, Meaning, Op, interpret
+from pyro_cvi.tracing.operations import name_of as function_name
+
+_creation_order = itertools.count()
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """A tensor that depends on latents. It keeps the call that made it, but not its value."""
+
+    shape: Shape
+    dtype: torch.dtype
+    latents: frozenset[str]
+    label: str
+    func: Function | None = None  # None for a latent in unconstrained space
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    output: int | None = None  # which result, if func returns several
+    meaning: Meaning = OPAQUE
+    parents: tuple["Node", ...] = ()
+    order: int = field(default_factory=lambda: next(_creation_order))
+
+    @property
+    def numel(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the value can be discontinuous in the parents."""
+        rounds = self.kwargs.get("rounding_mode") is not None
+        return rounds or self.func in DISCONTINUOUS or not self.dtype.is_floating_point
+
+    def compute(self, substitute: Callable[[Any], Any]) -> Tensor:
+        """Repeat the call, with ``substitute`` applied to every node and constant in it."""
+        assert self.func is not None
+        result = self.func(
+            *map_nested(substitute, self.args), **map_nested(substitute, self.kwargs)
+        )
+        return result if self.output is None else result[self.output]
+
+
+def map_nested(function: Callable[[Any], Any], nest: Any) -> Any:
+    """Apply a function to the leaves of nested lists, tuples and dicts."""
+    kind = type(nest)
+    if kind is tuple or kind is list:
+        return kind([map_nested(function, item) for item in nest])
+    if kind is dict:
+        return {key: map_nested(function, item) for key, item in nest.items()}
+    return function(nest)
+
+
+def leaves(nest: Any) -> list[Any]:
+    found: list[Any] = []
+    map_nested(found.append, nest)
+    return found
+
+
+def call_node(
+    func: Function,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    like: Tensor | Node,
+    *,
+    output: int | None = None,
+    meaning: Meaning | None = None,
+    label: str | None = None,
+) -> Node:
+    """The node for ``func(*args, **kwargs)``, whose result has the shape and type of ``like``."""
+    inputs = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Node)]
+    meaning = meaning or interpret(func, args, kwargs)
+    # A latent that picks the positions, as in x[z.argmax()], makes this no fixed rearrangement.
+    if meaning.op is Op.MOVE and len(inputs) != sum(isinstance(x, Node) for x in meaning.operands):
+        meaning = OPAQUE
+    latents = inputs[0].latents
+    for node in inputs[1:]:
+        if not node.latents <= latents:
+            latents = latents | node.latents
+    return Node(
+        shape=tuple(like.shape),
+        dtype=like.dtype,
+        latents=latents,
+        label=label or function_name(func),
+        func=func,
+        args=args,
+        kwargs=kwargs,
+        output=output,
+        meaning=meaning,
+        parents=tuple(dict.fromkeys(inputs)),
+    )
+
+
+def ancestors(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
+    """The roots and all that they depend on, parents first, without going past ``stop``."""
+    seen: set[Node] = set()
+    pending = list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in seen and node not in stop:
+            seen.add(node)
+            pending.extend(node.parents)
+    return sorted(seen, key=lambda node: node.order)
+
+
+def replay(
+    program: Sequence[Node], inputs: Mapping[Node, Tensor], widen: Workspace | None = None
+) -> dict[Node, Tensor]:
+    """Evaluate nodes in order from ``inputs``: in the model's own types, or those of ``widen``."""
+    values = dict(inputs)
+
+    def substitute(leaf: Any) -> Any:
+        if isinstance(leaf, Node):
+            return values[leaf]
+        if not isinstance(leaf, Tensor):
+            return leaf
+        return widen.real(leaf) if widen and leaf.is_floating_point() else leaf.detach()
+
+    for node in program:
+        if widen and node.meaning.op is Op.COPY:
+            values[node] = values[node.parents[0]]
+        else:
+            values[node] = node.compute(substitute)
+    return values

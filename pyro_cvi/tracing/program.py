@@ -1,0 +1,73 @@
+"""A model with its arguments, and the log-density of one of its sites."""
+
+import math
+from collections.abc import Callable, Container
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.util import is_validation_enabled
+from pyro.util import check_site_shape
+from torch import Tensor
+
+from pyro_cvi.errors import CVIError, ModelError
+from pyro_cvi.tracing.graph import leaves
+from pyro_cvi.tracing.latents import Site
+
+
+class DuplicateSiteError(CVIError, RuntimeError):
+    """Two sample statements have one name."""
+
+
+@dataclass(frozen=True)
+class Program:
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    create_plates: Callable[..., Any] | None = None
+    max_plate_nesting: float = math.inf
+
+    def __call__(self) -> None:
+        model = self.model
+        if self.create_plates is not None:
+            # As under SVI, the guide's plates choose the subsample.
+            choose = poutine.block(poutine.trace(self.create_plates).get_trace)
+            model = poutine.replay(model, trace=choose(*self.args, **self.kwargs))
+        model(*self.args, **self.kwargs)
+
+    @cached_property
+    def example(self) -> Tensor:
+        """A tensor of the data's float type and device."""
+        for leaf in leaves((self.args, self.kwargs)):
+            if isinstance(leaf, Tensor) and leaf.is_floating_point():
+                return leaf
+        return torch.zeros(())
+
+    @staticmethod
+    def check_unique(site: Site, seen: Container[str]) -> None:
+        if site["name"] in seen:
+            raise DuplicateSiteError(
+                f"Multiple sample sites are named '{site['name']}'. Give each its own name."
+            )
+
+
+def log_density(site: Site, max_plate_nesting: float | None = None) -> Tensor:
+    """The site's elementwise log-density, scaled and masked. A nesting asks for a shape check."""
+    try:
+        density = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+        # Outside all plates a batch is unambiguous, since no dimension is ever added to it.
+        if max_plate_nesting is not None and site["cond_indep_stack"] and is_validation_enabled():
+            check_site_shape({**site, "log_prob": density}, max_plate_nesting)  # type: ignore
+    except ValueError as error:
+        raise ModelError(
+            f"The log-density of site '{site['name']}' cannot be computed: {error}\n"
+            "Check the site's value against its distribution's support and shape."
+        ) from error
+    scale, mask = site["scale"], site["mask"]
+    if mask is False:
+        return density.new_zeros(())
+    if isinstance(scale, Tensor) or scale != 1:
+        density = density * scale
+    return density if mask is None or mask is True else torch.where(mask, density, 0.0)

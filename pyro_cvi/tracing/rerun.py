@@ -1,0 +1,57 @@
+"""Evaluate the sites that have no recorded term, by running the model on plain tensors."""
+
+from collections.abc import Mapping
+
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.tracing.latents import Site, bare_support, is_latent, refuse_moving_support
+from pyro_cvi.tracing.program import log_density
+from pyro_cvi.tracing.trace import Trace
+
+
+def _refuse_changing(name: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"Whether latent site '{name}' exists, or its shape, depends on another latent's value. "
+        "Sample it in every branch with one shape, and use it only where it is needed."
+    )
+
+
+class _Rerun(Messenger):
+    def __init__(self, trace: Trace, values: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.latents = trace.latents
+        self.recorded = {term.site for term in trace.terms if not term.is_jacobian}
+        self.unused = dict(values)
+        self.densities: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, site: Site) -> None:
+        if not is_latent(site):
+            return
+        name, prior = site["name"], site["fn"]
+        if name not in self.unused or prior.shape() != self.latents[name].shape:
+            raise _refuse_changing(name)
+        if name not in self.recorded:
+            traced_bounds = vars(self.latents[name].support)
+            for key, bound in vars(bare_support(site)).items():
+                if isinstance(bound, Tensor) and not torch.equal(bound, traced_bounds[key]):
+                    raise refuse_moving_support(name)
+        site["value"] = self.unused.pop(name).clone()  # the model may edit it
+
+    def _pyro_post_sample(self, site: Site) -> None:
+        if not site_is_subsample(site) and site["name"] not in self.recorded:
+            self.densities[site["name"]] = log_density(site)
+
+
+def untraced_densities(trace: Trace, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The elementwise log-density of each site after the escape, at the latents' ``values``."""
+    rerun = _Rerun(trace, values)
+    with poutine.block(hide_types=["param"]), rerun:
+        trace.program()
+    for name in rerun.unused:
+        raise _refuse_changing(name)
+    return rerun.densities

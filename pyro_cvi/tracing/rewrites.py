@@ -1,0 +1,164 @@
+"""Spell compound torch functions in the few operations that the analysis has rules for.
+
+A rewrite takes the arguments of the original call and computes the same value, or returns
+``NotImplemented`` to have the call recorded as it is.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pyro_cvi.numerics import broadcast_shapes
+from pyro_cvi.tracing.links import is_positive
+from pyro_cvi.tracing.operations import Function, functions
+
+REWRITES: dict[Function, Function] = {}
+
+
+def _rewrites(*originals: str | Function) -> Function:
+    """Register a rewrite, which is skipped for calls that do not fit its signature."""
+
+    def register(rewrite: Function) -> Function:
+        code = rewrite.__code__
+        named = set(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            given = {key: value for key, value in kwargs.items() if value is not None}
+            return rewrite(*args, **given) if given.keys() <= named else NotImplemented
+
+        for original in originals:
+            for func in functions(original) if isinstance(original, str) else [original]:
+                REWRITES[func] = checked
+        return rewrite
+
+    return register
+
+
+@_rewrites("broadcast_tensors")
+def _broadcast_tensors(*tensors: Tensor) -> Any:
+    # Expanded separately, so that data does not appear to depend on the latent beside it.
+    shape = broadcast_shapes(*(tensor.shape for tensor in tensors))
+    return tuple(tensor if tensor.shape == shape else tensor.expand(shape) for tensor in tensors)
+
+
+@_rewrites("expand_as")
+def _expand_as(input: Tensor, other: Tensor) -> Any:
+    return input.expand(other.shape)
+
+
+@_rewrites("view_as reshape_as")
+def _reshape_as(input: Tensor, other: Tensor) -> Any:
+    return input.reshape(other.shape)
+
+
+@_rewrites("unbind")
+def _unbind(input: Tensor, dim: int = 0) -> Any:
+    return tuple(input.select(dim, position) for position in range(input.shape[dim]))
+
+
+@_rewrites("linear")
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
+    product = input @ (weight.mT if weight.dim() > 1 else weight)
+    return product if bias is None else product + bias
+
+
+@_rewrites("addmm addmv")
+def _add_product(input: Tensor, left: Tensor, right: Tensor, /) -> Any:
+    return input + left @ right
+
+
+@_rewrites("inner")
+def _inner(input: Tensor, other: Tensor) -> Any:
+    if input.dim() == 0 or other.dim() not in (1, 2):
+        return NotImplemented
+    return _linear(input, other)
+
+
+@_rewrites(torch.tensordot)
+def _tensordot(a: Tensor, b: Tensor, dims: Any = 2) -> Any:
+    if isinstance(dims, int):
+        dims = (range(a.dim() - dims, a.dim()), range(dims))
+    elif isinstance(dims, Tensor):
+        return NotImplemented
+    left = [chr(ord("a") + axis) for axis in range(a.dim())]
+    right = [chr(ord("A") + axis) for axis in range(b.dim())]
+    for mine, theirs in zip(*dims, strict=True):
+        right[theirs] = left[mine]
+    free = [letter for letter in left + right if (letter in left) != (letter in right)]
+    return torch.einsum(f"{''.join(left)},{''.join(right)}->{''.join(free)}", a, b)
+
+
+@_rewrites("mean")
+def _mean(input: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
+    total = input.sum() if dim is None else input.sum(dim, keepdim)
+    return total / (input.numel() // max(1, total.numel()))
+
+
+@_rewrites("diff")
+def _diff(input: Tensor, n: int = 1, dim: int = -1, *ends: Tensor) -> Any:
+    if ends:
+        return NotImplemented
+    for _ in range(n):
+        length = input.shape[dim] - 1
+        input = input.narrow(dim, 1, length) - input.narrow(dim, 0, length)
+    return input
+
+
+@_rewrites(functional.embedding)
+def _embedding(
+    input: Tensor,
+    weight: Tensor,
+    norm_type: float = 2.0,
+    scale_grad_by_freq: bool = False,
+    sparse: bool = False,
+) -> Any:
+    return weight[input]
+
+
+@_rewrites(Tensor.where)
+def _where(input: Tensor, condition: Tensor, other: Any) -> Any:
+    return torch.where(condition, input, other)
+
+
+@_rewrites("masked_fill")
+def _masked_fill(input: Tensor, mask: Tensor, value: Any) -> Any:
+    return torch.where(mask, value, input) if input.is_floating_point() else NotImplemented
+
+
+@_rewrites("max")
+def _max(input: Tensor, other: Any = None, *rest: Any) -> Any:
+    return torch.maximum(input, other) if isinstance(other, Tensor) else NotImplemented
+
+
+@_rewrites("min")
+def _min(input: Tensor, other: Any = None, *rest: Any) -> Any:
+    return torch.minimum(input, other) if isinstance(other, Tensor) else NotImplemented
+
+
+@_rewrites(functional.binary_cross_entropy_with_logits)
+def _cross_entropy(
+    input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
+) -> Any:
+    if input.shape != target.shape:
+        return NotImplemented
+    losses = (1 - target) * input - functional.logsigmoid(input)
+    losses = losses if weight is None else losses * weight
+    return {"none": lambda: losses, "sum": losses.sum, "mean": losses.mean}[reduction]()
+
+
+def _sign_test(outcome: bool) -> Function:
+    """Half-line densities compare their value with zero; for exp(u) the outcome is known."""
+
+    def rewrite(input: Tensor, other: Any) -> Any:
+        node = getattr(input, "node", None)
+        if node is None or isinstance(other, Tensor) or other != 0 or not is_positive(node):
+            return NotImplemented
+        return torch.full(input.shape, outcome, device=input.device)
+
+    return rewrite
+
+
+_rewrites("gt ge __gt__ __ge__")(_sign_test(True))
+_rewrites("lt le __lt__ __le__")(_sign_test(False))

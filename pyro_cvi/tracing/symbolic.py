@@ -1,0 +1,254 @@
+"""A tensor that holds a real value and records how it was computed from the latents.
+
+The value keeps shapes, control flow, modules and validation working. Soundness rests on one
+rule: whatever a call does with a latent is either recorded as a node or noted as an escape.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.tracing.graph import Node, call_node, leaves, map_nested
+from pyro_cvi.tracing.links import simplified
+from pyro_cvi.tracing.operations import (
+    COPIES,
+    ELEMENTWISE,
+    INDEXING,
+    OPAQUE,
+    POINTWISE,
+    Function,
+    Meaning,
+    Op,
+    functions,
+    interpret,
+    name_of,
+)
+from pyro_cvi.tracing.rewrites import REWRITES
+from pyro_cvi.tracing.tape import Tape
+
+_METADATA = functions(
+    """shape size dim ndim ndimension numel nelement __len__ dtype device layout requires_grad
+    is_leaf grad_fn is_cuda is_cpu is_mps is_meta is_sparse is_nested is_quantized names stride
+    is_contiguous is_floating_point is_complex is_inference element_size get_device __hash__
+    result_type _is_all_true _is_any_true"""
+)
+_TEMPLATED = functions(
+    """zeros_like ones_like empty_like full_like rand_like randn_like randint_like
+    new_zeros new_ones new_empty new_full new_tensor new"""
+)
+_CASTS = functions("to type type_as float double half bfloat16 long int bool cpu cuda")
+_RESHAPES = functions("reshape view flatten unflatten ravel squeeze unsqueeze")
+_EXPANSIONS = functions("expand broadcast_to")
+# The shape of the result, or a side effect, depends on the values.
+_UNTRACEABLE = functions(
+    """nonzero argwhere masked_select unique unique_consecutive backward requires_grad_
+    register_hook retain_grad"""
+) | {torch.autograd.grad, torch.autograd.backward}
+# Other functions may read a size from an integer or boolean argument.
+_FIXED_SHAPE = INDEXING | functions("sum all any cumsum prod amax amin cat stack")
+_AUGMENTED = functions(
+    "__setitem__ __iadd__ __isub__ __imul__ __itruediv__ __ipow__ __iand__ __ior__ __ixor__"
+)
+_FULL_PRECISION = (torch.float32, torch.float64)
+
+
+class Symbolic(Tensor):
+    """Holds no storage of its own, so that no code path can read the value unobserved."""
+
+    concrete: Tensor
+    node: Node
+    tape: Tape
+    aliased: bool  # shares memory with another tensor, which an edit in place would change too
+
+    @staticmethod
+    def __new__(cls: Any, concrete: Tensor, node: Node, tape: Tape) -> "Symbolic":
+        self = Tensor._make_wrapper_subclass(
+            cls, concrete.shape, dtype=concrete.dtype, device=concrete.device
+        )
+        self.__dict__.update(concrete=concrete, node=node, tape=tape, aliased=False)
+        return self
+
+    def __init__(self, concrete: Tensor, node: Node, tape: Tape) -> None:
+        pass
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if func in _METADATA and type(args[0]) is Symbolic and len(args) == 1 and not kwargs:
+            return func(args[0].concrete)
+        return _Call(func, tuple(args), kwargs or {}).run()
+
+    @classmethod
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        # Reached only by code that bypasses __torch_function__: TorchScript, torch.tensor(z).
+        return _Call(func, tuple(args), kwargs or {}).escape("hands a latent to compiled code")
+
+
+def concrete(value: Any) -> Any:
+    return value.concrete if isinstance(value, Symbolic) else value
+
+
+def traced(value: Any) -> bool:
+    """Whether the value depends on a latent of a run that is still being recorded."""
+    return isinstance(value, Symbolic) and value.tape.recording
+
+
+def _edited_copy(func: Function, target: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    copy = target.clone()
+    func(copy, *args, **kwargs)
+    return copy
+
+
+def _share_memory(first: Tensor, second: Tensor) -> bool:
+    if first.layout != torch.strided or second.layout != torch.strided:
+        return False
+    return first.untyped_storage().data_ptr() == second.untyped_storage().data_ptr()
+
+
+class _Call:
+    """One call of a torch function with a symbolic tensor among its arguments."""
+
+    def __init__(self, func: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.func, self.args, self.kwargs = func, args, kwargs
+        self.inputs: list[Symbolic] = [leaf for leaf in leaves((args, kwargs)) if traced(leaf)]
+
+    def run(self) -> Any:
+        func, args, kwargs = self.func, self.args, self.kwargs
+        if not self.inputs or func in _METADATA:
+            return self.evaluate()
+        if func in _TEMPLATED and args and traced(args[0]):
+            return func(args[0].concrete, *args[1:], **kwargs)
+        if func in REWRITES and kwargs.get("out") is None:
+            rewritten = REWRITES[func](*args, **kwargs)
+            if rewritten is not NotImplemented:
+                return rewritten
+        name = name_of(func)
+        if kwargs.get("out") is not None:
+            return self.escape(f"writes the result of '{name}' on a latent into another tensor")
+        if func in _AUGMENTED or name.endswith("_") or kwargs.get("inplace"):
+            return self.edit_in_place(name)
+        if self.is_untraceable():
+            return self.escape(f"applies '{name}', which cannot be traced, to a latent")
+        return self.record(self.evaluate())
+
+    def evaluate(self) -> Any:
+        args, kwargs = map_nested(concrete, (self.args, self.kwargs))
+        # A symbolic tensor in a container that is not searched then meets __torch_dispatch__.
+        with torch._C.DisableTorchFunctionSubclass():
+            return self.func(*args, **kwargs)
+
+    def escape(self, how: str) -> Any:
+        for tensor in self.inputs:
+            tensor.tape.note_escape(how)
+        return self.evaluate()
+
+    def is_untraceable(self) -> bool:
+        func = self.func
+        if func in _UNTRACEABLE or (func is torch.where and len(self.args) == 1):
+            return True
+        discrete = [x for x in self.inputs if not x.concrete.is_floating_point()]
+        if func is Tensor.__getitem__:
+            return any(x.concrete.dtype == torch.bool and x is not self.args[0] for x in discrete)
+        if not discrete or any(func in known for known in (_FIXED_SHAPE, _CASTS, COPIES)):
+            return False
+        if func in _RESHAPES or func in _EXPANSIONS:
+            return any(x is not self.args[0] for x in discrete)
+        return interpret(func, self.args, self.kwargs).op not in ELEMENTWISE
+
+    def graph_arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        tape = self.inputs[0].tape
+
+        def to_graph(leaf: Any) -> Any:
+            if traced(leaf):
+                return leaf.node
+            leaf = concrete(leaf)
+            if isinstance(leaf, Tensor):
+                tape.watch(leaf)
+            return leaf
+
+        return map_nested(to_graph, (self.args, self.kwargs))
+
+    def record(self, result: Any) -> Any:
+        if isinstance(result, Tensor):
+            return self.wrap(result, None)
+        if isinstance(result, (tuple, list)) and all(isinstance(x, Tensor) for x in result):
+            return type(result)([self.wrap(x, output) for output, x in enumerate(result)])
+        if result is not NotImplemented and not (self.func in _CASTS and isinstance(result, str)):
+            how = f"reads a latent's value into Python with '{name_of(self.func)}'"
+            self.inputs[0].tape.note_escape(how)
+        return result
+
+    def wrap(self, result: Tensor, output: int | None) -> Tensor:
+        if self.func in _CASTS and not traced(self.args[0]):
+            return result  # the latent only supplied a type
+        for tensor in self.inputs:
+            if result is tensor.concrete:
+                return tensor
+        wrapped = Symbolic(result, simplified(self.node(result, output)), self.inputs[0].tape)
+        for leaf in leaves(self.args):
+            if isinstance(leaf, Tensor) and _share_memory(result, concrete(leaf)):
+                wrapped.aliased = True
+                if traced(leaf):
+                    leaf.aliased = True
+        return wrapped
+
+    def node(self, result: Tensor, output: int | None) -> Node:
+        func = self.func
+        args, kwargs = self.graph_arguments()
+        first = args[0] if args else None
+        if isinstance(first, Node):
+            copy = Meaning(Op.COPY, (first,))
+            if func in COPIES:
+                # The loss depends on a detached value too, so its gradient must see it.
+                return call_node(Tensor.clone, (first,), {}, result, meaning=copy)
+            if func in _CASTS:
+                exact = first.dtype.is_floating_point and result.dtype in _FULL_PRECISION
+                target = {"device": result.device, "dtype": result.dtype}
+                return call_node(
+                    Tensor.to, (first,), target, result, meaning=copy if exact else None
+                )
+            if result.dtype == first.dtype and (func in _RESHAPES or func in _EXPANSIONS):
+                canonical = Tensor.reshape if func in _RESHAPES else Tensor.expand
+                return call_node(canonical, (first, tuple(result.shape)), {}, result)
+        # Arithmetic in half precision or on complex numbers is not the arithmetic of the rules.
+        inexact = result.is_complex() or (
+            result.is_floating_point() and result.dtype not in _FULL_PRECISION
+        )
+        return call_node(
+            func, args, kwargs, result, output=output, meaning=OPAQUE if inexact else None
+        )
+
+    def edit_in_place(self, name: str) -> Any:
+        target = self.args[0] if self.args else None
+        if not isinstance(target, Symbolic) or not traced(target) or target.aliased:
+            return self.escape(f"edits a shared tensor in place with '{name}' and a latent")
+        if self.func in _UNTRACEABLE or self.has_latent_index():
+            return self.escape(f"applies '{name}', which cannot be traced, to a latent")
+        args, kwargs = self.graph_arguments()
+        result = self.evaluate()
+        if tuple(target.concrete.shape) != target.node.shape:
+            target.tape.note_escape(f"changes a latent's shape in place with '{name}'")
+            raise RuntimeError("a symbolic tensor cannot change shape")
+        if kwargs.get("inplace"):
+            func, kwargs = self.func, {**kwargs, "inplace": False}
+        else:
+            func = getattr(Tensor, name[:-1], self.func) if name.endswith("_") else self.func
+        if func is Tensor.masked_fill and len(args) == 3:
+            func, args = torch.where, (args[1], args[2], args[0])
+        # No algebra is claimed for an edit, only that an elementwise one is elementwise.
+        meaning = POINTWISE if interpret(func, args, kwargs).op in ELEMENTWISE else OPAQUE
+        if meaning is OPAQUE:
+            func = functools.partial(_edited_copy, self.func)
+            args, kwargs = self.graph_arguments()
+        target.node = call_node(func, args, kwargs, target.node, meaning=meaning, label=name)
+        return target if result is target.concrete else result
+
+    def has_latent_index(self) -> bool:
+        fills = self.func is Tensor.masked_fill_
+        return not fills and any(not x.concrete.is_floating_point() for x in self.inputs[1:])

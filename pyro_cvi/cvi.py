@@ -83,6 +83,7 @@ class CVI:
         self._control = Control()
         self._control_layout: list[tuple[str, tuple[str, ...]]] = []
 
+    @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Update the guide once. Returns the negative ELBO before the update, as ``SVI`` does."""
         estimate = self.guide._estimate(self._plan(args, kwargs))
@@ -99,6 +100,7 @@ class CVI:
         """How each site's log-density is handled, and each latent's family and structure."""
         return explain(self._plan(args, kwargs))
 
+    @torch.inference_mode(False)
     def fit(self, *args: Any, **kwargs: Any) -> FitResult:
         """Step until convergence, and warn if it does not come within ``max_steps``."""
         self._control = self._control.restarted()
@@ -118,16 +120,14 @@ class CVI:
                         varies = not self._is_reproduced(estimate, args, kwargs)
                         if varies:
                             self._control = self._control.restarted()
-                    elif self._control.stalled and not (varies or estimate.sampled):
-                        break
-                    if self._control.converged:
+                    if self._control.converged or self._control.stalled:
                         break
             finally:
                 if losses:  # after an error or an interrupt too, the last good step stands
                     self.guide._keep(estimate)
         losses = [*losses[1:], self._loss(estimate)]
         if not self._control.converged:
-            warnings.warn(self._why_unconverged(len(losses)), ConvergenceWarning, stacklevel=2)
+            warnings.warn(self._why_unconverged(len(losses)), ConvergenceWarning, stacklevel=3)
         return FitResult(losses[-1], losses, len(losses), self._control.converged)
 
     def _plan(

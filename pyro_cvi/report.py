@@ -27,7 +27,8 @@ class Report(SiteTable[SiteReport]):
     def _rows(self) -> Iterator[Sequence[str]]:
         for name, site in self.items():
             others = [other for other in site.block if other != name]
-            structure = (site.structure or "") + (f", with {listed(others)}" if others else "")
+            joint = f"with {listed(others)}" if others else ""
+            structure = ", ".join(filter(None, (site.structure, joint)))
             remarks = "; ".join(filter(None, (site.reason, site.note)))
             yield name, site.role, site.kind, site.family or "", structure, remarks
 

@@ -83,6 +83,8 @@ class Factor(ABC):
 
     # Whether step() is the natural-gradient step of all the factor's parameters.
     steps_naturally: ClassVar[bool] = True
+    # By how much, per coordinate, the ELBO may vary with parameters that are no part of q.
+    slack: ClassVar[float] = 0.0
 
     mean: Tensor  # (D,)
 

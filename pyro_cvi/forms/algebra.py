@@ -138,10 +138,10 @@ def _rearrange(
     forms: Forms, operands: Sequence[Any], move: Callable[[list[Affine]], Affine]
 ) -> Form | None:
     """Apply a rule that only moves elements to affine forms, or to both halves of monomials."""
-    affines = [form for operand in operands if (form := forms.affine(operand))]
+    affines = list(filter(None, map(forms.affine, operands)))
     if len(affines) == len(operands):
         return move(affines)
-    monomials = [form for operand in operands if (form := forms.monomial(operand))]
+    monomials = list(filter(None, map(forms.monomial, operands)))
     if len(monomials) < len(operands):
         return None
     coef = move([Affine(form.exponent.shape, form.coef) for form in monomials]).offset

@@ -13,7 +13,7 @@ from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.routes import Source, broadcast_positions, shape_of, sources, take_rows
 from pyro_cvi.numerics import Shape, compact, row_chunks
-from pyro_cvi.tracing.graph import Node, ancestors, leaves, replay
+from pyro_cvi.tracing.graph import Node, ancestors, leaves, replay, vectorized
 from pyro_cvi.tracing.operations import ELEMENTWISE, Op
 
 # (points of shape (nodes, n), which n rows they belong to) -> values of shape (nodes, n)
@@ -135,7 +135,7 @@ class _Cut:
 def find_kernels(
     forms: Forms, node: Node, rows: Tensor | None
 ) -> list[tuple[Tensor | None, Kernel]] | None:
-    """Kernels for the flat ``rows`` of a node, each with the subset of those rows that it covers."""
+    """Kernels for the flat ``rows`` of a node, each with the subset of them that it covers."""
     space = forms.space
     count = node.numel if rows is None else len(rows)
     found: list[tuple[Tensor | None, Kernel]] = []
@@ -168,7 +168,7 @@ def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
     def function(points: Tensor, rows: slice | Tensor) -> Tensor:
         flat = points.reshape(-1)
         chunks = [
-            torch.vmap(total)(flat[chunk]) for chunk in row_chunks(math.prod(flat.shape), width)
+            vectorized(total, flat[chunk]) for chunk in row_chunks(math.prod(flat.shape), width)
         ]
         return torch.cat(chunks).reshape(points.shape).to(points.dtype)
 

@@ -18,21 +18,19 @@ def cholesky(matrix: Tensor) -> Tensor | None:
 
 
 class DenseGaussian(WhitenedGaussian):
-    def __init__(self, mean: Tensor, tril: Tensor, root: Tensor | None = None) -> None:
-        self.mean = mean
-        self.tril = tril  # P = L Lᵀ
-        if root is not None:
-            self.root = root
+    """P = L Lᵀ. Draws are m + L⁻ᵀ O ε, where the rotation O leaves the distribution as it is."""
+
+    def __init__(self, mean: Tensor, tril: Tensor, rotation: Tensor | None = None) -> None:
+        self.mean, self.tril, self.rotation = mean, tril, rotation
 
     @cached_property
     def root(self) -> Tensor:
+        """L⁻ᵀ."""
         identity = torch.ones_like(self.mean).diag()
         return torch.linalg.solve_triangular(self.tril.mT, identity, upper=True)
 
-    @cached_property
-    def _coroot(self) -> Tensor:
-        """S⁻ᵀ = P S."""
-        return self.tril @ (self.tril.mT @ self.root)
+    def _rotated(self, matrix: Tensor) -> Tensor:
+        return matrix if self.rotation is None else matrix @ self.rotation
 
     @cached_property
     def _covariance(self) -> Tensor:
@@ -62,35 +60,41 @@ class DenseGaussian(WhitenedGaussian):
         return (self.tril.mT @ other.root).square().sum()
 
     def draw(self, noise: Tensor) -> Tensor:
-        if "root" in vars(self):
-            return self.mean + noise @ self.root.mT
-        rows = noise.reshape(-1, len(self.mean))  # a few draws do not pay for an inverse
+        rows = noise.reshape(-1, len(self.mean))
+        rows = rows if self.rotation is None else rows @ self.rotation.mT
         solved = torch.linalg.solve_triangular(self.tril, rows, upper=False, left=False)
         return self.mean + solved.reshape(noise.shape)
 
     def whiten(self, gradients: Tensor) -> Tensor:
-        return gradients @ self.root
+        return gradients @ self._rotated(self.root)
 
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
-        coroot = self._coroot
+        coroot = self._rotated(self.tril)
         return SampledMessage(coroot @ message.gradient, coroot @ message.curvature @ coroot.mT)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        precision, root = messages.curvature, None
+        precision, rotation = messages.curvature, None
         if messages.sampled:
-            values, vectors = torch.linalg.eigh(self.root.mT @ precision @ self.root)
-            values = (1 - rate + rate * values).clamp(min=1 / MAX_SAMPLED_WIDENING)
-            coroot = self._coroot @ vectors * values.sqrt()
-            precision = coroot @ coroot.mT
-            # The symmetric root moves each draw least, so the step can be judged on the same noise.
-            root = self.root @ (vectors * values.rsqrt()) @ vectors.mT
-        elif rate < 1:
-            precision = (self.tril @ self.tril.mT).lerp(precision, rate)
-        tril = cholesky(precision)
-        if tril is None:
-            return None
+            tril, rotation = self._floored(precision, rate)
+        else:
+            blend = precision if rate == 1 else (self.tril @ self.tril.mT).lerp(precision, rate)
+            if (factor := cholesky(blend)) is None:
+                return None
+            tril = factor
         move = torch.cholesky_solve(messages.gradient.unsqueeze(-1), tril).squeeze(-1)
-        return DenseGaussian(self.mean + rate * move, tril, root)
+        return DenseGaussian(self.mean + rate * move, tril, rotation)
+
+    def _floored(self, target: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+        """L and O after a step in which no direction widens by more than the sampled limit.
+
+        With the whitened precision W, the rotation makes the new draws m + L⁻ᵀ W^(-1/2) O ε.
+        That moves each draw least, so the step can be judged on the noise that suggested it.
+        """
+        values, vectors = torch.linalg.eigh(self.root.mT @ target @ self.root)
+        values = (1 - rate + rate * values).clamp(min=1 / MAX_SAMPLED_WIDENING)
+        basis, triangle = torch.linalg.qr((vectors * values.sqrt()).mT)
+        signs = triangle.diagonal().sign()
+        return self.tril @ (triangle.mT * signs), self._rotated((vectors @ basis * signs).mT)
 
     def to_fields(self) -> dict[str, Tensor]:
         diagonal = self.tril.diagonal()

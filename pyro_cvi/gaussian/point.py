@@ -20,6 +20,7 @@ _NARROWING = 1e-3  # of every standard deviation; float32 gradients still resolv
 
 class Point(Factor):
     steps_naturally = False
+    slack = 4 * _NARROWING**2
     structure: ClassVar[type[WhitenedGaussian]]
 
     def __init__(self, metric: Factor) -> None:
@@ -33,7 +34,7 @@ class Point(Factor):
     def variance(self, design: Design) -> Tensor:
         return _NARROWING**2 * self.metric.variance(design)
 
-    log_mean_exp = Gaussian.log_mean_exp  # type: ignore[assignment]
+    log_mean_exp = Gaussian.log_mean_exp
 
     def entropy(self) -> Tensor:
         """Zero, but for the tiny amount that gives back what the remaining width costs."""
@@ -41,7 +42,8 @@ class Point(Factor):
 
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, Point)
-        return other.metric.quadratic(self.mean - other.mean) / 2
+        # With the metric's own change: while that is too stiff, short steps prove nothing.
+        return self.metric.divergence(other.metric)
 
     def draw(self, noise: Tensor) -> Tensor:
         return self.metric.draw(_NARROWING * noise)

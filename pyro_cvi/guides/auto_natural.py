@@ -75,7 +75,7 @@ class AutoNatural(AutoGuide):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every latent site, given the model's arguments."""
-        program = Program(self.model if self._model else None, args, kwargs, self.create_plates)
+        program = Program(self._model and self.model, args, kwargs, self.create_plates)
         latents = self._prepare(program).latents
         if not self._parameters:
             with poutine.block():
@@ -87,7 +87,7 @@ class AutoNatural(AutoGuide):
             (name, _announce(storage.prefix + name, parameter, name=storage.prefix + name))
             for name, parameter in storage.parameters.items()
         )
-        sources = {}
+        sources: dict[Latent, Any] = {}
         for layout, fields in by_layout(announced).items():
             dtype = next(iter(fields.values())).dtype
             block, factor = layout.block(latents), read_factor(layout, fields)
@@ -236,7 +236,8 @@ class AutoNatural(AutoGuide):
 
     def _keep(self, estimate: Estimate, fitted: bool = True) -> None:
         """Make the estimate's q the guide's."""
-        latents, factors, starts = estimate.plan.trace.latents, {}, {}
+        latents, factors = estimate.plan.trace.latents, {}
+        starts: dict[str, Tensor] = {}
         for block, factor in zip(estimate.plan.blocks, estimate.factors, strict=True):
             dtype = functools.reduce(torch.promote_types, (each.dtype for each in block.latents))
             fields = {field: tensor.to(dtype) for field, tensor in factor.to_fields().items()}
@@ -248,6 +249,13 @@ class AutoNatural(AutoGuide):
         storage.publish()
         self._prototype = Prototype(dict(latents), starts)
         self._has_been_fitted |= fitted
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pyro leaves the model out of a copy by taking it from the original.
+        model, master = self._model, self.master
+        state = dict(super().__getstate__())
+        self.__dict__.update(_model=model, master=master)
+        return state
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A new guide has no parameters yet, so it takes their names and shapes from the dict.

@@ -21,7 +21,7 @@ class LazyMultivariateNormal(dist.MultivariateNormal):
         Distribution.__init__(self, index.shape[:-1], index.shape[-1:], validate_args=False)
 
     @lazy_property
-    def _unbroadcasted_scale_tril(self) -> Tensor:  # type: ignore[override]
+    def _unbroadcasted_scale_tril(self) -> Tensor:
         return torch.linalg.cholesky(self._factor.covariance(self._index)).to(self.loc.dtype)
 
     @property

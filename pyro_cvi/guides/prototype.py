@@ -16,7 +16,7 @@ InitLocFn = Callable[[Site], Tensor]
 
 
 def _prior_centre(site: Site, latent: Latent) -> Tensor:
-    """The prior mean on the real line. That of a vague scale is absurd, so others start at u = 0."""
+    """The prior mean of a real site. That of a vague scale is absurd, so others get u = 0."""
     zeros = torch.zeros(latent.free_shape, dtype=latent.dtype, device=latent.device)
     try:
         return zeros + site["fn"].mean.nan_to_num(0.0, 0.0, 0.0) if latent.is_real else zeros

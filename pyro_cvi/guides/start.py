@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -41,7 +42,7 @@ def _carried_over(
 def block_of(planned: Block, factor: Factor) -> Block:
     """The planned block, with the structure that its factor really has."""
     tag = next(tag for tag, kind in FACTORS.items() if type(factor) is kind)
-    return Block(planned.latents, *tag.split("-"), planned.note)
+    return replace(planned, structure=tag.split("-")[1])
 
 
 def _loss(estimate: Estimate) -> float:
@@ -98,7 +99,7 @@ def starting_estimate(
         for number in delicate:
             narrower = narrower.replace(number, assembled(number, _START_SD / 10**narrowings))
         narrower_loss = _loss(narrower)
-        if loss <= narrower_loss and loss < math.inf:
+        if loss < narrower_loss + 1:
             break
         estimate, loss = narrower, narrower_loss
     return estimate if loss < math.inf else first

@@ -124,11 +124,10 @@ class Estimate:
     def score(self, number: int) -> Score:
         """The part of the ELBO that depends on one block."""
         shares = self._shares(self.plan.touching[number], self.plan.trace.escape is not None)
-        entropy = self.factors[number].entropy()
-        eps = torch.finfo(entropy.dtype).eps
-        own = torch.stack(
-            [entropy, 4 * eps * (entropy.abs() + self.plan.blocks[number].size), 0 * entropy]
-        )
+        factor, size = self.factors[number], self.plan.blocks[number].size
+        entropy = factor.entropy()
+        rounding = 4 * torch.finfo(entropy.dtype).eps * (entropy.abs() + size) + factor.slack * size
+        own = torch.stack([entropy, rounding, torch.zeros_like(entropy)])
         return Score(*sum((share for _, share in shares), own).tolist())
 
     def by_site(self) -> dict[str, Tensor]:

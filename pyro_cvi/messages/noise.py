@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
+from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, POINT, Plan
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,19 @@ def draw_noise(plan: Plan, pairs: int) -> Noise:
     joint = jointly_sampled(plan)
     members = [(joint, True)] if joint else []
     members += [((number,), False) for number in sorted(plan.sampled_blocks.difference(joint))]
-    groups, by_block = [], {}
+    points = {number for number in plan.sampled_blocks if plan.blocks[number].family == POINT}
+    paired = 0 < len(points) < len(plan.sampled_blocks)
+    groups = []
+    by_block: dict[int, Tensor] = {}
     for numbers, full in members:
         sizes = [plan.blocks[number].size for number in numbers]
         values = _matched(pairs, sum(sizes), full, plan.trace.workspace.zeros())
+        if paired:
+            # A point's tiny displacement shows only between draws that agree in all else.
+            shares = zip(numbers, values.split(sizes, -1), strict=True)
+            flipped = [-share if number in points else share for number, share in shares]
+            values = torch.cat([values, torch.cat(flipped, -1)])
         groups.append(NoiseGroup(numbers, values, full))
         by_block.update(zip(numbers, values.split(sizes, -1), strict=True))
     seed = int(torch.randint(2**62, (), device="cpu")) if plan.trace.random else None
-    return Noise(tuple(groups), by_block, 2 * pairs, seed)
+    return Noise(tuple(groups), by_block, len(groups[0].values), seed)

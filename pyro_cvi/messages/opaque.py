@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.planning.plan import BoundPiece, Plan
-from pyro_cvi.tracing.graph import Node, ancestors, replay
+from pyro_cvi.tracing.graph import Node, ancestors, replay, vectorized
 from pyro_cvi.tracing.rerun import untraced_densities
 
 # A piece, or the name of a site that only another run of the model can evaluate.
@@ -70,7 +70,7 @@ class OpaqueTerms:
 
         if self.vectorized:
             try:
-                return torch.vmap(one_draw, randomness="different")(*inputs.values())
+                return vectorized(one_draw, *inputs.values())
             except torch.linalg.LinAlgError:
                 raise
             except RuntimeError:
@@ -88,10 +88,12 @@ class OpaqueTerms:
 
     def rerun_batch(self, free: Mapping[str, Tensor]) -> dict[str, Tensor]:
         values = {name: self.trace.latents[name].constrain(draw) for name, draw in free.items()}
-        runs = [
-            untraced_densities(self.trace, dict(zip(values, draw, strict=True)))
-            for draw in zip(*values.values(), strict=True)
-        ]
+        # Autograd saves copies, since these are the models that edit tensors in place.
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+            runs = [
+                untraced_densities(self.trace, dict(zip(values, draw, strict=True)))
+                for draw in zip(*values.values(), strict=True)
+            ]
         zero = self.space.zeros()  # for a site that one branch lacks
         sites = dict.fromkeys(site for run in runs for site in run)
         return {

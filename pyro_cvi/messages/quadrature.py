@@ -33,7 +33,7 @@ _BULK = 5.0
 
 @cache
 def hermite_rule(count: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Nodes, and the matrix from values there to orthonormal Hermite coefficients (Golub-Welsch)."""
+    """Nodes, and the map from values there to orthonormal Hermite coefficients."""
     steps = torch.arange(1, count, dtype=torch.float64, device="cpu").sqrt()
     nodes, vectors = torch.linalg.eigh(steps.diag(1) + steps.diag(-1))
     return nodes.to(device, dtype), (vectors * vectors[0]).to(device, dtype)

@@ -55,7 +55,7 @@ class SampledTerms:
         sums: dict[Key, Tensor] = {}
         totals, gradients = [], []
         for start in range(0, noise.count, length):
-            with torch.inference_mode(False), torch.set_grad_enabled(self.needs_graph(scales)):
+            with torch.set_grad_enabled(self.needs_graph(scales)):
                 chunk = {n: draw[start : start + length].clone() for n, draw in draws.items()}
                 for draw in chunk.values():
                     draw.requires_grad_(scales is not None)

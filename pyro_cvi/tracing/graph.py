@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -124,7 +125,9 @@ def replay(
             return values[leaf]
         if not isinstance(leaf, Tensor):
             return leaf
-        return widen.real(leaf) if widen and leaf.is_floating_point() else leaf.detach()
+        if widen and leaf.is_floating_point():
+            return widen.real(leaf)
+        return leaf.clone() if leaf.is_inference() else leaf.detach()  # so autograd may save it
 
     for node in program:
         if widen and node.meaning.op is Op.COPY:
@@ -132,3 +135,10 @@ def replay(
         else:
             values[node] = node.compute(substitute)
     return values
+
+
+def vectorized(function: Callable[..., Any], *batches: Tensor) -> Any:
+    """Map a function over the first axis, without torch's notices about slow batching rules."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="There is a performance drop")
+        return torch.vmap(function, randomness="different")(*batches)

@@ -121,7 +121,8 @@ def describe_latent(site: Site, fallback: Tensor) -> Latent:
             )
     shape = tuple(prior.batch_shape + prior.event_shape)
     try:
-        free_shape = tuple(biject_to(support).inverse_shape(shape))
+        transform = biject_to(support)
+        free_shape = tuple(transform.inverse_shape(shape)) if support.event_dim else shape
     except NotImplementedError:
         raise UnsupportedError(
             f"Site '{name}' has the support {support}, onto which torch has no bijection. "

@@ -38,7 +38,7 @@ class _Rerun(Messenger):
         if name not in self.recorded:
             traced_bounds = vars(self.latents[name].support)
             for key, bound in vars(bare_support(site)).items():
-                if isinstance(bound, Tensor) and not torch.equal(bound, traced_bounds[key]):
+                if torch.as_tensor(bound != traced_bounds.get(key)).any():
                     raise refuse_moving_support(name)
         site["value"] = self.unused.pop(name).clone()  # the model may edit it
 

@@ -141,11 +141,13 @@ def _min(input: Tensor, other: Any = None, *rest: Any) -> Any:
 def _cross_entropy(
     input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
 ) -> Any:
-    if input.shape != target.shape:
+    if input.shape != target.shape or reduction not in ("none", "sum", "mean"):
         return NotImplemented
     losses = (1 - target) * input - functional.logsigmoid(input)
     losses = losses if weight is None else losses * weight
-    return {"none": lambda: losses, "sum": losses.sum, "mean": losses.mean}[reduction]()
+    if reduction == "none":
+        return losses
+    return losses.sum() if reduction == "sum" else losses.mean()
 
 
 def _sign_test(outcome: bool) -> Function:

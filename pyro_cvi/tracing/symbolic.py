@@ -194,7 +194,7 @@ class _Call:
         for leaf in leaves(self.args):
             if isinstance(leaf, Tensor) and _share_memory(result, concrete(leaf)):
                 wrapped.aliased = True
-                if traced(leaf):
+                if isinstance(leaf, Symbolic):
                     leaf.aliased = True
         return wrapped
 

@@ -12,6 +12,7 @@ from pyro_cvi.updates.schedule import NoiseSchedule
 StepSize = float | Callable[[int], float] | None
 
 _MAX_DRAW_ATTEMPTS = 3
+_MAX_STALLS = 5
 _PAIRS_FOR_LOSS = 1024
 
 
@@ -40,11 +41,11 @@ class Control:
     schedule: NoiseSchedule = NoiseSchedule()
     gradient_norm: float = math.inf
     converged: bool = False
+    stalls: int = 0  # steps in a row in which some block could not move at any rate
 
     @property
     def stalled(self) -> bool:
-        """Whether some block could not move at any rate."""
-        return self.gradient_norm == math.inf
+        return self.stalls >= _MAX_STALLS
 
     def restarted(self) -> "Control":
         return Control(self.steps)
@@ -107,4 +108,9 @@ def advance(
         contraction = min(norm / control.gradient_norm, 0.999) if norm < math.inf else 0.0
         converged = norm < settings.tol * min(1.0, 10 * (1 - contraction))
     rates = {number: move.next_rate for number, move in enumerate(moves)}
-    return loss, after, Control(control.steps + 1, rates, schedule, norm, converged)
+    stalls = control.stalls + 1 if norm == math.inf else 0
+    return (
+        loss,
+        after,
+        Control(control.steps + 1, rates, schedule, norm, converged and not stalls, stalls),
+    )

@@ -1,0 +1,31 @@
+"""Data sets and fresh processes for the benchmarks."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def load(name: str) -> Any:
+    folder = os.environ.get("PYRO_CVI_DATA")
+    if not folder:
+        print(
+            "Skipped: this benchmark needs the public data sets. Set PYRO_CVI_DATA to their folder."
+        )
+        raise SystemExit(0)
+    return np.load(Path(folder) / f"{name}.npz", allow_pickle=False)
+
+
+def in_fresh_process(module: str, **arguments: Any) -> Any:
+    """Run a module that calls ``serve``, so that no contender finds another's caches warm."""
+    command = [sys.executable, "-m", module, json.dumps(arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def serve(function: Any) -> None:
+    print(json.dumps(function(**json.loads(sys.argv[1]))))

@@ -1,0 +1,97 @@
+"""Whatever form is claimed for a random program must reproduce it at other points."""
+
+import random
+from collections import Counter
+
+import pytest
+import torch
+
+from pyro_cvi.forms.affine import Affine
+from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.pieces import Body, Splitter
+from pyro_cvi.numerics import Workspace
+from pyro_cvi.tracing.graph import Node, ancestors, replay
+from pyro_cvi.tracing.symbolic import Symbolic
+from pyro_cvi.tracing.tape import Tape
+from tests.forms.expressions import SHAPES, Expression
+from tests.helpers import assert_close
+
+SPACE = Workspace(torch.device("cpu"))
+
+
+def point(scale=1.0):
+    return {name: scale * torch.randn(shape) for name, shape in SHAPES.items()}
+
+
+def traced(expression):
+    tape = Tape()
+    sources = {name: Node(s, torch.float64, frozenset([name]), name) for name, s in SHAPES.items()}
+    result = expression({name: Symbolic(x, sources[name], tape) for name, x in point().items()})
+    assert tape.escape is None
+    return result.node, sources
+
+
+def evaluate(form, values):
+    if not isinstance(form, Affine):
+        return form.coef * evaluate(form.exponent, values).exp()
+    reads = (
+        (part.coef * values[part.latent].reshape(-1)[part.index]).sum(-1) for part in form.parts
+    )
+    return sum(reads, form.offset).expand(form.shape)
+
+
+def evaluate_piece(piece, values, sources):
+    if piece.body is Body.OPAQUE:
+        program = [node for node in ancestors([piece.node]) if node.func]
+        body = replay(program, {sources[name]: x for name, x in values.items()})[
+            piece.node
+        ].flatten()
+        body = body if piece.positions is None else body[piece.positions]
+    elif piece.body is Body.KERNEL:
+        body = piece.function(evaluate(piece.predictor, values)[None], slice(None))[0]
+    elif piece.body is Body.ONE:
+        body = 1.0
+    else:
+        body = evaluate(piece.predictor, values) ** (2 if piece.body is Body.SQUARE else 1)
+    scale = evaluate(piece.exponent, values).exp() if piece.exponent else 1.0
+    return (piece.weight * scale * body).sum()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_affine_programs_are_all_recognized(seed):
+    rng = random.Random(seed)
+    for _ in range(150):
+        expression = Expression(rng, nonlinear=0)
+        node, _ = traced(expression)
+        form, values = Forms([node], SPACE).get(node), point(10)
+        assert isinstance(form, Affine)
+        assert_close(evaluate(form, values), expression(values), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_claimed_forms_and_pieces_hold_elsewhere(seed):
+    rng, seen = random.Random(seed), Counter()
+    for _ in range(250):
+        expression = Expression(rng, nonlinear=0.35)
+        node, sources = traced(expression)
+        forms, values = Forms([node], SPACE), point(2)
+        truth = expression(values)
+        if form := forms.get(node):
+            seen[type(form).__name__] += 1
+            assert_close(evaluate(form, values), truth, rtol=1e-9)
+        split = Splitter(forms).split(node)
+        seen.update(piece.body for piece in split.pieces)
+        total = sum(
+            (evaluate_piece(piece, values, sources) for piece in split.pieces), split.constant
+        )
+        assert_close(total, truth.sum(), rtol=1e-9)
+    assert set(seen) == {"Affine", "Monomial", *Body}
+
+
+def test_a_product_with_the_data_shares_its_memory():
+    x = torch.randn(50, 3)
+    for expression in (lambda v: x @ v["a"], lambda v: (x * v["a"]).sum(-1)):
+        node, _ = traced(expression)
+        (part,) = Forms([node], SPACE).get(node).parts
+        assert part.coef.data_ptr() == x.data_ptr()
+        assert part.index.numel() == 3

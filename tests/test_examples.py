@@ -1,0 +1,29 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def run_example(name, monkeypatch, *options):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr(sys, "argv", [name, *map(str, options)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_logistic_regression(float32, tmp_path, monkeypatch, capsys):
+    plot = tmp_path / "losses.png"
+    run_example("logistic_regression", monkeypatch, "--svi-steps", 50, "--plot", plot)
+    output = capsys.readouterr().out
+    assert "quadrature" in output and "slopes[29]" in output
+    assert float(re.search(r"accuracy ([\d.]+)%", output)[1]) > 94
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_readme_program(float32, capsys):
+    program = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    names = {}
+    exec(program, names)
+    assert names["result"].converged
+    assert "quadrature" in capsys.readouterr().out

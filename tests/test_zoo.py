@@ -1,0 +1,20 @@
+import pytest
+
+from tests.helpers import fit, pyro_loss
+from tests.zoo import ZOO, data
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_loss_is_pyros_elbo_of_the_fitted_guide(name, dtype):
+    model, kind, target = ZOO[name]
+    x, y = data(target)
+    result, guide, report = fit(model, x, y)
+    assert report["y"].kind == kind
+    assert bool(report["y"].reason) == (kind != "conjugate")
+    assert result.steps <= 60
+    # Rare large losses make the standard error of a small sample too small.
+    particles = 1500 if name == "non_centred" else 200
+    mean, error = pyro_loss(model, guide, x, y, particles=particles)
+    own_error = 0.05 if kind == "sampled" else 1e-4
+    assert abs(result.loss - mean) < 4.5 * error + own_error
+    assert {value.dtype for value in guide(x, y).values()} == {dtype}

@@ -1,0 +1,228 @@
+"""Models that between them take every path of the engine, with how each observation is handled."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.nn import PyroModule, PyroSample
+from torch import nn
+from torch.nn import functional
+
+from tests.helpers import normal_vector, observe
+
+ZOO = {}
+
+
+def entry(kind, target="real"):
+    def register(model):
+        ZOO[model.__name__] = (model, kind, target)
+        return model
+
+    return register
+
+
+def data(target):
+    x = torch.randn(30, 3)
+    signal = x @ torch.tensor([1.0, -0.5, 0.2]) + 0.3
+    draw = {
+        "real": lambda: signal + 0.5 * torch.randn(30),
+        "binary": lambda: torch.bernoulli(signal.sigmoid()),
+        "count": lambda: torch.poisson(signal.exp()).clamp(max=20),
+        "positive": lambda: (0.5 * signal + 0.3 * torch.randn(30)).exp(),
+        "class": lambda: torch.bucketize(signal + torch.randn(30), torch.tensor([-0.5, 0.8])),
+    }
+    return x, draw[target]()
+
+
+def predictor(x):
+    return x @ normal_vector("w", 3) + pyro.sample("b", dist.Normal(0.0, 2.0))
+
+
+def glm(name, kind, target, likelihood):
+    ZOO[name] = (lambda x, y: observe(likelihood(predictor(x)), y), kind, target)
+
+
+class Gumbelish(dist.TorchDistribution):
+    """A user's own distribution."""
+
+    arg_constraints = {"loc": dist.constraints.real}
+    support = dist.constraints.real
+
+    def __init__(self, loc):
+        self.loc = loc
+        super().__init__(loc.shape)
+
+    def log_prob(self, value):
+        z = value - self.loc
+        return -z - torch.exp(-z) + 0.1 * torch.tanh(z)
+
+
+glm("linear", "conjugate", "real", lambda a: dist.Normal(a, 0.5))
+glm("lognormal", "conjugate", "positive", lambda a: dist.LogNormal(a, 0.5))
+glm("logistic", "quadrature", "binary", lambda a: dist.Bernoulli(logits=a))
+glm("probit", "quadrature", "binary", lambda a: dist.Bernoulli(dist.Normal(0.0, 1.0).cdf(a)))
+glm("cloglog", "quadrature", "binary", lambda a: dist.Bernoulli(-torch.expm1(-a.exp())))
+glm("binomial", "quadrature", "count", lambda a: dist.Binomial(20, logits=a))
+glm("poisson", "quadrature", "count", lambda a: dist.Poisson(2 * a.exp()))
+glm("poisson_softplus", "quadrature", "count", lambda a: dist.Poisson(functional.softplus(a)))
+glm("negative_binomial", "quadrature", "count", lambda a: dist.NegativeBinomial(5.0, logits=a))
+glm("gamma_poisson", "quadrature", "count", lambda a: dist.GammaPoisson(5.0, 5.0 / a.exp()))
+glm("student", "quadrature", "real", lambda a: dist.StudentT(3.0, a, 0.5))
+glm("cauchy", "quadrature", "real", lambda a: dist.Cauchy(a, 0.5))
+glm("laplace", "quadrature", "real", lambda a: dist.Laplace(a, 0.5))
+glm("gamma_regression", "quadrature", "positive", lambda a: dist.Gamma(4.0, 4.0 * (-a).exp()))
+glm("own_likelihood", "quadrature", "real", Gumbelish)
+glm("relu_mean", "quadrature", "real", lambda a: dist.Normal(a.relu(), 1.0))
+
+
+@entry("conjugate")
+def gamma_precision(x, y):
+    tau = pyro.sample("tau", dist.Gamma(2.0, 1.0))
+    observe(dist.Normal(predictor(x), tau.rsqrt()), y)
+
+
+@entry("conjugate")
+def ard(x, y):
+    alpha = pyro.sample("alpha", dist.Gamma(2.0, 1.0).expand([3]).to_event(1))
+    w = pyro.sample("w", dist.Normal(0.0, alpha**-0.5).to_event(1))
+    observe(dist.Normal(x @ w, 0.5), y)
+
+
+@entry("conjugate", "count")
+def poisson_rate(x, y):
+    rate = pyro.sample("rate", dist.Gamma(0.5, 0.1))
+    observe(dist.Poisson(rate * x[:, 0].exp()), y)
+
+
+@entry("quadrature")
+def half_cauchy_scale(x, y):
+    observe(dist.Normal(predictor(x), pyro.sample("sigma", dist.HalfCauchy(2.5))), y)
+
+
+@entry("quadrature")
+def laplace_prior_and_scale(x, y):
+    w = pyro.sample("w", dist.Laplace(torch.zeros(3), 1.0).to_event(1))
+    observe(dist.Laplace(x @ w, pyro.sample("scale", dist.HalfNormal(1.0))), y)
+
+
+@entry("quadrature")
+def folded_prior(x, y):
+    sigma = pyro.sample("sigma", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, 2.0)))
+    observe(dist.Normal(predictor(x), sigma), y)
+
+
+@entry("quadrature")
+def heteroscedastic(x, y):
+    observe(dist.Normal(predictor(x), (x @ normal_vector("v", 3, 0.3)).exp()), y)
+
+
+@entry("quadrature", "binary")
+def random_intercepts(x, y):
+    spread = pyro.sample("spread", dist.LogNormal(0.0, 0.5))
+    with pyro.plate("groups", 5):
+        effect = pyro.sample("effect", dist.Normal(0.0, spread))
+    observe(dist.Bernoulli(logits=predictor(x) + effect[torch.arange(30) % 5]), y)
+
+
+@entry("quadrature", "binary")
+def coin(x, y):
+    observe(dist.Bernoulli(pyro.sample("p", dist.Beta(2.0, 3.0))), y)
+
+
+@entry("quadrature", "binary")
+def wide(x, y):
+    features = torch.cat([(x * k).sin() for k in range(1, 15)], -1)
+    observe(dist.Bernoulli(logits=features @ normal_vector("w", 42, 0.3)), y)
+
+
+@entry("conjugate")
+def correlated_prior_and_noise(x, y):
+    w = pyro.sample("w", dist.MultivariateNormal(torch.ones(3), torch.eye(3) + 0.5))
+    pyro.sample("y", dist.MultivariateNormal(x @ w, 0.3 * torch.eye(30) + 0.1), obs=y)
+
+
+@entry("conjugate")
+def masked_and_scaled(x, y):
+    a = predictor(x)
+    pyro.deterministic("a", a.tanh())
+    pyro.factor("penalty", -0.1 * (a * a).sum())
+    with poutine.scale(scale=torch.linspace(0.5, 2, 30)), poutine.mask(mask=x[:, 0] > -0.5):
+        observe(dist.Normal(a, 0.5), y)
+
+
+@entry("conjugate")
+def random_walk_loop(x, y):
+    state = 0.0
+    for t in pyro.plate("time", 8):
+        state = pyro.sample(f"state_{t}", dist.Normal(0.9 * state, 1.0))
+        pyro.sample(f"y_{t}" if t else "y", dist.Normal(state, 0.5), obs=y[t])
+
+
+@entry("sampled")
+def student_with_scale(x, y):
+    observe(dist.StudentT(4.0, predictor(x), pyro.sample("sigma", dist.Uniform(0.0, 5.0))), y)
+
+
+@entry("sampled")
+def opaque_mean_gamma_precision(x, y):
+    tau = pyro.sample("tau", dist.Gamma(2.0, 1.0))
+    observe(dist.Normal(x @ normal_vector("w", 3).sinh(), tau.rsqrt()), y)
+
+
+@entry("sampled")
+def non_centred(x, y):
+    spread = pyro.sample("spread", dist.HalfNormal(1.0))
+    effect = spread * normal_vector("z", 3)
+    observe(dist.Normal(x @ effect, 2.0), y)
+
+
+@entry("sampled", "class")
+def softmax(x, y):
+    weights = pyro.sample("w", dist.Normal(torch.zeros(3, 3), 1.0).to_event(2))
+    observe(dist.Categorical(logits=x @ weights), y)
+
+
+@entry("sampled", "class")
+def simplex(x, y):
+    observe(dist.Categorical(pyro.sample("p", dist.Dirichlet(torch.ones(3)))), y)
+
+
+@entry("sampled")
+def correlation(x, y):
+    tril = pyro.sample("tril", dist.LKJCholesky(3, 2.0))
+    observe(dist.MultivariateNormal(torch.zeros(3), scale_tril=tril), x)
+
+
+@entry("sampled")
+def gaussian_process(x, y):
+    length = pyro.sample("length", dist.LogNormal(0.0, 0.5))
+    noise = pyro.sample("noise", dist.Gamma(2.0, 2.0))
+    kernel = (-0.5 * torch.cdist(x, x).square() / length**2).exp() + noise * torch.eye(30)
+    pyro.sample("y", dist.MultivariateNormal(torch.zeros(30), kernel), obs=y)
+
+
+@entry("sampled")
+def change_point(x, y):
+    cut = pyro.sample("cut", dist.Normal(0.0, 1.0))
+    level = pyro.sample("level", dist.Normal(0.0, 1.0))
+    observe(dist.Normal(torch.where(x[:, 0] > cut, level, -0.5), 2.0), y)
+
+
+@entry("sampled")
+def reads_item(x, y):
+    slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+    observe(dist.Normal(slope.item() * x[:, 0], 1.0), y)
+
+
+class Regression(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.linear = PyroModule[nn.Linear](3, 1)
+        self.linear.weight = PyroSample(dist.Normal(0.0, 1.0).expand([1, 3]).to_event(2))
+        self.linear.bias = PyroSample(dist.Normal(0.0, 2.0).expand([1]).to_event(1))
+
+    def forward(self, x, y):
+        observe(dist.Bernoulli(self.linear(x).sigmoid().squeeze(-1)), y)
+
+
+ZOO["module"] = (lambda x, y: Regression()(x, y), "quadrature", "binary")

@@ -1,5 +1,6 @@
-"""NumPyro's SVI in compiled loops. Compilation is timed, as CVI's analysis is."""
+"""NumPyro's SVI, compiled as one program. Compilation is timed, as CVI's analysis is."""
 
+import functools
 import time
 from typing import Any
 
@@ -12,8 +13,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 
 from benchmarks.common import serve
 from benchmarks.logistic.problem import PRIOR_PRECISION, data, gap
-
-CHECKS = 40
+from benchmarks.logistic.tuning import tune
 
 
 def model(x: jax.Array, y: jax.Array) -> None:
@@ -22,31 +22,25 @@ def model(x: jax.Array, y: jax.Array) -> None:
         numpyro.sample("y", dist.Bernoulli(logits=x @ w), obs=y)
 
 
-def run(rate: float, decay: float, particles: int, steps: int) -> dict[str, Any]:
-    arrays = data()
-    x, y = map(jnp.asarray, arrays)
-    start = time.perf_counter()
+# With svi.init inside, since run eagerly it alone takes longer than all of this.
+@functools.partial(jax.jit, static_argnames="particles")
+def fit(x: jax.Array, y: jax.Array, rate: float, decay: float, steps: int, particles: int) -> Any:
     guide = AutoMultivariateNormal(model, init_loc_fn=init_to_mean)
     optimizer = numpyro.optim.Adam(lambda step: rate * decay ** (step / steps))
     svi = SVI(model, guide, optimizer, Trace_ELBO(particles))
     state = svi.init(jax.random.PRNGKey(0), x, y)
+    state = jax.lax.fori_loop(0, steps, lambda _, now: svi.update(now, x, y)[0], state)
+    q = guide.get_posterior(svi.get_params(state))
+    return q.loc, q.scale_tril
 
-    def several_steps(state: Any) -> Any:
-        return jax.lax.scan(lambda now, _: svi.update(now, x, y), state, length=steps // CHECKS)[0]
 
-    advance = jax.jit(several_steps).lower(state).compile()
-    seconds = setup = time.perf_counter() - start
-    for check in range(1, CHECKS + 1):  # noqa: B007
-        start = time.perf_counter()
-        state = jax.block_until_ready(advance(state))
-        seconds += time.perf_counter() - start
-        q = guide.get_posterior(svi.get_params(state))
-        remaining = gap(*arrays, q.loc, q.scale_tril)
-        if remaining < 1:
-            break
-    taken = check * (steps // CHECKS)
-    return {"seconds": seconds, "steps": taken, "gap": remaining, "setup": setup}
+def run(**settings: Any) -> dict[str, Any]:
+    arrays = data()
+    x, y = map(jnp.asarray, arrays)
+    start = time.perf_counter()
+    q = jax.block_until_ready(fit(x, y, **settings))
+    return {"seconds": time.perf_counter() - start, "gap": gap(*arrays, *q), **settings}
 
 
 if __name__ == "__main__":
-    serve(run)
+    serve(lambda **settings: run(**settings) if settings else tune(run))

@@ -1,6 +1,7 @@
 """The loop: step, fit and explain."""
 
 import math
+import statistics
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,8 +15,19 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.progress import progress_bar
 from pyro_cvi.report import Report, explain
+from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.updates.control import Control, Settings, StepSize, advance, checked_rate, finite_loss
+from pyro_cvi.updates.control import (
+    Control,
+    Settings,
+    StepSize,
+    advance,
+    checked_rate,
+    finite_loss,
+    settle_locals,
+)
+
+_MAX_STEPS, _MAX_MINIBATCH_STEPS = 1000, 20_000
 
 
 @dataclass(frozen=True)
@@ -42,7 +54,8 @@ class CVI:
         quadrature, else over draws; ``"sampled"`` always draws.
     :param update: ``"mirror"``, for mirror descent in mean-parameter space.
     :param num_samples: Draws per step on sampled terms; ``None`` adapts it.
-    :param max_steps: The most steps that one ``fit`` takes.
+    :param max_steps: The most steps that one ``fit`` takes: by default 1,000, or 20,000 on
+        minibatches.
     :param tol: ``fit`` stops when the natural gradient, in the Fisher metric, is shorter than
         this. With noise, it stops when the variance that noise leaves in each coordinate, as a
         fraction of q's own, is smaller than this.
@@ -61,7 +74,7 @@ class CVI:
         expectation: str = "auto",
         update: str = "mirror",
         num_samples: int | None = None,
-        max_steps: int = 1000,
+        max_steps: int | None = None,
         tol: float = 1e-3,
         progress: bool | None = None,
     ) -> None:
@@ -71,7 +84,8 @@ class CVI:
             "expectation", expectation, ("auto", "sampled"), ("laplace", "delta")
         )
         arguments.check_choice("update", update, ("mirror",), ("proximal", "gradient"))
-        arguments.check_count("max_steps", max_steps)
+        if max_steps is not None:
+            arguments.check_count("max_steps", max_steps)
         arguments.check_tolerance(tol)
         if num_samples is not None:
             arguments.check_count("num_samples", num_samples)
@@ -80,88 +94,107 @@ class CVI:
         self.model, self.guide, self.optim = model, arguments.checked_guide(guide), optim
         self._settings = Settings(step_size, num_samples, num_particles, tol)
         self._expectation, self._max_steps, self._progress = expectation, max_steps, progress
-        self._control = Control()
+        self._control, self._passes = Control(), Passes()
         self._control_layout: list[tuple[str, tuple[str, ...]]] = []
 
     @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Update the guide once. Returns the negative ELBO before the update, as ``SVI`` does."""
-        estimate = self.guide._estimate(self._plan(args, kwargs))
+        estimate = self._estimate(self._program(args, kwargs))
         trace = estimate.plan.trace
-        loss, estimate = self._advance(estimate, minibatch=trace.random or trace.scaled)
-        self.guide._keep(estimate)
+        loss, estimate = self._advance(
+            estimate, minibatch=trace.random or trace.scaled or bool(trace.rows)
+        )
+        self.guide._state.keep(estimate)
         return loss
 
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
         """The negative ELBO, with every constant. It is exact unless some term is sampled."""
-        return self._loss(self.guide._estimate(self._plan(args, kwargs, as_held=True)))
+        return self._loss(
+            self.guide._state.estimate(self._plan(self._program(args, kwargs), as_held=True))
+        )
 
     def explain(self, *args: Any, **kwargs: Any) -> Report:
         """How each site's log-density is handled, and each latent's family and structure."""
-        return explain(self._plan(args, kwargs))
+        return explain(self._plan(self._program(args, kwargs)))
 
     @torch.inference_mode(False)
     def fit(self, *args: Any, **kwargs: Any) -> FitResult:
         """Step until convergence, and warn if it does not come within ``max_steps``."""
-        self._control = self._control.restarted()
-        estimate = self.guide._estimate(self._plan(args, kwargs))
+        self._control, state = self._control.restarted(), self.guide._state
+        estimate = self._estimate(self._program(args, kwargs))
         varies = estimate.plan.trace.random
         losses: list[float] = []
         with progress_bar(self._progress) as show:
             try:
-                while len(losses) < self._max_steps:
+                while len(losses) < (
+                    self._max_steps or (_MAX_MINIBATCH_STEPS if varies else _MAX_STEPS)
+                ):
                     if varies and losses:
-                        self.guide._keep(estimate)
-                        estimate = self.guide._estimate(self._plan(args, kwargs, varies=True))
+                        state.keep(estimate)
+                        estimate = self._estimate(self._program(args, kwargs), varies=True)
                     loss, estimate = self._advance(estimate, minibatch=varies)
                     losses.append(loss)
                     show(loss)
-                    if self._control.converged and not varies:
-                        varies = not self._is_reproduced(estimate, args, kwargs)
-                        if varies:
-                            self._control = self._control.restarted()
+                    if self._control.converged and not varies and not self._is_reproduced(estimate):
+                        varies, self._control = True, self._control.restarted()
                     if self._control.converged or self._control.stalled:
                         break
             finally:
                 if losses:  # after an error or an interrupt too, the last good step stands
-                    self.guide._keep(estimate)
-        losses = [*losses[1:], self._loss(estimate)]
+                    state.keep(estimate)
+        losses = [*losses[1:], self._last_pass(args, kwargs) if varies else self._loss(estimate)]
         if not self._control.converged:
             warnings.warn(self._why_unconverged(len(losses)), ConvergenceWarning, stacklevel=3)
         return FitResult(losses[-1], losses, len(losses), self._control.converged)
 
-    def _plan(
-        self,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        as_held: bool = False,
-        varies: bool = False,
-    ) -> Plan:
-        program = Program(
-            self.model, args, kwargs, self.guide.create_plates, self._max_plate_nesting
+    def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
+        batches = Batches(self._passes)
+        return Program(
+            self.model, args, kwargs, self.guide.create_plates, self._max_plate_nesting, batches
         )
-        trace = self.guide._trace(program)
+
+    def _plan(self, program: Program, as_held: bool = False, varies: bool = False) -> Plan:
+        state = self.guide._state
+        trace = state.trace(program)
         trace.random |= varies
-        return self.guide._plan(trace, self._expectation, as_held)
+        return state.plan(trace, self._expectation, as_held)
+
+    def _estimate(self, program: Program, varies: bool = False) -> Estimate:
+        return self.guide._state.estimate(self._plan(program, varies=varies))
 
     @torch.no_grad()
     def _advance(self, estimate: Estimate, minibatch: bool) -> tuple[float, Estimate]:
-        layout = _layout(estimate.plan)
+        layout, batches = _layout(estimate.plan), estimate.plan.trace.program.batches
         control = self._control if layout == self._control_layout else self._control.restarted()
         loss, estimate, self._control = advance(estimate, control, self._settings, minibatch)
-        self._control_layout = layout
+        self._control_layout, self._passes = layout, batches.passes if batches else self._passes
         return loss, estimate
 
     @torch.no_grad()
     def _loss(self, estimate: Estimate) -> float:
         return finite_loss(estimate, self._control.pairs_for_loss(estimate, self._settings))[1]
 
-    def _is_reproduced(
-        self, estimate: Estimate, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> bool:
+    def _last_pass(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
+        """Bring every row's local latents up to date, and average the loss over those batches."""
+        self._passes, losses = Passes(), []
+        coverage = Coverage()
+        while not losses or not coverage.is_done:
+            program = self._program(args, kwargs)
+            estimate = self._estimate(program, varies=True)
+            with torch.no_grad():
+                pairs = self._control.pairs(estimate, self._settings)[0]
+                estimate = settle_locals(estimate.redrawn(pairs), pairs, self._settings.tol)
+            losses.append(self._loss(estimate))
+            self.guide._state.keep(estimate)
+            self._passes = program.batches.passes if program.batches else self._passes
+            coverage.add(estimate.plan.trace.rows, estimate.plan.trace.plate_sizes)
+        return statistics.fmean(losses)
+
+    def _is_reproduced(self, estimate: Estimate) -> bool:
         """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
-        self.guide._keep(estimate)
-        plan = self._plan(args, kwargs)
+        self.guide._state.keep(estimate)
+        plan = self._plan(estimate.plan.trace.program)
         if _layout(plan) != _layout(estimate.plan):
             return False
         with torch.no_grad():

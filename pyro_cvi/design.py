@@ -1,23 +1,29 @@
 """The linear map A from the D coordinates of a block to the R rows of a predictor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.numerics import row_chunks
 
+_MIN_SLICED_ROWS = 4096
+
+
+class Covariance(Protocol):
+    @property
+    def marginal_variance(self) -> Tensor: ...
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor: ...
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor: ...
+
 
 class Design(ABC):
     size: int  # D
-
-    @property
-    def selects(self) -> bool:
-        """Whether each row reads one coordinate, so that AᵀHA is diagonal."""
-        return False
 
     @abstractmethod
     def apply(self, vector: Tensor) -> Tensor:
@@ -27,100 +33,148 @@ class Design(ABC):
     def transpose(self, values: Tensor) -> Tensor:
         """Aᵀ g, from ``(R,)`` to ``(D,)``."""
 
-    @abstractmethod
-    def add_gram(self, weights: Tensor, total: Tensor) -> None:
-        """Add Aᵀ diag(weights) A to a ``(D, D)`` matrix."""
+    def add_transposed(self, values: Tensor, total: Tensor) -> Tensor:
+        return total.add_(self.transpose(values))
 
-    @abstractmethod
-    def variance(self, root: Tensor, covariance: Callable[[], Tensor]) -> Tensor:
-        """diag(A Σ Aᵀ) for Σ = root rootᵀ, which ``covariance`` returns if it is needed."""
+
+class CurvedDesign(Design):
+    """A design through which a Gaussian can receive a curvature H, as Aᵀ H A."""
 
     @property
-    @abstractmethod
-    def squared(self) -> "Design":
-        """The design whose entries are the squares of these."""
+    def selects(self) -> bool:
+        """Whether each row reads one coordinate, so that Aᵀ H A is diagonal."""
+        return False
 
     @abstractmethod
+    def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Rows, columns and values, broadcastable together, that add up to Aᵀ H A."""
+
+    def add_gram(self, weights: Tensor, total: Tensor) -> None:
+        """Add Aᵀ H A to a ``(D, D)`` matrix."""
+        for row, column, values in self.gram_entries(weights):
+            total.view(-1).index_add_(0, (row * self.size + column).reshape(-1), values.reshape(-1))
+
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
+        total = weights.new_zeros(self.size)
+        for row, column, values in self.gram_entries(weights):
+            own = torch.where(row == column, values, 0.0)
+            total.index_add_(0, row.expand(own.shape).reshape(-1), own.reshape(-1))
+        return total
+
+    def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
+        return self.transpose(weights * self.apply(vector))
+
+    @abstractmethod
+    def variance(self, covariance: Covariance) -> Tensor:
+        """The variance of each row."""
+
     def dense(self) -> Tensor:
         """A, of shape ``(R, D)``."""
+        raise NotImplementedError
 
 
 @dataclass(eq=False)
-class DenseDesign(Design):
+class Selection(Design):
+    """Row r is coordinate ``index[r]``. With a discrete latent there is a row for every datum and
+    state, so a regular index is kept as a slice."""
+
+    index: Tensor | slice
+    size: int
+
+    @staticmethod
+    def of(index: Tensor, size: int) -> "Selection":
+        if len(index) > _MIN_SLICED_ROWS:
+            first, second = index[:2].tolist()
+            if second > first and (index.diff() == second - first).all():
+                stop = first + len(index) * (second - first)
+                return Selection(slice(first, stop, second - first), size)
+        return Selection(index, size)
+
+    def apply(self, vector: Tensor) -> Tensor:
+        if isinstance(self.index, slice):
+            return vector[self.index]
+        return vector.index_select(0, self.index)
+
+    def transpose(self, values: Tensor) -> Tensor:
+        return self.add_transposed(values, values.new_zeros(self.size))
+
+    def add_transposed(self, values: Tensor, total: Tensor) -> Tensor:
+        if isinstance(self.index, slice):
+            total[self.index] += values
+            return total
+        return total.index_add_(0, self.index, values)
+
+
+@dataclass(eq=False)
+class DenseDesign(CurvedDesign):
     matrix: Tensor  # (R, W)
     columns: Tensor | None  # (W,), distinct; None if they are all D, in order
     size: int
-
-    def _used(self, tensor: Tensor) -> Tensor:
-        return tensor if self.columns is None else tensor[self.columns]
 
     def _spread(self, tensor: Tensor) -> Tensor:
         if self.columns is None:
             return tensor
         return tensor.new_zeros(*tensor.shape[:-1], self.size).index_copy_(-1, self.columns, tensor)
 
-    def _chunks(self) -> list[slice]:
+    def _chunks(self) -> Iterator[slice]:
         # At least as many rows as columns, or adding up the results would cost the most.
         rows, width = self.matrix.shape
-        return list(row_chunks(rows, min(width, 512)))
+        return row_chunks(rows, min(width, 512))
+
+    def _add_own_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
+        for rows in self._chunks():
+            gram.addmm_(self.matrix[rows].mT, self.matrix[rows] * weights[rows, None])
+        return gram
 
     def apply(self, vector: Tensor) -> Tensor:
-        return self.matrix @ self._used(vector)
+        return self.matrix @ (vector if self.columns is None else vector[self.columns])
 
     def transpose(self, values: Tensor) -> Tensor:
         return self._spread(values @ self.matrix)
 
-    def add_gram(self, weights: Tensor, total: Tensor) -> None:
+    def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         width = self.matrix.shape[1]
-        gram = total if self.columns is None else total.new_zeros(width, width)
-        for rows in self._chunks():
-            gram.addmm_(self.matrix[rows].mT, self.matrix[rows] * weights[rows, None])
-        if self.columns is not None:
-            total[self.columns[:, None], self.columns] += gram
+        columns = (
+            torch.arange(width, device=weights.device) if self.columns is None else self.columns
+        )
+        yield (
+            columns[:, None],
+            columns,
+            self._add_own_gram(weights, weights.new_zeros(width, width)),
+        )
 
-    def variance(self, root: Tensor, covariance: Callable[[], Tensor]) -> Tensor:
-        used = self._used(root)
-        norms = [
-            torch.linalg.vector_norm(self.matrix[rows] @ used, dim=-1) for rows in self._chunks()
-        ]
-        return torch.cat(norms).square()
+    def add_gram(self, weights: Tensor, total: Tensor) -> None:
+        if self.columns is None:
+            self._add_own_gram(weights, total)
+        else:
+            super().add_gram(weights, total)
 
-    @cached_property
-    def squared(self) -> Design:
-        return DenseDesign(self.matrix.square(), self.columns, self.size)
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
+        sums = [weights[rows] @ self.matrix[rows].square() for rows in self._chunks()]
+        return self._spread(torch.stack(sums).sum(0))
+
+    def variance(self, covariance: Covariance) -> Tensor:
+        chunks = (self.matrix[rows] for rows in self._chunks())
+        return torch.cat([covariance.row_variances(chunk, self.columns) for chunk in chunks])
 
     def dense(self) -> Tensor:
         return self._spread(self.matrix)
 
 
 @dataclass(eq=False)
-class SparseDesign(Design):
+class SparseDesign(CurvedDesign):
     coef: Tensor  # (R, K)
-    index: Tensor  # (R, K); within a row, no coordinate has two nonzero coefficients
+    index: Tensor  # (R, K)
     size: int
-
-    @staticmethod
-    def coalesced(coef: Tensor, index: Tensor, size: int) -> "SparseDesign":
-        """The design of slots that may read a coordinate more than once."""
-        if index.shape[-1] > 1:
-            index, order = index.sort(-1)
-            slot = (index.diff(prepend=index[:, :1]) != 0).cumsum(-1)
-            coef = coef.new_zeros(coef.shape).scatter_add_(-1, slot, coef.gather(-1, order))
-            index = index.clone().scatter_(-1, slot, index)
-        return SparseDesign(coef, index, size)
 
     @property
     def selects(self) -> bool:
         return self.index.shape[-1] == 1
 
-    def _chunks(self) -> list[slice]:
-        rows, slots = self.index.shape
-        return list(row_chunks(rows, slots * slots))
-
-    def _pairs(self, rows: slice) -> tuple[Tensor, Tensor]:
-        """The flat positions in a D×D matrix of each pair of slots, and their coefficients."""
-        index, coef = self.index[rows], self.coef[rows]
-        return index[:, :, None] * self.size + index[:, None], coef[:, :, None] * coef[:, None]
+    def _pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        for rows in row_chunks(len(self.index), self.index.shape[-1] ** 2):
+            index, coef = self.index[rows], self.coef[rows]
+            yield rows, index[:, :, None], index[:, None], coef[:, :, None] * coef[:, None]
 
     def apply(self, vector: Tensor) -> Tensor:
         return (self.coef * vector[self.index]).sum(-1)
@@ -129,21 +183,58 @@ class SparseDesign(Design):
         products = (self.coef * values[:, None]).reshape(-1)
         return products.new_zeros(self.size).index_add_(0, self.index.reshape(-1), products)
 
-    def add_gram(self, weights: Tensor, total: Tensor) -> None:
-        for rows in self._chunks():
-            positions, products = self._pairs(rows)
-            products = products * weights[rows, None, None]
-            total.view(-1).index_add_(0, positions.reshape(-1), products.reshape(-1))
+    def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for rows, row, column, products in self._pairs():
+            yield row, column, products * weights[rows, None, None]
 
-    def variance(self, root: Tensor, covariance: Callable[[], Tensor]) -> Tensor:
-        entries = covariance().reshape(-1)
-        pairs = map(self._pairs, self._chunks())
-        sums = [(entries[positions] * products).sum((1, 2)) for positions, products in pairs]
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
+        if self.selects:
+            return self.transpose(weights * self.coef[:, 0])
+        return super().gram_diagonal(weights)
+
+    def variance(self, covariance: Covariance) -> Tensor:
+        if self.selects:
+            return (self.coef.square() * covariance.marginal_variance[self.index])[:, 0]
+        sums = [
+            (covariance.entries(i, j) * products).sum((1, 2)) for _, i, j, products in self._pairs()
+        ]
         return torch.cat(sums).clamp(min=0)
-
-    @cached_property
-    def squared(self) -> Design:
-        return SparseDesign(self.coef.square(), self.index, self.size)
 
     def dense(self) -> Tensor:
         return self.coef.new_zeros(len(self.coef), self.size).scatter_add_(1, self.index, self.coef)
+
+
+@dataclass(eq=False)
+class VectorDesign(CurvedDesign):
+    """Each row is a vector of E elements, with an E×E covariance and an E×E curvature."""
+
+    coef: Tensor  # (R, E, K)
+    index: Tensor  # (R, E, K)
+    size: int
+
+    def _pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """As for a sparse design, on the axes (R, E, K, E, K)."""
+        for rows in row_chunks(len(self.index), self.index[0].numel() ** 2):
+            index, coef = self.index[rows], self.coef[rows]
+            products = coef[..., None, None] * coef[:, None, None]
+            yield rows, index[..., None, None], index[:, None, None], products
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return (self.coef * vector[self.index]).sum(-1)
+
+    def transpose(self, values: Tensor) -> Tensor:
+        products = (self.coef * values.unsqueeze(-1)).reshape(-1)
+        return products.new_zeros(self.size).index_add_(0, self.index.reshape(-1), products)
+
+    def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for rows, row, column, products in self._pairs():
+            yield row, column, products * weights[rows, :, None, :, None]
+
+    def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
+        return self.transpose((weights * self.apply(vector).unsqueeze(-2)).sum(-1))
+
+    def variance(self, covariance: Covariance) -> Tensor:
+        sums = [
+            (covariance.entries(i, j) * products).sum((2, 4)) for _, i, j, products in self._pairs()
+        ]
+        return torch.cat(sums)

@@ -1,6 +1,6 @@
 """Precision, shapes and chunking shared by the whole engine."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,21 @@ def compact(tensor: Tensor) -> Tensor:
         if stride == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
+
+
+def shrunk(tensor: Tensor, axes: Iterable[int] | None = None) -> Tensor:
+    """Shrink to size one each of the axes along which the values repeat."""
+    for axis in range(tensor.dim()) if axes is None else axes:
+        if tensor.shape[axis] > 1:
+            first = tensor.narrow(axis, 0, 1)
+            if tensor.stride(axis) == 0 or torch.equal(tensor, first.expand(tensor.shape)):
+                tensor = first if tensor.stride(axis) == 0 else first.clone()
+    return tensor
+
+
+def with_rank(tensor: Tensor, rank: int) -> Tensor:
+    """Prepend axes of size one until the tensor has ``rank`` of them."""
+    return tensor[(None,) * (rank - tensor.dim())]
 
 
 def row_chunks(rows: int, width: int) -> Iterator[slice]:

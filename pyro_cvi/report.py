@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from pyro_cvi.forms.pieces import Body
-from pyro_cvi.guides.marginals import family_name
-from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.guides.family_marginals import family_name
+from pyro_cvi.planning.blocks import GAUSSIAN
+from pyro_cvi.planning.plan import Plan
 from pyro_cvi.planning.reasons import listed
 from pyro_cvi.tables import SiteTable
 
@@ -16,7 +16,7 @@ class SiteReport:
     kind: str  # how its log-density is handled: "conjugate", "quadrature" or "sampled"
     reason: str  # why it is not conjugate; empty if it is
     family: str | None = None
-    structure: str | None = None  # of a Gaussian's precision: "dense", "dual" or "diagonal"
+    structure: str | None = None  # "dense", "dual", "blocks" or "diagonal"; or a discrete "chain"
     block: tuple[str, ...] = ()  # the latents that share its factor, itself included
     note: str = ""  # why correlations were dropped, if they were
 
@@ -33,39 +33,25 @@ class Report(SiteTable[SiteReport]):
             yield name, site.role, site.kind, site.family or "", structure, remarks
 
 
-def _handling(plan: Plan, site: str, pieces: Sequence[BoundPiece]) -> tuple[str, str]:
-    if site in plan.sampled_reasons:
-        return "sampled", plan.sampled_reasons[site]
-    kernels: set[str] = set()
-    exponents: set[str] = set()
-    for bound in pieces:
-        piece = bound.piece
-        if piece.body is Body.KERNEL and piece.predictor:
-            kernels |= piece.predictor.latents
-        if piece.exponent:
-            numbers = plan.nonconjugate_blocks(bound) & bound.exponent_blocks
-            exponents |= piece.exponent.latents & {n for b in numbers for n in plan.blocks[b].names}
-    if kernels:
-        return "quadrature", f"not quadratic in its predictor, which is linear in {listed(kernels)}"
-    if exponents:
-        return "quadrature", f"exponential in {listed(exponents)}, which is integrated exactly"
-    return "conjugate", ""
-
-
 def explain(plan: Plan) -> Report:
-    pieces: dict[str, list[BoundPiece]] = {site: [] for site in plan.trace.roles}
-    for bound in plan.pieces:
-        pieces[bound.site].append(bound)
-    blocks = {name: block for block in plan.blocks for name in block.names}
-    entries = {}
-    for site, role in plan.trace.roles.items():
-        kind, reason = _handling(plan, site, pieces[site])
-        if block := blocks.get(site):
-            family = family_name(plan.trace.latents[site], block)
-            structure = block.structure if block.family == "gaussian" else None
-            entries[site] = SiteReport(
-                role, kind, reason, family, structure, block.names, block.note
-            )
-        else:
-            entries[site] = SiteReport(role, kind, reason)
-    return Report(entries)
+    latents = {}
+    for number, block in enumerate(plan.blocks):
+        ties = [
+            (own, tie.precision) for own, tie in plan.ties.items() if number in (own, tie.precision)
+        ]
+        members = [plan.blocks[each] for each in (ties[0] if ties else [number])]
+        names = tuple(name for member in members for name in member.names)
+        structure = (
+            block.structure if block.family == GAUSSIAN or block.structure == "chain" else None
+        )
+        for latent in block.latents:
+            family = family_name(latent, block)
+            if ties:
+                family = "Normal" + family_name(members[1].latents[0], members[1])
+            latents[latent.name] = (family, structure, names, block.note)
+    return Report(
+        {
+            site: SiteReport(role, *plan.handling[site], *latents.get(site, ()))
+            for site, role in plan.trace.roles.items()
+        }
+    )

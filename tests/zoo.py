@@ -124,7 +124,7 @@ def random_intercepts(x, y):
     observe(dist.Bernoulli(logits=predictor(x) + effect[torch.arange(30) % 5]), y)
 
 
-@entry("quadrature", "binary")
+@entry("conjugate", "binary")
 def coin(x, y):
     observe(dist.Bernoulli(pyro.sample("p", dist.Beta(2.0, 3.0))), y)
 
@@ -182,7 +182,7 @@ def softmax(x, y):
     observe(dist.Categorical(logits=x @ weights), y)
 
 
-@entry("sampled", "class")
+@entry("conjugate", "class")
 def simplex(x, y):
     observe(dist.Categorical(pyro.sample("p", dist.Dirichlet(torch.ones(3)))), y)
 
@@ -212,6 +212,135 @@ def change_point(x, y):
 def reads_item(x, y):
     slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
     observe(dist.Normal(slope.item() * x[:, 0], 1.0), y)
+
+
+@entry("quadrature")
+def non_centred_groups(x, y):
+    centre = pyro.sample("centre", dist.Normal(0.0, 3.0))
+    spread = pyro.sample("spread", dist.HalfCauchy(1.0))
+    with pyro.plate("groups", 5):
+        effect = centre + spread * pyro.sample("z", dist.Normal(0.0, 1.0))
+    observe(dist.Normal(effect[torch.arange(30) % 5], 1.0), y)
+
+
+@entry("conjugate")
+def factorization(x, y):
+    left = pyro.sample("left", dist.Normal(torch.zeros(30, 2), 1.0).to_event(2))
+    right = pyro.sample("right", dist.Normal(torch.zeros(2, 3), 1.0).to_event(2))
+    tau = pyro.sample("tau", dist.Gamma(20.0, 2.0))
+    mean = left @ right + normal_vector("bias", 3)
+    pyro.sample("y", dist.Normal(mean, tau.rsqrt()).to_event(2), obs=x + 2 * y[:, None])
+
+
+@entry("conjugate")
+def ratings(x, y):
+    with pyro.plate("users", 40):
+        user = normal_vector("user", 2)
+    with pyro.plate("items", 40):
+        item = normal_vector("item", 2)
+    rows = torch.arange(30)
+    observe(dist.Normal((user[rows % 7] * item[rows % 4]).sum(-1), 0.3), 2 + y)
+
+
+@entry("quadrature", "positive")
+def gamma_shape_and_rate(x, y):
+    shape, rate = (pyro.sample(name, dist.Gamma(2.0, 1.0)) for name in ("shape", "rate"))
+    observe(dist.Gamma(shape, rate), y)
+
+
+@entry("quadrature", "binary")
+def noisy_coin(x, y):
+    observe(dist.Bernoulli(0.1 + 0.8 * pyro.sample("p", dist.Beta(2.0, 3.0))), y)
+
+
+@entry("sampled", "count")
+def poisson_gamma(x, y):
+    left = pyro.sample("left", dist.Gamma(1.0, 1.0).expand([30, 2]).to_event(2))
+    right = pyro.sample("right", dist.Gamma(1.0, 1.0).expand([2, 3]).to_event(2))
+    pyro.sample("y", dist.Poisson(left @ right).to_event(2), obs=(y[:, None] + x.abs()).round())
+
+
+@entry("sampled")
+def large_simplex(x, y):
+    weights = pyro.sample("weights", dist.Dirichlet(torch.ones(12, 4)).to_event(1))
+    observe(dist.Normal((weights @ torch.arange(4.0))[torch.arange(30) % 12], 1.0), y)
+
+
+@entry("sampled")
+def wishart_in_a_student(x, y):
+    covariance = pyro.sample("covariance", dist.Wishart(torch.tensor(6.0), torch.eye(3) / 6))
+    tril = torch.linalg.cholesky(covariance)
+    observe(dist.MultivariateStudentT(5.0, torch.zeros(3), tril), x)
+
+
+@entry("conjugate")
+def wishart_regression(x, y):
+    precision = pyro.sample("precision", dist.Wishart(torch.tensor(5.0), torch.eye(3)))
+    mean = normal_vector("intercept", 3) + y[:, None] * normal_vector("slope", 3)
+    observe(dist.MultivariateNormal(mean, precision_matrix=precision), x)
+
+
+@entry("conjugate")
+def tied_mixture(x, y):
+    weights = pyro.sample("weights", dist.Dirichlet(torch.ones(2)))
+    with pyro.plate("components", 2):
+        variance = pyro.sample("variance", dist.InverseGamma(3.0, 1.0))
+        mean = pyro.sample("mean", dist.Normal(0.0, 3 * variance.sqrt()))
+    with pyro.plate("rows", 30):
+        z = pyro.sample("z", dist.Categorical(weights), infer={"enumerate": "parallel"})
+        pyro.sample("y", dist.Normal(mean[z], variance[z].sqrt()), obs=y)
+
+
+@entry("conjugate")
+def wishart_mixture(x, y):
+    with pyro.plate("components", 2):
+        precision = pyro.sample("precision", dist.Wishart(torch.tensor(5.0), torch.eye(3)))
+        mean = pyro.sample(
+            "mean", dist.MultivariateNormal(torch.zeros(3), (0.1 * precision).inverse())
+        )
+    with pyro.plate("rows", 30):
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.sample("y", dist.MultivariateNormal(mean[z], precision_matrix=precision[z]), obs=x)
+
+
+@entry("quadrature", "binary")
+def mixture_of_logistics(x, y):
+    slopes = pyro.sample("slopes", dist.Normal(torch.zeros(2, 3), 2.0).to_event(2))
+    with pyro.plate("rows", 30):
+        z = pyro.sample("z", dist.Categorical(logits=x[:, :2]))
+        pyro.sample("y", dist.Bernoulli(logits=(x * slopes[z]).sum(-1)), obs=y)
+
+
+@entry("sampled")
+def student_mixture(x, y):
+    mean = normal_vector("mean", 2, 3.0)
+    scale = pyro.sample("scale", dist.LogNormal(-0.5, 0.3))
+    with pyro.plate("rows", 30):
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.sample("y", dist.StudentT(4.0, mean[z], scale), obs=y)
+
+
+@entry("conjugate")
+def hidden_markov(x, y):
+    transition = pyro.sample("transition", dist.Dirichlet(1 + 3 * torch.eye(2)).to_event(1))
+    mean, state = normal_vector("mean", 2, 2.0), 0
+    for t in pyro.markov(range(8)):
+        state = pyro.sample(f"state_{t}", dist.Categorical(transition[state]))
+        pyro.sample(f"y_{t}" if t else "y", dist.Normal(mean[state], 0.7), obs=y[t])
+
+
+@entry("sampled")
+def spike_and_slab(x, y):
+    with pyro.plate("columns", 3):
+        w, z = pyro.sample("w", dist.Normal(0.0, 1.0)), pyro.sample("z", dist.Bernoulli(0.5))
+    observe(dist.Normal(x @ (z * w), 1.0), y)
+
+
+@entry("conjugate", "count")
+def binomial_latent(x, y):
+    with pyro.plate("rows", 30):
+        count = pyro.sample("count", dist.Binomial(4, 0.4))
+        pyro.sample("y", dist.Poisson(0.5 + count), obs=y)
 
 
 class Regression(PyroModule):

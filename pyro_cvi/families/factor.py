@@ -1,4 +1,7 @@
-"""One independent factor of q, over the D unconstrained coordinates u of a block of latents.
+"""One independent factor of q, over the D coordinates of a block of latents.
+
+A Gaussian's or a Gamma's coordinates are the latent's unconstrained values u. Those of the other
+families are their sufficient statistics.
 
 Messages are centred on the current q. For a term f, ``gradient`` is E[∇f] and ``curvature``
 is -E[∇²f]. They hold what the gradient in mean parameters does, without the large terms that
@@ -7,28 +10,19 @@ would cancel when the mean is many standard deviations from zero.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import Design
-
-
-@dataclass(frozen=True)
-class RowMessage:
-    """From a term that sees the block through a design."""
-
-    design: Design
-    gradient: Tensor  # (R,)
-    curvature: Tensor | None  # (R,); None for a linear term
+from pyro_cvi.design import CurvedDesign, Design
 
 
 @dataclass(frozen=True)
 class SampledMessage:
-    """From all the sampled terms together."""
+    """From all the sampled terms together, to a Gaussian."""
 
     gradient: Tensor  # (D,)
     curvature: Tensor  # (D, D), or (D,) for its diagonal
@@ -38,23 +32,45 @@ class SampledMessage:
 class Messages:
     """All that one block receives."""
 
-    like: Tensor  # (D,)
-    rows: list[RowMessage]
+    linear: Tensor  # (D,), the coefficients of the terms that are linear in the coordinates
+    # From the other terms that see the block through a design: it, the gradient, the curvature.
+    rows: list[tuple[CurvedDesign, Tensor, Tensor]] = field(default_factory=list)
     sampled: SampledMessage | None = None
+    natural: Tensor | None = None  # from quadrature and draws, to any family but the Gaussian
+    noisy: bool = False
+
+    def add(self, design: Design, gradient: Tensor, curvature: Tensor | None = None) -> None:
+        if curvature is None:
+            design.add_transposed(gradient, self.linear)
+        else:
+            assert isinstance(design, CurvedDesign)
+            self.rows.append((design, gradient, curvature))
+
+    def add_natural(self, natural: Tensor) -> None:
+        self.natural = natural if self.natural is None else self.natural + natural
+
+    def divided(self, weight: float) -> "Messages":
+        """For a local latent, whose entropy is scaled as its terms are."""
+        rows = [(design, slope / weight, bend / weight) for design, slope, bend in self.rows]
+        sampled = self.sampled and SampledMessage(
+            self.sampled.gradient / weight, self.sampled.curvature / weight
+        )
+        natural = None if self.natural is None else self.natural / weight
+        return Messages(self.linear / weight, rows, sampled, natural, self.noisy)
 
     @property
-    def curved(self) -> list[tuple[Design, Tensor]]:
-        return [(row.design, row.curvature) for row in self.rows if row.curvature is not None]
+    def curved(self) -> list[tuple[CurvedDesign, Tensor]]:
+        return [(design, curvature) for design, _, curvature in self.rows]
 
     @cached_property
     def gradient(self) -> Tensor:
-        start = self.sampled.gradient if self.sampled else torch.zeros_like(self.like)
-        return sum((row.design.transpose(row.gradient) for row in self.rows), start)
+        start = self.linear + self.sampled.gradient if self.sampled else self.linear
+        return sum((design.transpose(gradient) for design, gradient, _ in self.rows), start)
 
     @cached_property
     def curvature(self) -> Tensor:
         """The precision that a full step would give, ``(D, D)``."""
-        total = self.like.new_zeros(len(self.like), len(self.like))
+        total = self.linear.new_zeros(len(self.linear), len(self.linear))
         for design, weights in self.curved:
             design.add_gram(weights, total)
         if self.sampled:
@@ -63,18 +79,15 @@ class Messages:
         return total
 
     @cached_property
-    def sampled_diagonal(self) -> Tensor:
-        sampled = self.sampled.curvature if self.sampled else torch.zeros_like(self.like)
-        return sampled.diagonal() if sampled.dim() == 2 else sampled
-
-    @cached_property
     def curvature_diagonal(self) -> Tensor:
-        shares = (design.squared.transpose(weights) for design, weights in self.curved)
-        return sum(shares, self.sampled_diagonal)
+        sampled = self.sampled.curvature if self.sampled else torch.zeros_like(self.linear)
+        shares = (design.gram_diagonal(weights) for design, weights in self.curved)
+        return sum(shares, sampled.diagonal() if sampled.dim() == 2 else sampled)
 
     def is_finite(self) -> bool:
         tensors = [self.gradient, *(weights for _, weights in self.curved)]
         tensors += [self.sampled.curvature] if self.sampled else []
+        tensors += [] if self.natural is None else [self.natural]
         return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())
 
 
@@ -86,32 +99,27 @@ class Factor(ABC):
     # By how much, per coordinate, the ELBO may vary with parameters that are no part of q.
     slack: ClassVar[float] = 0.0
 
-    mean: Tensor  # (D,)
-
-    @property
-    @abstractmethod
-    def marginal_variance(self) -> Tensor:
-        """Var[u], ``(D,)``."""
+    mean: Tensor  # (D,), of the coordinates
 
     def variance(self, design: Design) -> Tensor:
-        """Var[A u], ``(R,)``. This default holds for independent coordinates."""
-        return design.squared.apply(self.marginal_variance)
+        """Var[A u] in each row. The planner asks it only of Gaussians."""
+        raise NotImplementedError
 
-    @abstractmethod
     def log_mean_exp(self, design: Design) -> Tensor:
-        """log E[exp(A u)], ``(R,)``."""
+        """log E[exp(A u)] in each row. The planner asks it only of Gaussians and Gammas."""
+        raise NotImplementedError
+
+    def draw(self, noise: Tensor) -> Tensor:
+        """Map standard normal noise to unconstrained values, continuously in the parameters."""
+        raise NotImplementedError
 
     @abstractmethod
     def entropy(self) -> Tensor:
-        """Of u."""
+        """Of u for a Gaussian or a Gamma, whose Jacobian is a term; else of the value."""
 
     @abstractmethod
     def divergence(self, other: "Factor") -> Tensor:
         """KL(self ‖ other), for a factor of the same class."""
-
-    @abstractmethod
-    def draw(self, noise: Tensor) -> Tensor:
-        """Map standard normal noise ``(..., D)`` to draws of u, continuously in the parameters."""
 
     @abstractmethod
     def step(self, messages: Messages, rate: float) -> "Factor | None":
@@ -119,14 +127,13 @@ class Factor(ABC):
 
     @abstractmethod
     def to_fields(self) -> dict[str, Tensor]:
-        """Unconstrained tensors that describe the factor. Saved files depend on their names."""
+        """Unconstrained tensors that describe the factor. Saved files depend on their names.
+
+        If the factor is a batch of independent units, that is the first axis of each. A field
+        named ``pattern`` holds indices, which say how the units are laid out.
+        """
 
     @classmethod
     @abstractmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> "Factor":
         """The inverse of ``to_fields``, differentiable in the tensors."""
-
-    @classmethod
-    @abstractmethod
-    def independent(cls, mean: Tensor, variance: Tensor) -> "Factor":
-        """A factor with independent coordinates near the given moments of u."""

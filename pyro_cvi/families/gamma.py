@@ -1,56 +1,54 @@
-"""The Gamma family."""
+"""The Gamma family, which also serves Exponential and Chi2 priors."""
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.design import Design
-from pyro_cvi.families.factor import Factor, Messages, SampledMessage
-
-_NEWTON_STEPS = 30
-_SHAPE_INCREMENT = 1e-3
-
-
-def _log_quantile(alpha: Tensor, noise: Tensor) -> Tensor:
-    """log of the quantile of Gamma(α, 1) at Φ(noise), by Newton's method on the concave log CDF."""
-    log_level = torch.special.log_ndtr(noise)
-    # x^α / Γ(α + 1) bounds the CDF from above, and equals it where x would underflow.
-    lowest = (log_level + (alpha + 1).lgamma()) / alpha
-    cube_root = 1 - 1 / (9 * alpha) + noise / (3 * alpha.sqrt())  # Wilson and Hilferty
-    log_x = torch.maximum(lowest, alpha.log() + 3 * cube_root.clamp(min=0).log())
-    for _ in range(_NEWTON_STEPS):
-        log_cdf = torch.special.gammainc(alpha, log_x.exp()).log()
-        log_density = alpha * log_x - log_x.exp() - alpha.lgamma()
-        log_x = torch.maximum(lowest, log_x + (log_level - log_cdf) * (log_cdf - log_density).exp())
-    return torch.where(lowest < -30, lowest, log_x)
+from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.families.log_gamma import log_draw, log_quantile
+from pyro_cvi.families.positive_parameters import ScalarFamily
 
 
-class Gamma(Factor):
-    """Independent x = exp(u) ~ Gamma(α, β), as p(x) = exp(⟨η, T(x)⟩ - A(η)) / x.
+class Gamma(ScalarFamily):
+    """x = exp(u) ~ Gamma(α, β), as p(x) = exp(⟨η, T(x)⟩ - A(η)) / x with T(x) = (log x, -x).
 
-    T(x) = (log x, -x). The base measure 1/x makes η = (α, β), so a tiny α is not rounded away.
+    The base measure 1/x makes η = (α, β), so a tiny α is not rounded away in α - 1.
     """
 
-    def __init__(self, alpha: Tensor, beta: Tensor) -> None:
-        self.alpha, self.beta = alpha, beta
-        self.mean = alpha.digamma() - beta.log()
+    power: ClassVar[int] = 1  # of x that has the Gamma distribution
 
-    def natural_parameters(self) -> tuple[Tensor, Tensor]:
-        return self.alpha, self.beta
+    def __init__(self, eta: Tensor) -> None:
+        super().__init__(eta)
+        self.alpha, self.beta = eta.unbind(-1)
 
-    def mean_parameters(self) -> tuple[Tensor, Tensor]:
-        """μ = ∇A(η) = (ψ(α) - log β, -α/β)."""
-        return self.mean, -self.alpha / self.beta
+    @classmethod
+    def near(cls, mean: Tensor, variance: Tensor) -> "Gamma":
+        """With about the given moments of u."""
+        alpha = 1 / variance + 0.5
+        return cls(torch.stack([alpha, (alpha.digamma() - cls.power * mean).exp()], -1))
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        return self.power * (self.alpha.digamma() - self.beta.log())
 
     @cached_property
     def marginal_variance(self) -> Tensor:
         return self.alpha.polygamma(1)
 
+    def natural_parameters(self) -> tuple[Tensor, ...]:
+        return self.alpha, self.beta
+
+    def mean_parameters(self) -> tuple[Tensor, ...]:
+        """μ = ∇A(η) = (ψ(α) - log β, -α/β)."""
+        return self.power * self.mean, -self.alpha / self.beta
+
     def log_mean_exp(self, design: Design) -> Tensor:
-        """The planner admits only designs that pick one coordinate, or none, in each row."""
-        return design.apply(self.alpha.log() - self.beta.log())
+        """The planner admits only rows that are one coordinate times the power, or zero."""
+        return design.apply(self.power * (self.alpha.log() - self.beta.log()))
 
     def entropy(self) -> Tensor:
         return (self.alpha.lgamma() - self.alpha * self.alpha.digamma() + self.alpha).sum()
@@ -58,48 +56,42 @@ class Gamma(Factor):
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, Gamma)
         change, ratio = other.alpha - self.alpha, other.beta / self.beta
-        # lgamma of a large shape is too coarse for a small change; Simpson's rule is not.
-        middle, end = (self.alpha + change / 2).polygamma(1), self.marginal_variance
-        near = change.square() * (end + 2 * middle) / 6
-        far = other.alpha.lgamma() - self.alpha.lgamma() - change * self.alpha.digamma()
-        shape = torch.where(change.abs() < 1e-3 * self.alpha, near, far)
+        shape = other.alpha.lgamma() - self.alpha.lgamma() - change * self.alpha.digamma()
+        # lgamma of a huge shape is too coarse for a small change; ψ′ ≈ 1/α is then exact enough.
+        near = change.square() / (2 * (self.alpha + change / 3) - 1)
+        shape = torch.where((self.alpha > 1e4) & (change.abs() < 1e-3 * self.alpha), near, shape)
         return (shape + self.alpha * (ratio - 1) - other.alpha * ratio.log()).sum()
 
     def draw(self, noise: Tensor) -> Tensor:
-        return _log_quantile(self.alpha, noise) - self.beta.log()
+        return self.power * (log_draw(self.alpha, noise) - self.beta.log())
 
-    def sampled_message(self, noise: Tensor, gradients: Tensor) -> SampledMessage:
-        """Map ∂f/∂u at the draws, ``(S, D)``, through the inverse Fisher matrix."""
-        more, less = (
-            _log_quantile(self.alpha * (1 + s * _SHAPE_INCREMENT), noise) for s in (1, -1)
-        )
-        velocity = (more - less) / (2 * _SHAPE_INCREMENT * self.alpha)  # ∂u/∂α
-        covariance = (gradients * (velocity - velocity.mean(0))).mean(0)
-        curvature = covariance / (self.marginal_variance - 1 / self.alpha)
-        return SampledMessage(gradients.mean(0), curvature)
+    def quantile(self, noise: Tensor) -> Tensor:
+        """Of u, at Φ(noise)."""
+        return self.power * (log_quantile(self.alpha, self.power * noise) - self.beta.log())
 
-    def step(self, messages: Messages, rate: float) -> Factor | None:
-        # The term a u - b exp(u) has gradient a - b E[x] and curvature b E[x].
-        alpha, curvature = torch.zeros_like(self.alpha), messages.sampled_diagonal
-        if messages.sampled:
-            alpha = messages.sampled.gradient + curvature
-        for row in messages.rows:
-            if row.curvature is None:
-                alpha = alpha + row.design.transpose(row.gradient)
-            else:  # a pure exponential, whose gradient and curvature cancel
-                curvature = curvature + row.design.transpose(row.curvature)
-        beta = curvature * self.beta / self.alpha
-        alpha, beta = self.alpha.lerp(alpha, rate), self.beta.lerp(beta, rate)
-        return Gamma(alpha, beta) if ((alpha > 0) & (beta > 0)).all() else None
+    def centre_and_spread(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        alpha, beta = eta.unbind(-1)
+        return self.power * (alpha / beta).log(), alpha.polygamma(1).sqrt()
+
+    def statistics(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        log_x = self.power * free
+        return free.unsqueeze(-1), torch.stack([log_x, -log_x.exp()], -1)
+
+    def solve_fisher(self, gradient: Tensor) -> Tensor:
+        """The Fisher matrix is [[ψ′(α), -1/β], [-1/β, α/β²]]."""
+        by_alpha, by_log_beta = gradient[:, 0], gradient[:, 1] * self.beta
+        trigamma = self.marginal_variance
+        alpha, beta = self.alpha * by_alpha + by_log_beta, by_alpha + trigamma * by_log_beta
+        return torch.stack([alpha, self.beta * beta], -1) / (self.alpha * trigamma - 1)[:, None]
+
+    def target(self, messages: Messages) -> Tensor:
+        # The term a log x - b x has the curvature b E[x] in u.
+        beta = messages.curvature_diagonal * self.beta / self.alpha
+        return torch.stack([self.power * messages.linear, beta], -1)
 
     def to_fields(self) -> dict[str, Tensor]:
         return {"log_concentration": self.alpha.log(), "log_rate": self.beta.log()}
 
     @classmethod
-    def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
-        return cls(fields["log_concentration"].exp(), fields["log_rate"].exp())
-
-    @classmethod
-    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
-        alpha = 1 / variance + 0.5
-        return cls(alpha, (alpha.digamma() - mean).exp())
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> "Gamma":
+        return cls(torch.stack([fields["log_concentration"], fields["log_rate"]], -1).exp())

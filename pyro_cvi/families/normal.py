@@ -1,4 +1,4 @@
-"""The coordinates of the Normal family, with T(x) = (x, x²)."""
+"""The coordinates of the Normal family, with T(x) = (x, x²); and of the LogNormal, in log x."""
 
 from torch import Tensor
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import Shape, Workspace, broadcast_shapes, compact
+from pyro_cvi.numerics import Shape, Workspace, broadcast_shapes, compact, shrunk, with_rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,10 @@ def _merged(parts: list[Part]) -> list[Part]:
         return parts
     first, *rest = (part.densified() for part in parts)
     return [replace(first, coef=sum((part.coef for part in rest), first.coef))]
+
+
+def _at_most_one(reads: list[Tensor]) -> bool:
+    return bool((sum((read.sum(-1) for read in reads[1:]), reads[0].sum(-1)) <= 1).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +138,42 @@ class Affine:
         flat = (math.prod(self.shape),)
         return self.reshaped(flat) if positions is None else self.taken(positions)
 
+    def vectors(self, rows: Tensor | None) -> "Affine":
+        """The ``(R, E)`` form of some of the vectors on the last axis, shared where they agree."""
+        *frame, length = self.shape
+
+        def move(tensor: Tensor) -> Tensor:
+            tensor = with_rank(tensor, len(self.shape) + 1)
+            if math.prod(tensor.shape[:-2]) == 1:
+                return tensor.reshape(1, *tensor.shape[-2:]).expand(1, length, -1)
+            flat = tensor.expand(*self.shape, -1).reshape(-1, length, tensor.shape[-1])
+            return shrunk(flat if rows is None else flat[rows], [0])
+
+        parts = (replace(part, coef=move(part.coef), index=move(part.index)) for part in self.parts)
+        count = math.prod(frame) if rows is None else len(rows)
+        return Affine((count, length), move(self.offset.unsqueeze(-1)).squeeze(-1), tuple(parts))
+
+    def pruned(self) -> "Affine":
+        """Without the parts that a selection has left with no coefficient."""
+        return replace(
+            self, parts=tuple(part for part in self.parts if part.unit or part.coef.any())
+        )
+
+    def packed(self) -> "Affine":
+        """With one slot for each latent of which no element reads more than one coordinate."""
+        parts: list[Part] = []
+        for latent in dict.fromkeys(part.latent for part in self.parts):
+            own = [part for part in self.parts if part.latent == latent]
+            reads = [part.coef != 0 for part in own]
+            if sum(part.slots for part in own) > 1 and _at_most_one(reads):
+                coef = sum(part.coef.sum(-1, True) for part in own)
+                index = sum(
+                    (p.index * read).sum(-1, True) for p, read in zip(own, reads, strict=True)
+                )
+                own = [Part(latent, own[0].size, torch.as_tensor(coef), torch.as_tensor(index))]
+            parts += own
+        return replace(self, parts=tuple(parts))
+
     def compacted(self) -> "Affine":
         """Without the repeats that only broadcasting made."""
         shapes = (t.shape[:-1] for part in self.parts for t in (part.coef, part.index))
@@ -146,6 +186,10 @@ class Monomial:
 
     coef: Tensor
     exponent: Affine
+
+    @property
+    def latents(self) -> frozenset[str]:
+        return self.exponent.latents
 
     def times(self, other: "Monomial") -> "Monomial":
         return Monomial(self.coef * other.coef, self.exponent + other.exponent)

@@ -4,7 +4,7 @@ A node has a form only if a rule proves it. Values are never probed: relu, clamp
 affine at almost every point.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,25 +16,34 @@ from pyro_cvi.forms.contraction import (
     TooLarge,
     check_size,
     contract,
+    contract_selection,
     einsum_labels,
     matmul_labels,
 )
+from pyro_cvi.forms.matrices import Precision, as_precision, cholesky, inverse
 from pyro_cvi.forms.routes import shape_of, sources
+from pyro_cvi.forms.statistics import Statistics
 from pyro_cvi.numerics import Workspace, compact
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 
 
 class Forms:
-    """The affine or monomial form of every node below some roots that has one."""
+    """The affine or monomial form of every node that has one."""
 
-    def __init__(self, roots: Iterable[Node], space: Workspace) -> None:
-        self.space = space
-        self.nodes = ancestors(roots)
+    def __init__(self, space: Workspace, statistics: Statistics | None = None) -> None:
+        self.space, self.statistics = space, statistics or Statistics()
         self._forms: dict[Node, Form] = {}
-        for node in self.nodes:
-            if (form := self._derive(node)) is not None:
+        self._seen: set[Node] = set()
+
+    def extend(self, root: Node) -> list[Node]:
+        """Derive the forms below a root, and return the nodes that were new, parents first."""
+        new, given = ancestors([root], stop=self._seen), self.statistics.forms
+        self._seen.update(new)
+        for node in new:
+            if (form := given[node] if node in given else self._derive(node)) is not None:
                 self._forms[node] = form
+        return new
 
     def get(self, node: Node) -> Form | None:
         return self._forms.get(node)
@@ -55,12 +64,16 @@ class Forms:
         return form if isinstance(form, Monomial) else None
 
     def _derive(self, node: Node) -> Form | None:
+        if not node.dtype.is_floating_point:
+            return None
         if node.func is None:
             return Affine.of_latent(node.label, node.shape, self.space)
         rule = _RULES.get(node.meaning.op)
-        if rule is None or not node.dtype.is_floating_point:
-            return None
-        if not all(parent in self._forms for parent in node.parents):
+        if rule is _log_det:
+            return (form := _log_det(self, node, *node.meaning.operands)) and form.expanded(
+                node.shape
+            )
+        if rule is None or not all(parent in self._forms for parent in node.parents):
             return None
         try:
             if node.meaning.op not in _CONTRACTIONS:
@@ -84,16 +97,37 @@ def _check_rows(node: Node, form: Form) -> None:
 
 
 def _add(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    sign = 1 if node.meaning.op is Op.ADD else -1
     first, second = forms.affine(left), forms.affine(right)
-    if first is None or second is None:
+    if first and second:
+        return first + (second if sign == 1 else second.times(forms.constant(-1)))
+    one, other = forms.monomial(left), forms.monomial(right)
+    return one and other and _add_monomials(forms, one, Monomial(sign * other.coef, other.exponent))
+
+
+def _add_monomials(forms: Forms, first: Monomial, second: Monomial) -> Monomial | None:
+    for constant, variable in ((first, second), (second, first)):
+        if not constant.latents and (complement := forms.statistics.complement(constant, variable)):
+            return complement
+    # As in z * a + (1 - z) * b, where each element has only one of the two.
+    takes_first = second.coef == 0
+    if not (takes_first | (first.coef == 0)).all():
         return None
-    return first + (second if node.meaning.op is Op.ADD else second.times(forms.constant(-1)))
+    exponent = first.exponent.masked(takes_first) + second.exponent.masked(~takes_first)
+    return Monomial(first.coef + second.coef, exponent.pruned().packed())
+
+
+def _log1p(forms: Forms, node: Node, operand: Node) -> Form | None:
+    one, monomial = forms.monomial(1), forms.monomial(operand)
+    total = one and monomial and _add_monomials(forms, one, monomial)
+    return total and total.log()
 
 
 def _multiply(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
     for one, other in ((left, right), (right, left)):
         if not isinstance(other, Node) and (affine := forms.affine(one)):
-            return affine.times(forms.constant(other))
+            factor = forms.constant(other)
+            return affine.times(factor).pruned() if factor.numel() == 1 else affine.times(factor)
     first, second = forms.monomial(left), forms.monomial(right)
     return first and second and first.times(second)
 
@@ -124,6 +158,18 @@ def _log(forms: Forms, node: Node, operand: Node) -> Form | None:
     return monomial and monomial.log()
 
 
+def _abs(forms: Forms, node: Node, operand: Node) -> Form | None:
+    monomial = forms.monomial(operand)
+    return monomial and Monomial(monomial.coef.abs(), monomial.exponent)
+
+
+def _logsumexp(forms: Forms, node: Node, operand: Node) -> Form | None:
+    """Zero, for the logarithms of a simplex."""
+    logs, last = forms.affine(operand), node.meaning.detail in (-1, len(operand.shape) - 1)
+    whole = logs and last and forms.statistics.sums_to_one(Monomial(forms.space.ones(), logs))
+    return forms.affine(0) if whole else None
+
+
 def _xlogy(forms: Forms, node: Node, x: Any, y: Any) -> Form | None:
     if not isinstance(y, Node):
         affine = forms.affine(x)
@@ -140,12 +186,12 @@ def _rearrange(
     """Apply a rule that only moves elements to affine forms, or to both halves of monomials."""
     affines = list(filter(None, map(forms.affine, operands)))
     if len(affines) == len(operands):
-        return move(affines)
+        return move(affines).pruned()
     monomials = list(filter(None, map(forms.monomial, operands)))
     if len(monomials) < len(operands):
         return None
     coef = move([Affine(form.exponent.shape, form.coef) for form in monomials]).offset
-    return Monomial(coef, move([form.exponent for form in monomials]))
+    return Monomial(coef, move([form.exponent for form in monomials]).pruned().packed())
 
 
 def _where(forms: Forms, node: Node, condition: Any, *branches: Any) -> Form | None:
@@ -178,23 +224,31 @@ def _move(forms: Forms, node: Node, *operands: Any) -> Form | None:
 
 def _contract(
     forms: Forms, operands: Sequence[Any], inputs: Sequence[Labels], output: Labels
-) -> Affine | None:
+) -> Form | None:
     labelled = list(zip(operands, inputs, strict=True))
     (operand, labels), *others = (pair for pair in labelled if isinstance(pair[0], Node))
-    if others or (form := forms.affine(operand)) is None:
+    if others or (form := forms.get(operand)) is None:
         return None
     constants = [
         (forms.constant(value).expand(value.shape), names)
         for value, names in labelled
         if value is not operand
     ]
-    return contract(form, labels, constants, output)
+    if isinstance(form, Affine):
+        return contract(form, labels, constants, output)
+    return contract_selection(form, labels, constants, output)
 
 
 def _sum(forms: Forms, node: Node, operand: Node) -> Form | None:
     summed, _ = node.meaning.detail
     axes = range(len(operand.shape))
+    monomial = forms.monomial(operand)
+    if monomial and summed == [len(axes) - 1] and forms.statistics.sums_to_one(monomial):
+        return forms.monomial(1)
     total = _contract(forms, [operand], [axes], [axis for axis in axes if axis not in summed])
+    if isinstance(total, Monomial):
+        coef = Affine(total.exponent.shape, total.coef).reshaped(node.shape).offset
+        return Monomial(coef, total.exponent.reshaped(node.shape))
     return total and total.reshaped(node.shape)
 
 
@@ -229,6 +283,32 @@ def _solve(forms: Forms, node: Node, matrix: Any, right: Any) -> Form | None:
     return _matmul(forms, node, inverse, right)
 
 
+def precision(forms: Forms, matrix: Any, power: int) -> Precision | None:
+    """The precision matrix that an operand of a primitive stands for."""
+    factor = matrix
+    while isinstance(factor, Node) and factor.meaning.op in (Op.EXPAND, Op.COPY):
+        factor = factor.parents[0]
+    if power == -2 and isinstance(factor, Node) and factor.meaning.op is Op.CHOLESKY:
+        matrix, power = factor.parents[0], -1
+    form = forms.get(matrix) if isinstance(matrix, Node) else forms.monomial(matrix)
+    return form and as_precision(form, power, forms.statistics, forms.space)
+
+
+def _log_det(forms: Forms, node: Node, matrix: Any) -> Affine | None:
+    found = precision(forms, matrix, node.meaning.detail)
+    return found and found.log_det()
+
+
+def _inverse(forms: Forms, node: Node, matrix: Node) -> Form | None:
+    form = forms.get(matrix)
+    return form and inverse(form, forms.statistics)
+
+
+def _cholesky(forms: Forms, node: Node, matrix: Node) -> Form | None:
+    monomial = forms.monomial(matrix)
+    return monomial and cholesky(monomial)
+
+
 _CONTRACTIONS: dict[Op, Callable[..., Form | None]] = {
     Op.SUM: _sum,
     Op.CUMSUM: _cumsum,
@@ -246,7 +326,13 @@ _RULES: dict[Op, Callable[..., Form | None]] = {
     Op.POW: _power,
     Op.EXP: _exp,
     Op.LOG: _log,
+    Op.LOG1P: _log1p,
+    Op.ABS: _abs,
+    Op.LOGSUMEXP: _logsumexp,
     Op.XLOGY: _xlogy,
+    Op.LOG_DET: _log_det,
+    Op.INVERSE: _inverse,
+    Op.CHOLESKY: _cholesky,
     Op.WHERE: _where,
     Op.RESHAPE: _reshape,
     Op.MOVE: _move,

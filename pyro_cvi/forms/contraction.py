@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.forms.affine import Affine, Part
+from pyro_cvi.forms.affine import Affine, Monomial, Part
 from pyro_cvi.numerics import Shape, compact
 
 Labels = Sequence[Hashable]
@@ -112,3 +112,17 @@ def contract(
     offset = summed([*factors, _varying(form.offset, labels)], output, sizes)
     shape = tuple(sizes[label] for label in output)
     return Affine(shape, offset, tuple(map(contracted, form.parts)))
+
+
+def contract_selection(
+    form: Monomial, labels: Labels, constants: Sequence[tuple[Tensor, Labels]], output: Labels
+) -> Monomial | None:
+    """The einsum of a monomial, if each sum has at most one term, as with a one-hot constant."""
+    shape, used = form.exponent.shape, (form.coef != 0).to(form.coef.dtype)
+    indicators = [((compact(c) != 0).to(c.dtype).expand(c.shape), names) for c, names in constants]
+    terms = contract(Affine(shape, used), labels, indicators, output)
+    if terms is None or (terms.offset > 1).any():
+        return None
+    coef = contract(Affine(shape, form.coef), labels, constants, output)
+    exponent = contract(form.exponent.times(used), labels, indicators, output)
+    return coef and exponent and Monomial(coef.offset, exponent.packed())

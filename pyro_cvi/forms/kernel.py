@@ -158,7 +158,8 @@ def find_kernels(
 def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
     """The sum of any expression of one scalar latent, as a kernel with a single row."""
     source, *program = ancestors([root])
-    if len(root.latents) != 1 or source.numel != 1:
+    leaf = forms.affine(source)
+    if len(root.latents) != 1 or source.numel != 1 or leaf is None:
         return None
     width = sum(node.numel for node in program)
 
@@ -176,4 +177,4 @@ def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
         function(forms.space.zeros(2, 1), slice(None))
     except (RuntimeError, ValueError):
         return None  # not vectorizable, or not in the working precision
-    return Kernel(Affine.of_latent(source.label, (1,), forms.space), function)
+    return Kernel(leaf.rows(None), function)

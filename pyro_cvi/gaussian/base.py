@@ -3,9 +3,10 @@
 import math
 from abc import abstractmethod
 
+import torch
 from torch import Tensor
 
-from pyro_cvi.design import Design
+from pyro_cvi.design import CurvedDesign, Design
 from pyro_cvi.families.factor import Factor, SampledMessage
 
 # Sampled curvature is noisy, so in one step no variance may grow by more than this factor.
@@ -27,9 +28,38 @@ class Gaussian(Factor):
     def relative_trace(self, other: "Gaussian") -> Tensor:
         """tr(P Σ) for the covariance Σ of another Gaussian of this class."""
 
+    @property
     @abstractmethod
+    def marginal_variance(self) -> Tensor:
+        """``(D,)``."""
+
+    @abstractmethod
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        """Of the covariance, at indices that broadcast together."""
+
+    @abstractmethod
+    def rescaled(self, factor: Tensor) -> "Gaussian":
+        """With each coordinate's deviation from the mean divided by its ``factor``."""
+
+    @classmethod
+    @abstractmethod
+    def independent(
+        cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None
+    ) -> "Gaussian":
+        """With independent coordinates."""
+
     def covariance(self, index: Tensor) -> Tensor:
         """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""
+        return self.entries(index.unsqueeze(-1), index.unsqueeze(-2))
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        """Var[matrix @ u[columns]]."""
+        columns = torch.arange(len(self.mean), device=matrix.device) if columns is None else columns
+        return (matrix @ self.covariance(columns) * matrix).sum(-1)
+
+    def variance(self, design: Design) -> Tensor:
+        assert isinstance(design, CurvedDesign)
+        return design.variance(self)
 
     def log_mean_exp(self, design: Design) -> Tensor:
         return design.apply(self.mean) + self.variance(design) / 2

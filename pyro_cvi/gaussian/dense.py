@@ -6,15 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import Design
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage
+from pyro_cvi.families.triangles import cholesky, tril_from_fields, tril_to_fields
 from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
-
-
-def cholesky(matrix: Tensor) -> Tensor | None:
-    """The lower factor, or None if the matrix is not positive definite. No jitter is added."""
-    tril, failed = torch.linalg.cholesky_ex(matrix)
-    return None if failed else tril
 
 
 class DenseGaussian(WhitenedGaussian):
@@ -44,13 +38,12 @@ class DenseGaussian(WhitenedGaussian):
     def log_det_precision(self) -> Tensor:
         return 2 * self.tril.diagonal().log().sum()
 
-    def variance(self, design: Design) -> Tensor:
-        if design.selects:
-            return super().variance(design)
-        return design.variance(self.root, lambda: self._covariance)
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self._covariance[row, column]
 
-    def covariance(self, index: Tensor) -> Tensor:
-        return self.root[index] @ self.root[index].mT
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        root = self.root if columns is None else self.root[columns]
+        return torch.linalg.vector_norm(matrix @ root, dim=-1).square()
 
     def quadratic(self, delta: Tensor) -> Tensor:
         return (delta @ self.tril).square().sum(-1)
@@ -96,16 +89,16 @@ class DenseGaussian(WhitenedGaussian):
         signs = triangle.diagonal().sign()
         return self.tril @ (triangle.mT * signs), self._rotated((vectors @ basis * signs).mT)
 
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return DenseGaussian(self.mean, factor.unsqueeze(-1) * self.tril)
+
     def to_fields(self) -> dict[str, Tensor]:
-        diagonal = self.tril.diagonal()
-        lower = (self.tril / diagonal.unsqueeze(-1)).tril(-1)
-        return {"loc": self.mean, "log_diagonal": diagonal.log(), "lower": lower}
+        return {"loc": self.mean, **tril_to_fields(self.tril)}
 
     @classmethod
-    def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
-        unit = fields["lower"].tril(-1) + torch.ones_like(fields["loc"]).diag()
-        return cls(fields["loc"], fields["log_diagonal"].exp().unsqueeze(-1) * unit)
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
+        return cls(fields["loc"], tril_from_fields(fields))
 
     @classmethod
-    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
         return cls(mean, variance.rsqrt().diag())

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage
+from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
-from pyro_cvi.gaussian.dense import cholesky
 
 _MAX_DIRECT_SOLVE = 1024
 _MAX_ITERATIONS = 200
@@ -50,8 +50,15 @@ class DiagonalGaussian(WhitenedGaussian):
     def log_det_precision(self) -> Tensor:
         return self.precision.log().sum()
 
-    def covariance(self, index: Tensor) -> Tensor:
-        return self.marginal_variance[index].diag_embed()
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self.marginal_variance[row] * (row == column)
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        variances = self.marginal_variance
+        return matrix.square() @ (variances if columns is None else variances[columns])
+
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return DiagonalGaussian(self.mean, self.precision * factor.square())
 
     def quadratic(self, delta: Tensor) -> Tensor:
         return delta.square() @ self.precision
@@ -92,13 +99,11 @@ class DiagonalGaussian(WhitenedGaussian):
             matrix = rate * scale.unsqueeze(-1) * messages.curvature * scale
             tril = cholesky(matrix.fill_diagonal_(1.0))
             return None if tril is None else torch.cholesky_solve(gradient[:, None], tril)[:, 0]
-        own = sum(design.squared.transpose(weights) for design, weights in coupled)
+        own = sum(design.gram_diagonal(weights) for design, weights in coupled)
 
         def multiply(vector: Tensor) -> Tensor:
             move = scale * vector
-            full = sum(
-                design.transpose(weights * design.apply(move)) for design, weights in coupled
-            )
+            full = sum(design.gram_times(weights, move) for design, weights in coupled)
             return vector + rate * scale * (full - own * move)
 
         return _conjugate_gradients(multiply, gradient)
@@ -107,9 +112,9 @@ class DiagonalGaussian(WhitenedGaussian):
         return {"loc": self.mean, "log_precision": self.precision.log()}
 
     @classmethod
-    def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
         return cls(fields["loc"], fields["log_precision"].exp())
 
     @classmethod
-    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
         return cls(mean, 1 / variance)

@@ -6,10 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import DenseDesign, Design
+from pyro_cvi.design import DenseDesign
 from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import Gaussian
-from pyro_cvi.gaussian.dense import DenseGaussian, cholesky
+from pyro_cvi.gaussian.dense import DenseGaussian
 
 
 class DualGaussian(Gaussian):
@@ -50,17 +51,21 @@ class DualGaussian(Gaussian):
     def log_det_precision(self) -> Tensor:
         return self.diagonal.log().sum() + 2 * self._inner.diagonal().log().sum()
 
-    def variance(self, design: Design) -> Tensor:
-        if design.selects:
-            return super().variance(design)
-        seen, unseen = self._split(design.dense() * self._scale)
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        seen, unseen = self._split(
+            DenseDesign(matrix, columns, len(self.mean)).dense() * self._scale
+        )
         return (seen @ self._seen_root).square().sum(-1) + unseen.square().sum(-1)
 
-    def covariance(self, index: Tensor) -> Tensor:
-        basis, scale = self._basis[index], self._scale[index]
-        seen = basis @ self._seen_root
-        whitened = torch.ones_like(scale).diag_embed() - basis @ basis.mT + seen @ seen.mT
-        return scale.unsqueeze(-1) * whitened * scale.unsqueeze(-2)
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        change = self._seen_root @ self._seen_root.mT - self.mean.new_ones(len(self._inner)).diag()
+        seen = torch.einsum("...i,...i->...", (self._basis @ change)[row], self._basis[column])
+        return self._scale[row] * (seen + (row == column)) * self._scale[column]
+
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return DualGaussian(
+            self.mean, self.diagonal * factor.square(), self.rows * factor, self.sites
+        )
 
     def quadratic(self, delta: Tensor) -> Tensor:
         return delta.square() @ self.diagonal + (delta @ self.rows.mT).square() @ self.sites
@@ -82,7 +87,7 @@ class DualGaussian(Gaussian):
         diagonal, blocks, weights = torch.zeros_like(self.mean), [self.rows[:0]], [self.sites[:0]]
         for design, curvature in messages.curved:
             if design.selects:
-                diagonal = diagonal + design.squared.transpose(curvature)
+                diagonal = diagonal + design.gram_diagonal(curvature)
             else:
                 blocks.append(design.dense())
                 weights.append(curvature)
@@ -115,9 +120,9 @@ class DualGaussian(Gaussian):
         return {"loc": self.mean, "log_diagonal": logged, "rows": self.rows, "sites": self.sites}
 
     @classmethod
-    def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
         return cls(fields["loc"], fields["log_diagonal"].exp(), fields["rows"], fields["sites"])
 
     @classmethod
-    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
         return cls(mean, 1 / variance, mean.new_zeros(0, len(mean)), mean.new_zeros(0))

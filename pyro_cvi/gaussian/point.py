@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_cvi.design import Design
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage
 from pyro_cvi.gaussian.base import Gaussian, WhitenedGaussian
+from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 
@@ -21,10 +22,10 @@ _NARROWING = 1e-3  # of every standard deviation; float32 gradients still resolv
 class Point(Factor):
     steps_naturally = False
     slack = 4 * _NARROWING**2
-    structure: ClassVar[type[WhitenedGaussian]]
+    structure: ClassVar[type[Gaussian]]
 
     def __init__(self, metric: Factor) -> None:
-        assert isinstance(metric, WhitenedGaussian)
+        assert isinstance(metric, Gaussian)
         self.metric, self.mean = metric, metric.mean
 
     @property
@@ -49,10 +50,12 @@ class Point(Factor):
         return self.metric.draw(_NARROWING * noise)
 
     def whiten(self, gradients: Tensor) -> Tensor:
+        assert isinstance(self.metric, WhitenedGaussian)
         return _NARROWING * self.metric.whiten(gradients)
 
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
         gradient, curvature = message.gradient / _NARROWING, message.curvature / _NARROWING**2
+        assert isinstance(self.metric, WhitenedGaussian)
         return self.metric.unwhiten(SampledMessage(gradient, curvature))
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
@@ -67,12 +70,16 @@ class Point(Factor):
         return cls(cls.structure.from_fields(fields))
 
     @classmethod
-    def independent(cls, mean: Tensor, variance: Tensor) -> Factor:
-        return cls(cls.structure.independent(mean, variance))
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Factor:
+        return cls(cls.structure.independent(mean, variance, pattern))
 
 
 class DensePoint(Point):
     structure = DenseGaussian
+
+
+class BlockPoint(Point):
+    structure = BlockGaussian
 
 
 class DiagonalPoint(Point):

@@ -62,3 +62,28 @@ class TransformedNormal(dist.TransformedDistribution):
         expanded = super().expand(batch_shape, _instance=self.__new__(type(self)))
         expanded._moments = self._moments
         return expanded
+
+
+class MomentInverseGamma(dist.InverseGamma):
+    """Pyro's class has no mean or variance."""
+
+    @property
+    def mean(self) -> Tensor:
+        return self.rate / (self.concentration - 1).clamp(min=0)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean.square() / (self.concentration - 2).clamp(min=0)
+
+
+def bartlett_draw(scale_tril: Tensor, chi2: Tensor, normals: Tensor) -> Tensor:
+    root = scale_tril @ (chi2.sqrt().diag_embed() + normals.tril(-1))
+    return root @ root.mT
+
+
+class BartlettWishart(dist.Wishart):
+    """Torch's sampler takes every valid draw for a singular one, and warns of each."""
+
+    def rsample(self, sample_shape: Any = (), max_try_correction: Any = None) -> Tensor:
+        normals = self.scale_tril.new_empty(self.shape(torch.Size(sample_shape))).normal_()
+        return bartlett_draw(self.scale_tril, self._dist_chi2.rsample(sample_shape), normals)

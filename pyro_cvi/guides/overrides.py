@@ -6,38 +6,46 @@ import pyro.distributions as dist
 from torch import distributions
 
 from pyro_cvi.errors import OptionError
-from pyro_cvi.planning.plan import GAMMA, GAUSSIAN, POINT
+from pyro_cvi.planning import blocks
+from pyro_cvi.tracing import supports
 from pyro_cvi.tracing.latents import Latent
 
-_FAMILIES: dict[type, str] = {dist.Delta: POINT} | {
-    getattr(module, name): family
-    for module in (dist, distributions)
-    for name, family in [
-        ("Normal", GAUSSIAN),
-        ("MultivariateNormal", GAUSSIAN),
-        ("LogNormal", GAUSSIAN),
-        ("Gamma", GAMMA),
-    ]
+# Each class by name: its family, and the one kind of support that it needs, if it needs one.
+_OFFERED: dict[str, tuple[str, str | None]] = {
+    "Normal": (blocks.GAUSSIAN, None),
+    "MultivariateNormal": (blocks.GAUSSIAN, None),
+    "Delta": (blocks.POINT, None),
+    "LogNormal": (blocks.GAUSSIAN, supports.POSITIVE),
+    "Gamma": (blocks.GAMMA, supports.POSITIVE),
+    "InverseGamma": (blocks.INVERSE_GAMMA, supports.POSITIVE),
+    "Beta": (blocks.BETA, supports.UNIT),
+    "Dirichlet": (blocks.DIRICHLET, supports.SIMPLEX),
+    "Wishart": (blocks.WISHART, supports.MATRIX),
+    "Bernoulli": (blocks.CATEGORICAL, supports.DISCRETE),
+    "Categorical": (blocks.CATEGORICAL, supports.DISCRETE),
+    "OneHotCategorical": (blocks.CATEGORICAL, supports.DISCRETE),
 }
-_POSITIVE_ONLY = ("Gamma", "LogNormal")
 
 
 def family_keys(families: Mapping[str, type]) -> dict[str, str]:
     for name, kind in families.items():
-        if not isinstance(kind, type) or kind not in _FAMILIES:
-            known = ", ".join(sorted({known.__name__ for known in _FAMILIES}))
+        label = getattr(kind, "__name__", repr(kind))
+        if label not in _OFFERED or not any(
+            kind is getattr(m, label, None) for m in (dist, distributions)
+        ):
             raise OptionError(
-                f"families= gives site '{name}' {getattr(kind, '__name__', kind)!r}, which is not "
-                f"a family that CVI fits. Pass one of these classes of pyro.distributions: {known}."
+                f"families= gives site '{name}' {label}, which is not a family that CVI fits. "
+                f"Pass one of these classes of pyro.distributions: {', '.join(sorted(_OFFERED))}."
             )
-    return {name: _FAMILIES[kind] for name, kind in families.items()}
+    return {name: _OFFERED[kind.__name__][0] for name, kind in families.items()}
 
 
 def check_supports(families: Mapping[str, type], latents: Mapping[str, Latent]) -> None:
     for name in families.keys() & latents.keys():
-        kind = families[name].__name__
-        if kind in _POSITIVE_ONLY and not latents[name].is_positive:
+        label, kind = families[name].__name__, latents[name].kind
+        needed = _OFFERED[label][1]
+        if kind != needed and (needed is not None or kind == supports.DISCRETE):
             raise OptionError(
-                f"families= gives site '{name}' a {kind}, but its support is "
-                f"{latents[name].support}. Use Normal, which is fitted in unconstrained space."
+                f"families= gives site '{name}' a {label}, but its support is "
+                f"{latents[name].support}. Choose a family on that support, or remove the entry."
             )

@@ -1,7 +1,7 @@
 """Run the model once on plain tensors, to learn its latents and where to start them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from pyro import poutine
@@ -9,32 +9,44 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyro_cvi.errors import OptionError, UnsupportedError
-from pyro_cvi.tracing.latents import Latent, Site, describe_latent, is_latent
+from pyro_cvi.tracing.latents import Latent, Site, describe_latent, is_latent, note_subsample
 from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.symbolic import concrete
+from pyro_cvi.tracing.tape import Tape
+from pyro_cvi.tracing.trace import symbolic_source
 
 InitLocFn = Callable[[Site], Tensor]
 
 
+@dataclass(frozen=True)
+class Prototype:
+    latents: dict[str, Latent] = field(default_factory=dict)
+    starts: dict[str, Tensor] = field(default_factory=dict)  # unconstrained, over all rows
+    rows: dict[str, Tensor] = field(default_factory=dict)  # of each subsampled plate
+
+
 def _prior_centre(site: Site, latent: Latent) -> Tensor:
     """The prior mean of a real site. That of a vague scale is absurd, so others get u = 0."""
-    zeros = torch.zeros(latent.free_shape, dtype=latent.dtype, device=latent.device)
     try:
-        return zeros + site["fn"].mean.nan_to_num(0.0, 0.0, 0.0) if latent.is_real else zeros
+        mean = concrete(site["fn"].mean).nan_to_num(0.0, 0.0, 0.0) if latent.is_real else 0
     except NotImplementedError:
-        return zeros
+        mean = 0
+    return latent.origin() + mean
 
 
 def _chosen_start(site: Site, latent: Latent, init_loc_fn: InitLocFn) -> Tensor:
-    value = torch.as_tensor(init_loc_fn(site), dtype=latent.dtype, device=latent.device)
+    value = torch.as_tensor(concrete(init_loc_fn(site)), dtype=latent.dtype, device=latent.device)
     try:
-        value = value.expand(latent.shape)
+        value = value if value.shape == latent.full.shape else value.expand(latent.shape)
     except RuntimeError:
         raise OptionError(
             f"init_loc_fn gave site '{latent.name}' the shape {tuple(value.shape)}, but the site "
             f"has the shape {latent.shape}. Return a value of the site's shape."
         ) from None
-    free = latent.transform(value).inv(value)
-    if not (free.isfinite().all() and latent.support.check(value).all()):
+    if not (
+        latent.support.check(value).all()
+        and (free := latent.transform(value).inv(value)).isfinite().all()
+    ):
         raise OptionError(
             f"init_loc_fn gave site '{latent.name}' a value that is not strictly inside "
             f"{latent.support}. Return a finite value inside the support."
@@ -42,36 +54,52 @@ def _chosen_start(site: Site, latent: Latent, init_loc_fn: InitLocFn) -> Tensor:
     return free
 
 
+def in_batch(latent: Latent, full: Tensor) -> Tensor:
+    for each in latent.subsamples:
+        full = full.index_select(each.axis, each.rows.to(full.device))
+    return full
+
+
 class _Starter(Messenger):
     def __init__(self, program: Program, init_loc_fn: InitLocFn | None) -> None:
         super().__init__()
         self.program, self.init_loc_fn = program, init_loc_fn
-        self.latents: dict[str, Latent] = {}
-        self.starts: dict[str, Tensor] = {}
+        self.found, self.tape = Prototype(), Tape()
+
+    def _pyro_post_sample(self, site: Site) -> None:
+        note_subsample(site, self.found.rows)
 
     def _pyro_sample(self, site: Site) -> None:
         if not is_latent(site):
             return
         try:
-            latent = describe_latent(site, self.program.example)
+            latent = describe_latent(site, self.program.example, self.found.rows)
         except UnsupportedError:
             return  # under Predictive this may be an observation; tracing refuses a real latent
+        self.found.latents[latent.name] = latent
+        if latent.states:  # symbolic, only so that large selections are not computed
+            site["value"] = latent.constrain(symbolic_source(latent, latent.origin(), self.tape))
+            return
         with torch.no_grad():
-            if self.init_loc_fn is None:
-                free = _prior_centre(site, latent)
-            else:
-                free = _chosen_start(site, latent, self.init_loc_fn)
-            self.latents[latent.name], self.starts[latent.name] = latent, free.detach().clone()
-            site["value"] = latent.constrain(free).clone()
-
-
-@dataclass(frozen=True)
-class Prototype:
-    latents: dict[str, Latent]
-    starts: dict[str, Tensor]  # in unconstrained space
+            choose = self.init_loc_fn
+            free = (
+                _prior_centre(site, latent)
+                if choose is None
+                else _chosen_start(site, latent, choose)
+            )
+            if free.shape != latent.full.free_shape:
+                free = free.mean([each.axis for each in latent.subsamples], True).expand(
+                    latent.full.free_shape
+                )
+            self.found.starts[latent.name] = free.detach()
+            site["value"] = latent.constrain(in_batch(latent, free)).clone()
 
 
 def run_prototype(program: Program, init_loc_fn: InitLocFn | None) -> Prototype:
-    with poutine.block(), _Starter(program, init_loc_fn) as starter:
-        program()
-    return Prototype(starter.latents, starter.starts)
+    starter = _Starter(program, init_loc_fn)
+    try:
+        with poutine.block(), starter:
+            program()
+    finally:
+        starter.tape.recording = False
+    return starter.found

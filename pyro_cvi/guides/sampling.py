@@ -1,25 +1,31 @@
 """The sample statements of the guide."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Mapping
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
-from pyro_cvi.families.factor import Factor
-from pyro_cvi.families.gamma import Gamma
+from pyro_cvi.families.markov_chain import MarkovChain
 from pyro_cvi.gaussian.base import Gaussian
+from pyro_cvi.gaussian.normal_gamma import NormalGamma
+from pyro_cvi.gaussian.normal_wishart import NormalWishart
+from pyro_cvi.guides.family_marginals import marginal_of
+from pyro_cvi.guides.layout import Record
 from pyro_cvi.numerics import broadcast_shapes
-from pyro_cvi.planning.plan import Block
+from pyro_cvi.planning.blocks import CATEGORICAL, POINT, UNCONSTRAINED
 from pyro_cvi.tracing.latents import Latent
 
 
 class BlockNormal(dist.TorchDistribution):
     """A Gaussian factor of any structure as a Pyro distribution."""
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints = {}
     support = dist.constraints.real_vector
     has_rsample = True
 
@@ -27,7 +33,7 @@ class BlockNormal(dist.TorchDistribution):
         self.factor, self.dtype = factor, dtype
         super().__init__(torch.Size(), factor.mean.shape, validate_args=False)
 
-    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:  # type: ignore[override]
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = self.factor.mean.new_empty(self.shape(torch.Size(sample_shape))).normal_()
         return self.factor.draw(noise).to(self.dtype)
 
@@ -35,32 +41,114 @@ class BlockNormal(dist.TorchDistribution):
         return self.factor.log_prob(value.to(self.factor.mean)).to(self.dtype)
 
 
-def site_dtype(latent: Latent, block: Block, stored: torch.dtype) -> torch.dtype:
-    """That of the guide's parameters, which follows ``.to``, unless the block mixes types."""
-    return stored if all(other.dtype == latent.dtype for other in block.latents) else latent.dtype
+class BlockChain(dist.TorchDistribution):
+    """The states of a Markov chain factor as a Pyro distribution."""
+
+    arg_constraints = {}
+    support = dist.constraints.independent(dist.constraints.nonnegative_integer, 1)
+
+    def __init__(self, factor: MarkovChain, dtype: torch.dtype) -> None:
+        self.factor, self.dtype = factor, dtype
+        super().__init__(torch.Size(), factor.previous.shape, validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.factor.sample(tuple(sample_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.factor.log_prob(value).to(self.dtype)
 
 
-def gamma_distribution(latent: Latent, factor: Gamma, dtype: torch.dtype) -> dist.TorchDistribution:
-    alpha, beta = (tensor.reshape(latent.shape).to(dtype) for tensor in (factor.alpha, factor.beta))
-    return dist.Gamma(alpha, beta).to_event(latent.event_dim)
+def _scaled(scale: float) -> Any:
+    return contextlib.nullcontext() if scale == 1 else poutine.scale(scale=scale)
 
 
-def site_distributions(
-    block: Block, factor: Factor, dtype: torch.dtype
-) -> Iterator[tuple[Latent, dist.TorchDistribution]]:
-    """What each site samples from. A Gaussian is first drawn whole, at an auxiliary site."""
-    if isinstance(factor, Gamma):
-        yield block.latents[0], gamma_distribution(block.latents[0], factor, dtype)
-        return
-    flat, is_random = factor.mean, isinstance(factor, Gaussian)
-    if isinstance(factor, Gaussian):
-        name = f"_{block.names[0]}_block"
-        flat = pyro.sample(name, BlockNormal(factor, dtype), infer={"is_auxiliary": True})
-    for latent, free in block.unpack(flat):
-        # Plates around the whole guide (particles) line up with the site's own batch axes.
-        batch_rank = len(latent.shape) - latent.event_dim
-        batch = broadcast_shapes(flat.shape[:-1], latent.shape[:batch_rank])
-        free = free.reshape(batch + latent.free_shape[batch_rank:])
-        value, jacobian = latent.constrain_with_jacobian(free.to(site_dtype(latent, block, dtype)))
-        density = -sum_rightmost(jacobian, jacobian.dim() - len(batch)) if is_random else 0.0
-        yield latent, dist.Delta(value, density, event_dim=latent.event_dim)
+class Sampler:
+    def __init__(self, plates: Mapping[str, Any]) -> None:
+        self.plates = plates
+        self.values: dict[str, Tensor] = {}
+
+    def site(self, latent: Latent, distribution: Any) -> Tensor:
+        with contextlib.ExitStack() as stack:
+            for context in (
+                _scaled(latent.repeats),
+                *(self.plates[frame.name] for frame in latent.frames),
+            ):
+                stack.enter_context(context)
+            self.values[latent.name] = pyro.sample(latent.name, distribution)
+        return self.values[latent.name]
+
+    def record(self, record: Record, dtype: torch.dtype) -> None:
+        block, factor = record.block, record.factor
+        # A Binomial's values are floats, which a Categorical cannot give.
+        counts = any(
+            each.states > 2 and each.is_elementwise and not each.holds_indices
+            for each in block.latents
+        )
+        if record.precision:
+            self.tied(record, record.precision, dtype)
+        elif block.family == POINT:
+            self.deltas(record, factor.mean, dtype)
+        elif block.family in UNCONSTRAINED or block.structure == "chain" or counts:
+            self.deltas(record, self.auxiliary(record, dtype), dtype)
+        else:
+            for latent in block.latents:
+                self.site(latent, marginal_of(latent, record, dtype).distribution())
+
+    def auxiliary(self, record: Record, dtype: torch.dtype) -> Tensor:
+        """Draw a whole block at once, at a site that the model does not have."""
+        factor: Any = record.factor
+        if record.block.tag == f"{CATEGORICAL}-diagonal":
+            joint = dist.Categorical(factor.probs.to(dtype)).to_event(1)
+        else:
+            joint = (
+                BlockChain(factor, dtype)
+                if isinstance(factor, MarkovChain)
+                else BlockNormal(factor, dtype)
+            )
+        with _scaled(record.block.latents[0].scale):
+            return pyro.sample(
+                f"_{record.block.names[0]}_block", joint, infer={"is_auxiliary": True}
+            )
+
+    def deltas(
+        self, record: Record, flat: Tensor, dtype: torch.dtype, spread: Tensor | None = None
+    ) -> None:
+        """``spread`` is the factor by which each coordinate was stretched after it was drawn."""
+        stretches = dict(record.block.unpack(spread.log())) if spread is not None else {}
+        for latent, free in record.block.unpack(flat):
+            # Plates around the whole guide (particles) line up with the site's own batch axes.
+            batch_rank = len(latent.shape) - latent.event_dim
+            batch = broadcast_shapes(flat.shape[:-1], latent.shape[:batch_rank])
+            free = free.reshape(batch + latent.free_shape[batch_rank:])
+            density: Any = 0.0
+            if latent.states:
+                value = latent.constrain(free)
+            else:
+                value, jacobian = latent.constrain_with_jacobian(
+                    free.to(marginal_of(latent, record, dtype).dtype)
+                )
+                jacobian = (
+                    stretches[latent].reshape(free.shape).to(value) if stretches else jacobian
+                )
+                if record.block.family != POINT:
+                    density = -sum_rightmost(jacobian, jacobian.dim() - len(batch))
+            self.site(latent, dist.Delta(value, density, event_dim=latent.event_dim))
+
+    def tied(self, record: Record, precision: Record, dtype: torch.dtype) -> None:
+        (scale_site,), gaussian, given = precision.block.latents, record.factor, precision.factor
+        value = self.site(scale_site, marginal_of(scale_site, precision, dtype).distribution())
+        if record.owner is not None:
+            flat = self.auxiliary(record, dtype)
+            joint = NormalGamma(gaussian, given, record.owner)  # type: ignore[arg-type]
+            spread = joint.spread(value.reshape(*flat.shape[:-1], -1).to(gaussian.mean))
+            self.deltas(record, gaussian.mean + (flat - gaussian.mean) * spread, dtype, spread)
+            return
+        (latent,), kappa = record.block.latents, NormalWishart(gaussian, given).kappa  # type: ignore[arg-type]
+        particles = value.shape[: value.dim() - len(scale_site.shape)]
+        matrices = value.reshape(*particles, *latent.shape, -1) * kappa.reshape(
+            *latent.shape[:-1], 1, 1
+        ).to(value)
+        own = dist.MultivariateNormal(
+            gaussian.mean.reshape(latent.shape).to(value), precision_matrix=matrices
+        )
+        self.site(latent, own.to_event(latent.event_dim - 1))

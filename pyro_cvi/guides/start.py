@@ -1,48 +1,126 @@
-"""The q from which a plan proceeds: what the guide holds, or a narrow start."""
+"""The q from which a plan proceeds: what the guide holds, or a new start."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.families.categorical import Categorical
 from pyro_cvi.families.factor import Factor
+from pyro_cvi.families.gamma import Gamma
+from pyro_cvi.families.markov_chain import MarkovChain
+from pyro_cvi.families.wishart import Wishart
+from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.dual import DualGaussian
+from pyro_cvi.gaussian.normal_wishart import NormalWishart
+from pyro_cvi.gaussian.point import Point
+from pyro_cvi.guides.layout import Record
+from pyro_cvi.guides.seeding import break_symmetry
 from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.planning.plan import FACTORS, Block, Plan
-
-Held = Sequence[tuple[Block, Factor]]
+from pyro_cvi.numerics import Workspace
+from pyro_cvi.planning.blocks import (
+    BETA,
+    CATEGORICAL,
+    FACTORS,
+    GAMMA_POWERS,
+    UNCONSTRAINED,
+    WISHART,
+    Block,
+)
+from pyro_cvi.planning.plan import Plan
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.updates.mirror import sweep
 
 # Narrow, because exp of a draw from a vague prior overflows.
 _START_SD = 0.1
+_START_COUNTS = 10.0  # per component of a Dirichlet, and beyond the order for a Wishart
 _MAX_NARROWINGS = 15
-# In standard deviations. A q centred on a symmetry of the model (w * w) would never leave it.
-_JITTER = 0.1
+# In standard deviations. A q centred on a symmetry of the model (w * w) would never leave it, and
+# the factors of a product must differ from the start by about their own size.
+_JITTER, _PRODUCT_JITTER = 0.1, 10.0
 
 
-def _carried_over(
-    block: Block, held: Mapping[tuple[str, ...], tuple[Block, Factor]]
-) -> Factor | None:
-    """The held factor, if it serves the block without any loss."""
-    old, factor = held.get(block.names, (None, None))
-    if old is None or old.family != block.family:
-        return None
-    if isinstance(factor, DualGaussian) and block.structure != "diagonal":
-        # Changing data adds rows, until the dense form is the smaller one.
-        outgrown = len(factor.rows) >= block.size
-        return factor.densified() if outgrown or block.structure == "dense" else factor
-    keeps = old.structure == block.structure or (old.structure, block.structure) == (
-        "dense",
-        "dual",
+def _same_pattern(first: Tensor | None, second: Tensor | None) -> bool:
+    return first is second or (
+        first is not None and second is not None and torch.equal(first, second)
     )
-    return factor if keeps else None
 
 
-def block_of(planned: Block, factor: Factor) -> Block:
-    """The planned block, with the structure that its factor really has."""
-    tag = next(tag for tag, kind in FACTORS.items() if type(factor) is kind)
-    return replace(planned, structure=tag.split("-")[1])
+def _carried_over(block: Block, old: Record | None) -> Factor | None:
+    """The held factor, if it serves the block without any loss."""
+    if old is None or old.block.family != block.family or len(old.factor.mean) != block.size:
+        return None
+    if isinstance(old.factor, DualGaussian) and block.structure in ("dense", "dual"):
+        # Changing data adds rows, until the dense form is the smaller one.
+        outgrown = len(old.factor.rows) >= block.size
+        return old.factor.densified() if outgrown or block.structure == "dense" else old.factor
+    if (old.block.structure, block.structure) == ("dense", "dual"):
+        return old.factor
+    same = old.block.structure == block.structure and _same_pattern(
+        old.block.pattern, block.pattern
+    )
+    return old.factor if same else None
+
+
+@dataclass
+class Starts:
+    """Makes a factor for any block: from the held marginals of its latents, or else anew."""
+
+    held: Sequence[Record]
+    locations: Mapping[str, Tensor]  # unconstrained, over all rows
+    space: Workspace
+
+    def __post_init__(self) -> None:
+        self.by_names = {part.block.names: part for record in self.held for part in record.parts()}
+        self.holders = {name: part for names, part in self.by_names.items() for name in names}
+
+    def is_new(self, block: Block) -> bool:
+        return self.holders.keys().isdisjoint(block.names)
+
+    def factor(self, block: Block, sd: float = _START_SD, jitter: float = 0.0) -> Factor:
+        if carried := _carried_over(block, self.by_names.get(block.names)):
+            return carried
+        if block.family == CATEGORICAL:
+            states = block.latents[0].states
+            if block.pattern is None:
+                return Categorical(self.space.ones(block.free_size, states) / states)
+            return MarkovChain(
+                self.space.ones(block.free_size, states, states) / states, block.pattern
+            )
+        pairs = (self._moments(latent, sd, jitter) for latent in block.latents)
+        mean, variance = map(torch.cat, zip(*pairs, strict=True))
+        if block.family in UNCONSTRAINED:
+            return FACTORS[block.tag].independent(mean, variance, block.pattern)
+        if block.family in GAMMA_POWERS:
+            return FACTORS[block.tag].near(mean, variance)
+        value = block.latents[0].constrain(mean.reshape(block.latents[0].free_shape))
+        if block.family == WISHART:
+            matrices = value.reshape(-1, *value.shape[-2:])
+            df = self.space.ones(len(matrices)) * (value.shape[-1] + _START_COUNTS)
+            return Wishart(df, torch.linalg.cholesky(df[:, None, None] * matrices.inverse()))
+        value = torch.stack([value, 1 - value], -1) if block.family == BETA else value
+        return FACTORS[block.tag](
+            _START_COUNTS * value.shape[-1] * value.reshape(-1, value.shape[-1])
+        )
+
+    def _moments(self, latent: Latent, sd: float, jitter: float) -> tuple[Tensor, Tensor]:
+        part = self.holders.get(latent.name)
+        if part and isinstance(part.factor, (Gaussian, Gamma, Point)):
+            span = part.block.spans[latent.name]
+            mean, variance = part.factor.mean[span], part.factor.marginal_variance[span]
+        else:
+            mean = self.space.real(self.locations[latent.name]).reshape(-1)
+            variance = mean.new_full((), sd**2).expand(mean.shape)
+            if jitter:
+                generator = torch.Generator().manual_seed(list(self.locations).index(latent.name))
+                noise = torch.randn(
+                    len(mean), generator=generator, device="cpu", dtype=torch.float32
+                )
+                mean = mean + jitter * sd * self.space.real(noise)
+        rows = latent.positions(len(latent.free_shape)) if len(mean) != latent.size else slice(None)
+        return self.space.real(mean[rows]), self.space.real(variance[rows])
 
 
 def _loss(estimate: Estimate) -> float:
@@ -53,53 +131,49 @@ def _loss(estimate: Estimate) -> float:
     return loss if math.isfinite(loss) else math.inf
 
 
-def starting_estimate(
-    plan: Plan, held: Held, starts: Mapping[str, Tensor], jitter: bool
-) -> Estimate:
-    """Carry held factors over, by their marginals if the blocks differ; start the others anew."""
-    space = plan.trace.workspace
-    by_names = {block.names: (block, factor) for block, factor in held}
-    holders = {name: pair for pair in held for name in pair[0].names}
-
-    def moments(name: str, sd: float, shift: float) -> tuple[Tensor, Tensor]:
-        if name in holders:
-            block, factor = holders[name]
-            span = block.spans[name]
-            return space.real(factor.mean[span]), space.real(factor.marginal_variance[span])
-        mean = space.real(starts[name]).reshape(-1)
-        if shift:
-            generator = torch.Generator().manual_seed(list(starts).index(name))
-            noise = torch.randn(len(mean), generator=generator, device="cpu", dtype=torch.float32)
-            mean = mean + shift * sd * space.real(noise)
-        return mean, torch.full_like(mean, sd**2)
-
-    def assembled(number: int, sd: float) -> Factor:
-        block = plan.blocks[number]
-        shift = _JITTER if jitter and not plan.is_conjugate(number) else 0.0
-        pairs = (moments(name, sd, shift) for name in block.names)
-        return FACTORS[block.tag].independent(*map(torch.cat, zip(*pairs, strict=True)))
-
-    factors = [
-        _carried_over(block, by_names) or assembled(number, _START_SD)
-        for number, block in enumerate(plan.blocks)
-    ]
-    estimate = Estimate(plan, factors)
-    delicate = [
-        number
-        for number, block in enumerate(plan.blocks)
-        if holders.keys().isdisjoint(block.names) and not plan.is_conjugate(number)
-    ]
-    if not delicate:
-        return estimate
-    # Columns in large units make any fixed width too wide.
+def _narrowed(estimate: Estimate, starts: Starts, jitters: Mapping[int, float]) -> Estimate:
+    """Columns in large units make any fixed width too wide."""
     first = estimate = estimate.redrawn()
-    loss = _loss(estimate)
+    loss, blocks = _loss(estimate), estimate.plan.blocks
     for narrowings in range(1, _MAX_NARROWINGS):
-        narrower = estimate
-        for number in delicate:
-            narrower = narrower.replace(number, assembled(number, _START_SD / 10**narrowings))
+        sd = _START_SD / 10**narrowings
+        narrower = estimate.replace(
+            {n: starts.factor(blocks[n], sd, jitter) for n, jitter in jitters.items()}
+        )
         narrower_loss = _loss(narrower)
         if loss < narrower_loss + 1:
             break
         estimate, loss = narrower, narrower_loss
     return estimate if loss < math.inf else first
+
+
+def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
+    """``chosen`` says that the user gave the starting locations, which are then kept exactly."""
+    new = {number for number, block in enumerate(plan.blocks) if starts.is_new(block)}
+    delicate = {
+        number: 0.0 if chosen else _JITTER for number in new if not plan.is_conjugate(number)
+    }
+    sides = (side for bound in plan.pieces if bound.product for side in bound.product[1:])
+    jitters = delicate | {
+        number: _PRODUCT_JITTER
+        for side in sides
+        for number in new.intersection(side.vectors.designs)
+        # Equal columns would stay equal, whoever chose them.
+        if not chosen
+        or not any(starts.locations[name].std(correction=0) for name in plan.blocks[number].names)
+    }
+    estimate = Estimate(
+        plan, [starts.factor(b, jitter=jitters.get(n, 0.0)) for n, b in enumerate(plan.blocks)]
+    )
+    for number in plan.ties:
+        if isinstance(joint := estimate.joint(number), NormalWishart):
+            estimate = estimate.replace(
+                {number: joint.gaussian_for(joint.gaussian.mean, joint.kappa, joint.precision)}
+            )
+    if gaussians := {
+        n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in UNCONSTRAINED
+    }:
+        estimate = _narrowed(estimate, starts, gaussians)
+    estimate = break_symmetry(estimate, new, chosen)
+    hidden = [number for number, block in enumerate(plan.blocks) if block.latents[0].is_hidden]
+    return sweep(estimate.redrawn(), hidden, measured=False)[0] if hidden else estimate

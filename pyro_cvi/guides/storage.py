@@ -1,16 +1,7 @@
-"""Keep the factors of q as unconstrained parameters of the guide and of Pyro's param store.
+"""Keep the factors of q as parameters of the guide, and list them in Pyro's param store."""
 
-A parameter's name says what it is, as in ``gaussian-dense{"b":[],"w":[3]}:loc``: the factor, its
-sites in order with their unconstrained shapes, and the field. So a saved store or state dict
-opens without the data that the plan was made from.
-"""
-
-import json
-import re
 import weakref
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
@@ -18,64 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pyro_cvi.families.factor import Factor
-from pyro_cvi.numerics import Shape, Workspace
-from pyro_cvi.planning.plan import FACTORS, Block
+from pyro_cvi.guides.layout import Layout, by_layout
 from pyro_cvi.tracing.latents import Latent
-
-_NAME = re.compile(r"([a-z-]+)(\{.*\}):(\w+)", re.DOTALL)
 
 # The model for whose guide each published parameter was made. A loaded one has no entry.
 _publishers = WeakIdKeyDictionary()
-
-
-@dataclass(frozen=True)
-class Layout:
-    tag: str
-    sites: tuple[tuple[str, Shape], ...]
-
-    @staticmethod
-    def of(block: Block) -> "Layout":
-        return Layout(
-            block.tag, tuple((latent.name, latent.free_shape) for latent in block.latents)
-        )
-
-    def parameter_name(self, field: str) -> str:
-        # Torch forbids dots in the name of a parameter.
-        sites = json.dumps(dict(self.sites), separators=(",", ":")).replace(".", "\\u002e")
-        return f"{self.tag}{sites}:{field}"
-
-    def fits(self, latents: Mapping[str, Latent]) -> bool:
-        return all(name in latents and latents[name].free_shape == s for name, s in self.sites)
-
-    def block(self, latents: Mapping[str, Latent]) -> Block:
-        return Block(tuple(latents[name] for name, _ in self.sites), *self.tag.split("-"))
-
-
-@lru_cache(maxsize=4096)
-def _parse(name: str) -> tuple[Layout, str] | None:
-    match = _NAME.fullmatch(name)
-    if match is None or match[1] not in FACTORS:
-        return None
-    sites = tuple((site, tuple(shape)) for site, shape in json.loads(match[2]).items())
-    return Layout(match[1], sites), match[3]
-
-
-def by_layout(
-    named: Iterable[tuple[str, Any]], prefix: str = ""
-) -> dict[Layout, dict[str, Tensor]]:
-    """The fields of each factor among named tensors."""
-    found: dict[Layout, dict[str, Tensor]] = {}
-    for name, tensor in named:
-        if name.startswith(prefix) and (parsed := _parse(name[len(prefix) :])):
-            found.setdefault(parsed[0], {})[parsed[1]] = tensor
-    return found
-
-
-def read_factor(layout: Layout, fields: Mapping[str, Tensor]) -> Factor:
-    space = Workspace(next(iter(fields.values())).device)
-    widened = {field: tensor.to(space.dtype, copy=True) for field, tensor in fields.items()}
-    return FACTORS[layout.tag].from_fields(widened)
 
 
 def _reference(model: Callable[..., Any]) -> Callable[[], Any]:

@@ -1,9 +1,13 @@
 """Expectations that are linear in the sufficient statistics of a predictor."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from pyro_cvi.families.factor import Factor
+from pyro_cvi.planning.plan import Predictor
 
 
 class Moments(NamedTuple):
@@ -13,11 +17,20 @@ class Moments(NamedTuple):
     slope: Tensor | None = None
     curvature: Tensor | None = None
     error: Tensor | None = None
+    natural: Tensor | None = None  # (R, 2), in place of the derivatives for a Gamma or a Beta
 
 
-def linear_moments(mean: Tensor) -> Moments:
-    return Moments(mean, torch.ones_like(mean))
+def mean_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:
+    shares = (design.apply(factors[number].mean) for number, design in predictor.designs.items())
+    return sum(shares, predictor.offset)
+
+
+def variance_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:
+    shares = (factors[number].variance(design) for number, design in predictor.designs.items())
+    return sum(shares, predictor.offset.new_zeros(()).expand(predictor.offset.shape))
 
 
 def square_moments(mean: Tensor, variance: Tensor) -> Moments:
-    return Moments(mean.square() + variance, 2 * mean, torch.full_like(mean, -2))
+    return Moments(
+        torch.addcmul(variance, mean, mean), 2 * mean, mean.new_full((), -2).expand(mean.shape)
+    )

@@ -1,18 +1,25 @@
 """The ELBO at one q, and the messages to each of its blocks, computed once and on demand."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.families.factor import Factor, Messages, RowMessage
+from pyro_cvi.design import SparseDesign
+from pyro_cvi.families.categorical import Categorical
+from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.families.positive_parameters import ScalarFamily
 from pyro_cvi.forms.pieces import Body
-from pyro_cvi.messages.conjugate import Moments, linear_moments, square_moments
+from pyro_cvi.gaussian.normal_gamma import NormalGamma
+from pyro_cvi.gaussian.normal_wishart import NormalWishart
+from pyro_cvi.messages import vectors
+from pyro_cvi.messages.conjugate import Moments, mean_of, square_moments, variance_of
 from pyro_cvi.messages.noise import Noise, draw_noise
 from pyro_cvi.messages.opaque import Key
 from pyro_cvi.messages.quadrature import quadrature_moments
 from pyro_cvi.messages.sampled import Averages, SampledTerms
+from pyro_cvi.messages.scalar_quadrature import scalar_moments, units_read
 from pyro_cvi.planning.plan import BoundPiece, Plan
 
 
@@ -20,6 +27,16 @@ class Score(NamedTuple):
     value: float
     rounding: float  # what arithmetic alone can explain of a difference between two scores
     error: float  # of quadrature, which varies smoothly with q
+
+
+def joint_factor(
+    gaussian: Any, precision: Any, owner: Tensor | None
+) -> NormalGamma | NormalWishart:
+    return (
+        NormalWishart(gaussian, precision)
+        if owner is None
+        else NormalGamma(gaussian, precision, owner)
+    )
 
 
 class Estimate:
@@ -33,12 +50,13 @@ class Estimate:
         self.plan, self.factors, self.noise = plan, tuple(factors), noise
         self.sampled = sampled or (SampledTerms(plan) if plan.sampled_blocks else None)
         self._bodies: dict[BoundPiece, Moments] = {}
-        self._scales: dict[BoundPiece, Tensor] = {}
+        self._exponentials: dict[BoundPiece, Tensor] = {}
         self._averages: Averages | None = None
+        self._loss: float | None = None
 
     def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> "Estimate":
         other = Estimate(self.plan, factors, self.sampled, noise)
-        other._bodies, other._scales = dict(self._bodies), dict(self._scales)
+        other._bodies, other._exponentials = dict(self._bodies), dict(self._exponentials)
         return other
 
     def redrawn(self, pairs: int | None = None) -> "Estimate":
@@ -47,100 +65,142 @@ class Estimate:
             return self
         return self._copy(self.factors, draw_noise(self.plan, pairs or self.sampled.least_pairs))
 
-    def replace(self, number: int, factor: Factor) -> "Estimate":
-        """The estimate, on the same noise, with one factor changed."""
-        factors = list(self.factors)
-        factors[number] = factor
-        other = self._copy(factors, self.noise)
-        for bound in self.plan.touching[number]:
-            if number in bound.body_blocks:
-                other._bodies.pop(bound, None)
-            if number in bound.exponent_blocks:
-                other._scales.pop(bound, None)
-        if self._averages and number not in self.plan.sampled_blocks:
+    def replace(self, changed: Mapping[int, Factor]) -> "Estimate":
+        """The estimate, on the same noise, with some factors changed."""
+        other = self._copy(
+            [changed.get(n, factor) for n, factor in enumerate(self.factors)], self.noise
+        )
+        for number in changed:
+            for bound in self.plan.touching[number]:
+                if number in bound.body_blocks:
+                    other._bodies.pop(bound, None)
+                if number in bound.exponent_blocks:
+                    other._exponentials.pop(bound, None)
+        if self._averages and self.plan.sampled_blocks.isdisjoint(changed):
             other._averages = Averages(self._averages.values)
         return other
 
-    def _scale(self, bound: BoundPiece) -> Tensor:
-        """weight · E[exp(exponent)] in each row."""
-        if bound.exponent is None:
-            return bound.piece.weight
-        if bound not in self._scales:
-            designs = bound.exponent.designs.items()
-            logs = (self.factors[number].log_mean_exp(design) for number, design in designs)
-            self._scales[bound] = bound.piece.weight * sum(logs, bound.exponent.offset).exp()
-        return self._scales[bound]
+    def joint(self, number: int) -> NormalGamma | NormalWishart:
+        """A tied Gaussian block, together with its precision."""
+        tie = self.plan.ties[number]
+        return joint_factor(self.factors[number], self.factors[tie.precision], tie.owner)
+
+    def _scale(self, bound: BoundPiece, without: int | None = None) -> Tensor:
+        """The expectation of all that multiplies the body, perhaps without one condition."""
+        scale = bound.weight
+        if bound.exponent is not None:
+            if bound not in self._exponentials:
+                designs = bound.exponent.designs.items()
+                logs = (self.factors[number].log_mean_exp(design) for number, design in designs)
+                self._exponentials[bound] = scale * sum(logs, bound.exponent.offset).exp()
+            scale = self._exponentials[bound]
+        for place, (number, design) in enumerate(bound.conditions):
+            scale = scale if place == without else scale * design.apply(self.factors[number].mean)
+        return scale
 
     def _body(self, bound: BoundPiece) -> Moments:
-        if bound.piece.body is Body.OPAQUE:
+        if bound.body is Body.OPAQUE:
             return Moments(self._sampled_averages().values[bound])
+        if bound.predictor is None:
+            return Moments(bound.weight.new_ones(()))
+        if bound.body is Body.LINEAR:  # as quick to compute as to fetch, and there may be many
+            return Moments(mean_of(bound.predictor, self.factors))
         if bound not in self._bodies:
             self._bodies[bound] = self._integrate(bound)
         return self._bodies[bound]
 
     def _integrate(self, bound: BoundPiece) -> Moments:
-        piece, predictor = bound.piece, bound.predictor
-        if predictor is None:
-            return Moments(torch.ones_like(piece.weight))
-        parts = [(self.factors[number], design) for number, design in predictor.designs.items()]
-        mean = sum((design.apply(factor.mean) for factor, design in parts), predictor.offset)
-        if piece.body is Body.LINEAR:
-            return linear_moments(mean)
-        variance = sum(
-            (factor.variance(design) for factor, design in parts), torch.zeros_like(mean)
-        )
-        if piece.function is None:
+        predictor, factors = bound.predictor, self.factors
+        assert predictor is not None
+        if bound.body is Body.QUADRATIC:
+            return vectors.quadratic_moments(bound, factors)
+        if bound.body is Body.PRODUCT:
+            return vectors.product_moments(bound, factors)
+        for number, design in predictor.designs.items():
+            if isinstance(factor := factors[number], ScalarFamily):
+                assert bound.function is not None and isinstance(design, SparseDesign)
+                return scalar_moments(bound.function, predictor.offset, design, factor)
+        mean, variance = mean_of(predictor, factors), variance_of(predictor, factors)
+        if bound.function is None:
             return square_moments(mean, variance)
-        return quadrature_moments(piece.function, mean, variance)
+        return quadrature_moments(bound.function, mean, variance)
+
+    def _opaque_scales(self) -> dict[Key, Tensor]:
+        return {bound: self._scale(bound) for bound in self.plan.opaque if bound.has_random_scale}
 
     def _sampled_averages(self, differentiate: bool = False) -> Averages:
         assert self.sampled is not None and self.noise is not None
         if self._averages is None or (differentiate and self._averages.gradients is None):
-            scales: dict[Key, Tensor] = {b: self._scale(b) for b in self.plan.opaque if b.exponent}
-            wanted = scales if differentiate else None
-            self._averages = self.sampled.average(self.factors, self.noise, wanted)
+            scales = self._opaque_scales() if differentiate else None
+            self._averages = self.sampled.average(self.factors, self.noise, scales)
         return self._averages
 
-    def _shares(self, pieces: Sequence[BoundPiece], rerun: bool) -> Iterator[tuple[str, Tensor]]:
-        """Each piece's site and its ``(3,)`` score."""
-        eps = torch.finfo(self.plan.trace.workspace.dtype).eps
-        coarse = self.sampled.terms.eps if self.sampled else eps
-
-        def share(rows: Tensor, eps: float, error: Tensor | None = None) -> Tensor:
-            total = rows.sum()
-            bound = torch.zeros_like(total) if error is None else error.abs().sum()
-            return torch.stack([total, 4 * eps * rows.abs().sum(), bound])
-
+    def _rows(self, pieces: Sequence[BoundPiece]) -> Iterator[tuple[str, Tensor, Tensor | None]]:
+        """Each piece's site, the expectations of its rows, and their errors if it is not exact."""
+        coarse = self.sampled.terms.eps if self.sampled else 0.0
         for bound in pieces:
-            body, opaque = self._body(bound), bound.piece.body is Body.OPAQUE
-            scale = 1.0 if opaque and bound.exponent is None else self._scale(bound)
-            error = None if body.error is None else scale * body.error
-            yield bound.site, share(scale * body.value, coarse if opaque else eps, error)
-        if rerun:
-            for key, value in self._sampled_averages().values.items():
-                if isinstance(key, str):
-                    yield key, share(value, coarse)
+            body = self._body(bound)
+            if bound.body is Body.OPAQUE:
+                rows = self._scale(bound) * body.value if bound.has_random_scale else body.value
+                yield bound.site, rows, 4 * coarse * rows
+            else:
+                scale = self._scale(bound)
+                yield (
+                    bound.site,
+                    scale * body.value,
+                    None if body.error is None else scale * body.error,
+                )
+        for key, value in self._sampled_averages().values.items() if self.plan.trace.escape else ():
+            if isinstance(key, str):
+                yield key, value, 4 * coarse * value
+
+    def _entropy(self, number: int) -> Tensor:
+        factor, weight = self.factors[number], self.plan.blocks[number].weight
+        if isinstance(weight, Tensor):
+            assert isinstance(factor, Categorical)
+            return factor.unit_entropies() @ weight.to(factor.mean)
+        return weight * factor.entropy()
 
     def score(self, number: int) -> Score:
         """The part of the ELBO that depends on one block."""
-        shares = self._shares(self.plan.touching[number], self.plan.trace.escape is not None)
-        factor, size = self.factors[number], self.plan.blocks[number].size
-        entropy = factor.entropy()
-        rounding = 4 * torch.finfo(entropy.dtype).eps * (entropy.abs() + size) + factor.slack * size
-        own = torch.stack([entropy, rounding, torch.zeros_like(entropy)])
-        return Score(*sum((share for _, share in shares), own).tolist())
+        entropy, size = self._entropy(number), self.plan.blocks[number].size
+        values, sizes, errors = [entropy], [entropy.abs()], [torch.zeros_like(entropy)]
+        for _, rows, error in self._rows(self.plan.touching[number]):
+            values.append(rows.sum())
+            sizes.append(rows.abs().sum())
+            errors += [] if error is None else [error.abs().sum()]
+        value, magnitude, bound = torch.stack(
+            [torch.stack(x).sum() for x in (values, sizes, errors)]
+        ).tolist()
+        rounding = (
+            4 * torch.finfo(entropy.dtype).eps * (magnitude + size)
+            + self.factors[number].slack * size
+        )
+        # The rounding of the model's own arithmetic does not shrink with the step.
+        return (
+            Score(value, rounding + bound, 0.0)
+            if number in self.plan.sampled_blocks
+            else Score(value, rounding, bound)
+        )
 
-    def by_site(self) -> dict[str, Tensor]:
-        """E[log p] of each site."""
-        totals = dict(self.plan.constants)
-        for site, share in self._shares(self.plan.pieces, self.plan.trace.escape is not None):
-            totals[site] = totals.get(site, 0) + share[0]
-        return totals
+    def sites_not_finite(self) -> list[str]:
+        exact = [bound for bound in self.plan.site_pieces if bound.body is not Body.OPAQUE]
+        shares = [(site, rows) for site, rows, _ in self._rows(exact + self.plan.opaque)]
+        bad = (
+            site
+            for site, rows in (*self.plan.constants.items(), *shares)
+            if not rows.sum().isfinite()
+        )
+        return list(dict.fromkeys(bad))
 
     def loss(self) -> float:
         """The negative ELBO, with every constant."""
-        entropies = [factor.entropy() for factor in self.factors]
-        return -float(torch.stack([*self.by_site().values(), *entropies]).sum())
+        if self._loss is None:
+            shares = [rows.sum() for _, rows, _ in self._rows(self.plan.pieces)]
+            shares += map(self._entropy, range(len(self.factors)))
+            shares += (self.joint(number).entropy_beyond_mean_field() for number in self.plan.ties)
+            self._loss = -float(torch.stack([*shares, *self.plan.constants.values()]).sum())
+        return self._loss
 
     def prepare_messages(self) -> None:
         """Differentiate the sampled terms now, so that one pass also serves the loss."""
@@ -148,18 +208,55 @@ class Estimate:
             self._sampled_averages(differentiate=True)
 
     def messages(self, number: int) -> Messages:
-        messages = Messages(self.factors[number].mean, [])
-        if self.sampled and self.noise and number in self.plan.sampled_blocks:
+        plan, factor = self.plan, self.factors[number]
+        messages = Messages(plan.trace.workspace.zeros(plan.blocks[number].size))
+        if self.sampled and self.noise and number in plan.sampled_blocks:
             averages = self._sampled_averages(differentiate=True)
-            messages.sampled = self.sampled.message(number, self.factors, self.noise, averages)
-        for bound in self.plan.touching[number]:
+            self.sampled.send(
+                number, self.factors, self.noise, averages, self._opaque_scales, messages
+            )
+        tied = next(
+            (gaussian for gaussian, tie in plan.ties.items() if tie.precision == number), None
+        )
+        for bound in plan.touching[number]:
+            for place, (conditioned, design) in enumerate(bound.conditions):
+                if conditioned == number:
+                    messages.add(design, self._scale(bound, place) * self._body(bound).value)
             if bound.exponent and number in bound.exponent.designs:
-                value = self._scale(bound) * self._body(bound).value
-                messages.rows.append(RowMessage(bound.exponent.designs[number], value, -value))
-            elif bound.predictor:
-                scale, (_, slope, curvature, _) = self._scale(bound), self._body(bound)
-                assert slope is not None
-                curvature = None if curvature is None else scale * curvature
-                design = bound.predictor.designs[number]
-                messages.rows.append(RowMessage(design, scale * slope, curvature))
-        return messages
+                value = self._body(bound).value
+                if tied in bound.body_blocks and bound.predictor:
+                    value = value - self.factors[tied].variance(bound.predictor.designs[tied])
+                value = self._scale(bound) * value
+                messages.add(bound.exponent.designs[number], value, -value)
+            elif bound.body is Body.QUADRATIC and number in bound.body_blocks:
+                vectors.send_quadratic(
+                    bound, number, self.factors, self._scale(bound), messages, tied
+                )
+            elif bound.predictor and number in bound.body_blocks:
+                self._send_body(bound, number, messages)
+        weight = plan.blocks[number].weight
+        if isinstance(weight, Tensor):
+            assert isinstance(factor, Categorical)
+            weight = weight.to(factor.mean).repeat_interleave(factor.probs.shape[-1])
+            return Messages(torch.where(weight > 0, messages.linear / weight, 0.0))
+        return messages if weight == 1 else messages.divided(weight)
+
+    def _send_body(self, bound: BoundPiece, number: int, messages: Messages) -> None:
+        assert bound.predictor is not None
+        scale, design = self._scale(bound), bound.predictor.designs.get(number)
+        if bound.body is Body.LINEAR and design:
+            messages.add(design, scale)
+            return
+        body, factor = self._body(bound), self.factors[number]
+        if body.natural is not None:
+            assert isinstance(factor, ScalarFamily) and isinstance(design, SparseDesign)
+            shares = scale.unsqueeze(-1) * body.natural
+            messages.add_natural(
+                torch.zeros_like(factor.eta).index_add_(0, units_read(design, factor), shares)
+            )
+            return
+        assert body.slope is not None and body.curvature is not None
+        if design is None:
+            vectors.send_product(bound, number, self.factors, scale, body.slope, messages)
+        else:
+            messages.add(design, scale * body.slope, scale * body.curvature)

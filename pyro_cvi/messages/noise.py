@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, POINT, Plan
+from pyro_cvi.planning.blocks import POINT, UNCONSTRAINED
+from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
 
 
 @dataclass(frozen=True)
@@ -27,18 +28,22 @@ class Noise:
 
 def jointly_sampled(plan: Plan) -> tuple[int, ...]:
     """The sampled blocks between whose coordinates the curvature is estimated."""
-    numbers = sorted(plan.sampled_blocks)
+    numbers = sorted(n for n in plan.sampled_blocks if plan.blocks[n].family in UNCONSTRAINED)
     small = sum(plan.blocks[number].size for number in numbers) <= MAX_SAMPLED_DENSE
-    return tuple(n for n in numbers if small or plan.blocks[n].structure == "dense")
+    return tuple(
+        n
+        for n in numbers
+        if (small and not plan.blocks[n].is_local) or plan.blocks[n].structure == "dense"
+    )
 
 
-def _matched(pairs: int, columns: int, full: bool, like: Tensor) -> Tensor:
+def _matched(pairs: int, columns: int, full: bool, rescaled: bool, like: Tensor) -> Tensor:
     """Antithetic noise with exact second moments, so that a Gaussian target has no noise."""
     half = torch.randn(pairs, columns, dtype=like.dtype, device=like.device)
     if full and pairs >= 2 * columns:
         tril = torch.linalg.cholesky(half.mT @ half / pairs)
         half = torch.linalg.solve_triangular(tril.mT, half, upper=True, left=False)
-    elif pairs >= 4:  # with fewer, rescaling would leave little but signs
+    elif rescaled and pairs >= 4:  # with fewer, rescaling would leave little but signs
         half = half * half.square().mean(0).rsqrt()
     return torch.cat([half, -half])
 
@@ -52,8 +57,10 @@ def draw_noise(plan: Plan, pairs: int) -> Noise:
     groups = []
     by_block: dict[int, Tensor] = {}
     for numbers, full in members:
-        sizes = [plan.blocks[number].size for number in numbers]
-        values = _matched(pairs, sum(sizes), full, plan.trace.workspace.zeros())
+        sizes = [plan.blocks[number].noise_size for number in numbers]
+        # Rescaling thins the tails, where a Gamma with a small shape has all its weight.
+        gaussian = plan.blocks[numbers[0]].family in UNCONSTRAINED
+        values = _matched(pairs, sum(sizes), full, gaussian, plan.trace.workspace.zeros())
         if paired:
             # A point's tiny displacement shows only between draws that agree in all else.
             shares = zip(numbers, values.split(sizes, -1), strict=True)

@@ -1,17 +1,30 @@
 """Evaluate the terms that have no form at a batch of draws."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.numerics import compact
 from pyro_cvi.planning.plan import BoundPiece, Plan
 from pyro_cvi.tracing.graph import Node, ancestors, replay, vectorized
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.rerun import untraced_densities
 
 # A piece, or the name of a site that only another run of the model can evaluate.
 Key = BoundPiece | str
+
+_SHORT_SUM = 16
+
+
+def _total(rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """The sum in a wider type, by way of short sums, which is quicker than widening every row."""
+    whole = len(rows) // _SHORT_SUM * _SHORT_SUM
+    if whole < len(rows):
+        return rows.sum(dtype=dtype)
+    return rows.reshape(-1, _SHORT_SUM).sum(-1).sum(dtype=dtype)
 
 
 @contextlib.contextmanager
@@ -28,11 +41,18 @@ def _seeded(seed: int | None, device: torch.device) -> Iterator[None]:
         yield
 
 
+def _as_model_sees(latent: Latent, draw: Tensor) -> Tensor:
+    if latent.is_positive:
+        # A Gamma of small shape would underflow; products of two draws still must not.
+        draw = draw.clamp(min=math.log(torch.finfo(latent.dtype).tiny) / 2.5)
+    return draw.to(latent.device, torch.long if latent.states else latent.dtype)
+
+
 class OpaqueTerms:
     def __init__(self, plan: Plan) -> None:
         self.trace, self.pieces = plan.trace, plan.opaque
         self.space = plan.trace.workspace
-        self.roots = {bound: bound.piece.node for bound in self.pieces if bound.piece.node}
+        self.roots = {bound: bound.node for bound in self.pieces if bound.node}
         # Transforms that mix elements are applied to the whole batch, since vmap rejects some.
         given = {node for pair in self.trace.mixed.values() for node in pair}
         nodes = ancestors(self.roots.values(), stop=given)
@@ -41,15 +61,16 @@ class OpaqueTerms:
         # Elements computed for each draw.
         self.cost = max(1, sum(node.numel for node in self.program))
         # Whether gradients can miss a part of the dependence.
-        self.jumps = self.trace.escape is not None or any(node.jumps for node in self.program)
+        discrete = {name for name, latent in self.trace.latents.items() if latent.states}
+        jumping = (node.jumps and not node.latents <= discrete for node in self.program)
+        self.jumps = self.trace.escape is not None or any(jumping)
         self.eps = max(torch.finfo(latent.dtype).eps for latent in self.trace.latents.values())
 
     def __call__(self, draws: Mapping[str, Tensor], seed: int | None) -> dict[Key, Tensor]:
         """At ``(S, *free_shape)`` draws, each term as ``(S, 1)`` totals, or as ``(S, R)`` rows
-        without their weights if an exponent multiplies it."""
-        latents = self.trace.latents
+        without their weights if an exponent or a condition multiplies it."""
         free = {
-            name: draw.to(latents[name].device, latents[name].dtype) for name, draw in draws.items()
+            name: _as_model_sees(self.trace.latents[name], draw) for name, draw in draws.items()
         }
         results: dict[Key, Tensor] = {}
         with _seeded(seed, self.space.device):
@@ -81,9 +102,14 @@ class OpaqueTerms:
     def replay_one(self, inputs: Mapping[Node, Tensor]) -> list[Tensor]:
         values, results = replay(self.program, inputs), []
         for bound, root in self.roots.items():
-            rows = values[root].reshape(-1).to(self.space.device, self.space.dtype)
-            rows = rows if bound.piece.positions is None else rows[bound.piece.positions]
-            results.append(rows if bound.exponent else (rows * bound.piece.weight).sum(0, True))
+            rows, weight = values[root].reshape(-1).to(self.space.device), compact(bound.weight)
+            rows = rows if bound.positions is None else rows[bound.positions]
+            if bound.has_random_scale:
+                results.append(rows.to(weight.dtype))
+            elif len(weight) == 1:
+                results.append(_total(rows, weight.dtype) * weight)
+            else:
+                results.append((rows * weight).sum(0, True))
         return results
 
     def rerun_batch(self, free: Mapping[str, Tensor]) -> dict[str, Tensor]:

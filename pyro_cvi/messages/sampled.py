@@ -1,20 +1,22 @@
 """Monte Carlo expectations of the opaque terms, and the messages that they send."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.errors import UnsupportedError
-from pyro_cvi.families.factor import Factor, SampledMessage
-from pyro_cvi.families.gamma import Gamma
+from pyro_cvi.families.factor import Factor, Messages, SampledMessage
+from pyro_cvi.families.positive_parameters import PositiveParameters
 from pyro_cvi.gaussian.base import WhitenedGaussian
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.messages.noise import Noise, NoiseGroup, jointly_sampled
 from pyro_cvi.messages.opaque import Key, OpaqueTerms
 from pyro_cvi.messages.stein import pathwise, quadratic_features, with_jumps
-from pyro_cvi.planning.plan import GAUSSIAN, Plan
+from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN
+from pyro_cvi.planning.plan import Plan
 
 _ELEMENTS_PER_CHUNK = 2**22
 _ELEMENTS_PER_STEP = 2**25
@@ -28,6 +30,11 @@ class Averages:
     gradients: dict[int, Tensor] | None = None  # (S, D) by block
 
 
+def _totals(results: Mapping[Key, Tensor], scales: Mapping[Key, Tensor], like: Tensor) -> Tensor:
+    shares = ((rows * scales[key] if key in scales else rows) for key, rows in results.items())
+    return sum((share.sum(-1) for share in shares), like.new_zeros(len(like)))
+
+
 class SampledTerms:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -38,20 +45,29 @@ class SampledTerms:
     def least_pairs(self) -> int:
         if self.terms.jumps and self.columns:
             return max(2 * self.columns, min(2 * quadratic_features(self.columns), 256), 32)
-        return max(2 * self.columns, _MIN_PAIRS)
+        return max(2 * self.columns, min(_MIN_PAIRS, self.affordable_pairs), 1)
+
+    @property
+    def affordable_pairs(self) -> int:
+        redrawn = sum(
+            self.plan.blocks[n].size
+            for n in self.plan.sampled_blocks
+            if self.plan.blocks[n].family == CATEGORICAL
+        )
+        return _ELEMENTS_PER_STEP // (2 * self.terms.cost * (1 + redrawn))
 
     @property
     def most_pairs(self) -> int:
         looped = self.plan.trace.escape or not self.terms.vectorized
-        affordable = _ELEMENTS_PER_STEP // (2 * self.terms.cost)
-        return max(self.least_pairs, min(affordable, _MAX_LOOPED_PAIRS if looped else _MAX_PAIRS))
+        most = _MAX_LOOPED_PAIRS if looped else _MAX_PAIRS
+        return max(self.least_pairs, min(self.affordable_pairs, most))
 
     def average(
         self, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor] | None = None
     ) -> Averages:
         """With ``scales``, the factor on each piece that has an exponent, also differentiate."""
         draws = {number: factors[number].draw(part) for number, part in noise.by_block.items()}
-        length = max(2, _ELEMENTS_PER_CHUNK // self.terms.cost)
+        length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
         sums: dict[Key, Tensor] = {}
         totals, gradients = [], []
         for start in range(0, noise.count, length):
@@ -88,31 +104,60 @@ class SampledTerms:
     def differentiate(
         results: Mapping[Key, Tensor], scales: Mapping[Key, Tensor], draws: list[Tensor]
     ) -> tuple[Tensor, Sequence[Tensor]]:
-        shares = ((rows * scales[key] if key in scales else rows) for key, rows in results.items())
-        total = sum((share.sum(-1) for share in shares), draws[0].new_zeros(len(draws[0])))
+        total = _totals(results, scales, draws[0])
         if not total.requires_grad:
             return total, [torch.zeros_like(draw) for draw in draws]
         return total.detach(), torch.autograd.grad(total.sum(), draws, materialize_grads=True)
 
-    def message(
-        self, number: int, factors: Sequence[Factor], noise: Noise, averages: Averages
-    ) -> SampledMessage:
-        assert averages.gradients is not None and averages.totals is not None
+    def send(
+        self,
+        number: int,
+        factors: Sequence[Factor],
+        noise: Noise,
+        averages: Averages,
+        scales: Callable[[], Mapping[Key, Tensor]],
+        messages: Messages,
+    ) -> None:
+        assert averages.gradients is not None
         factor, block = factors[number], self.plan.blocks[number]
+        messages.noisy = True
+        if block.family == CATEGORICAL:
+            messages.add_natural(self.conditional_means(number, factors, noise, scales()))
+            return
         if self.terms.jumps and block.family != GAUSSIAN:
             raise UnsupportedError(
                 f"Site '{block.names[0]}' has a family from families=, but the model has a sampled "
                 "term that may jump (a comparison, rounding, or a latent read into Python), which "
                 "only a Gaussian factor can follow. Remove the site from families=."
             )
-        if isinstance(factor, Gamma):
-            return factor.sampled_message(noise.by_block[number], averages.gradients[number])
+        if isinstance(factor, PositiveParameters):
+            messages.add_natural(
+                factor.sampled_message(noise.by_block[number], averages.gradients[number])
+            )
+            return
         assert isinstance(factor, (WhitenedGaussian, Point))
         group = next(group for group in noise.groups if number in group.blocks)
-        if not self.terms.jumps:
-            whitened = factor.whiten(averages.gradients[number])
-            return factor.unwhiten(pathwise(noise.by_block[number], whitened, group.full))
-        return factor.unwhiten(self.message_with_jumps(number, factors, group, averages))
+        if self.terms.jumps:
+            message = self.message_with_jumps(number, factors, group, averages)
+        else:
+            message = pathwise(
+                noise.by_block[number], factor.whiten(averages.gradients[number]), group.full
+            )
+        messages.sampled = factor.unwhiten(message)
+
+    def conditional_means(
+        self, number: int, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor]
+    ) -> Tensor:
+        """E[f] given each state of each unit, ``(U, K)``, over the same draws of all else."""
+        draws = {other: factors[other].draw(part) for other, part in noise.by_block.items()}
+        own, states = draws[number], self.plan.blocks[number].latents[0].states
+        means = []
+        for unit, state in itertools.product(range(own.shape[-1]), range(states)):
+            changed = own.clone()
+            changed[:, unit] = state
+            results = self.evaluate({**draws, number: changed}, noise.seed)
+            means.append(_totals(results, scales, own).mean())
+        return torch.stack(means).reshape(-1, states)
 
     def message_with_jumps(
         self, number: int, factors: Sequence[Factor], group: NoiseGroup, averages: Averages

@@ -1,19 +1,41 @@
 """Decide each latent's family, which latents share a factor, and which terms are sampled.
 
-The three depend on each other: sampling a term joins its latents and takes their Gamma family
+The three depend on each other: sampling a term joins its latents and may take their own family
 away, which can make another term's closed form invalid. Each change only ever makes the plan
 more general, so repeating them until nothing changes comes to an end.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
-from pyro_cvi.forms.affine import Affine
-from pyro_cvi.forms.pieces import Body, Piece, Split, Splitter
-from pyro_cvi.planning.plan import GAMMA, GAUSSIAN, MAX_SAMPLED_DENSE, Block, Options
-from pyro_cvi.planning.reasons import why_opaque
-from pyro_cvi.tracing.graph import Node
+from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.pieces import Body, Piece, Split
+from pyro_cvi.forms.splitter import Splitter
+from pyro_cvi.planning.blocks import (
+    CATEGORICAL,
+    GAMMA_POWERS,
+    GAUSSIAN,
+    UNCONSTRAINED,
+    WISHART,
+    Block,
+)
+from pyro_cvi.planning.partition import Partition
+from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Options
+from pyro_cvi.planning.reasons import listed, why_opaque
+from pyro_cvi.planning.suitability import (
+    BY_SUPPORT,
+    as_kernel,
+    gamma_family,
+    misused,
+    statistics_of,
+)
+from pyro_cvi.tracing.graph import Node, ancestors
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.trace import Term, Trace
+
+# Up to this many coordinates that meet in a sampled term gain more from their correlations, in
+# one Gaussian, than from their own families.
+_FEW = 32
 
 
 @dataclass
@@ -24,146 +46,169 @@ class SplitTerm:
     is_whole: bool = False
 
 
-def _latents(form: Affine | None) -> frozenset[str]:
-    return form.latents if form else frozenset()
-
-
-def _body_latents(piece: Piece) -> frozenset[str]:
-    if piece.body is Body.OPAQUE and piece.node is not None:
-        return piece.node.latents
-    return _latents(piece.predictor)
-
-
-def _not_gamma_in(piece: Piece, gammas: set[str]) -> set[str]:
-    """The Gamma latents x that the piece uses other than through x or log x."""
-    found = set() if piece.body is Body.LINEAR else gammas & _body_latents(piece)
-    parts = (
-        [part for part in piece.exponent.parts if part.latent in gammas] if piece.exponent else []
-    )
-    for part in parts:
-        alone = part.slots == 1 and sum(other.latent == part.latent for other in parts) == 1
-        if not alone or not ((part.coef * (part.coef - 1)).abs() < 1e-12).all():
-            found.add(part.latent)
-    return found
+def rows_of(latent: Latent) -> Hashable:
+    """Latents can share a factor only if the same minibatch selects their rows."""
+    return latent.is_local, latent.repeats, *(id(each.rows) for each in latent.subsamples)
 
 
 class Grouping:
-    def __init__(
-        self, trace: Trace, splitter: Splitter, options: Options, fixed: Sequence[Block] | None
-    ) -> None:
-        self.trace, self.splitter, self.options, self.fixed = trace, splitter, options, fixed
+    def __init__(self, trace: Trace, options: Options, fixed: Sequence[Block] | None) -> None:
+        self.trace, self.options, self.fixed = trace, options, fixed
         self.forced = dict(options.families)
         for block in fixed or ():
             self.forced.update(dict.fromkeys(block.names, block.family))
-        # A point estimate maximizes the density of the value itself, as AutoDelta does.
-        self.terms = [
-            SplitTerm(term, splitter.split(term.density))
-            for term in trace.terms
-            if not term.is_jacobian or self.forced.get(term.site, GAMMA) in (GAMMA, GAUSSIAN)
-        ]
-        self.gammas = {name for name in trace.latents if self.forced.get(name) == GAMMA}
-        if options.covariance != "full" and not trace.escape:
-            self.gammas.update(self.gamma_priors())
-        self.leaders: dict[str, str] = {}
+        self.own_families = options.covariance != "full" and not trace.escape
+        self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
+        self.demoted: set[str] = set()
+        self.split_terms()
         changed = True
         while changed:
             self.regroup()
-            changed = any([self.generalize(entry) for entry in self.terms])  # noqa: C419
+            changed = self.demote() or any([self.generalize(entry) for entry in self.terms])  # noqa: C419
 
-    def family(self, name: str) -> str:
-        return GAMMA if name in self.gammas else self.forced.get(name, GAUSSIAN)
+    def first_family(self, latent: Latent) -> str:
+        if latent.states:
+            return CATEGORICAL
+        default = BY_SUPPORT.get(latent.kind, GAUSSIAN) if self.own_families else GAUSSIAN
+        return self.forced.get(latent.name, default)
 
-    def gamma_priors(self) -> Iterator[str]:
-        for entry in self.terms:
+    def split_terms(self) -> None:
+        trace = self.trace
+        self.statistics = statistics_of(trace, self.families)
+        states = {name: latent.states for name, latent in trace.latents.items() if latent.states}
+        forms = Forms(trace.workspace, self.statistics)
+        self.splitter = Splitter(forms, states, kernels=self.options.expectation == "auto")
+        # Only these families are densities of the unconstrained value. A point estimate
+        # maximizes the density of the value itself, as AutoDelta does.
+        self.terms = [
+            SplitTerm(term, self.splitter.split(term.density))
+            for term in trace.terms
+            if not term.is_jacobian or self.families[term.site] in (GAUSSIAN, *GAMMA_POWERS)
+        ]
+        for entry in self.terms if self.own_families else ():
             name = entry.term.site
-            latent = self.trace.latents.get(name)
-            decays = any(name in _latents(piece.exponent) for piece in entry.split.pieces)
-            if latent and latent.is_positive and decays and name not in self.forced:
-                yield name
+            undecided = name not in self.forced and name not in self.demoted
+            if undecided and name in trace.latents and trace.latents[name].is_positive:
+                self.families[name] = gamma_family(name, entry.split) or self.families[name]
 
-    def leader(self, name: str) -> str:
-        while self.leaders[name] != name:
-            self.leaders[name] = self.leaders[self.leaders[name]]
-            name = self.leaders[name]
-        return name
+    def pieces(self) -> Iterator[Piece]:
+        return (piece for entry in self.terms for piece in entry.split.pieces)
 
-    def join(self, names: Iterable[str]) -> None:
-        first: dict[str, str] = {}
-        for name in names:
-            if name not in self.gammas or self.fixed:
-                self.leaders[self.leader(name)] = self.leader(
-                    first.setdefault(self.family(name), name)
-                )
-
-    def groups(self) -> list[list[str]]:
-        members: dict[str, list[str]] = {}
-        for name in self.trace.latents:
-            members.setdefault(self.leader(name), []).append(name)
-        return list(members.values())
+    def kind(self, name: str) -> Hashable:
+        family = self.families[name]
+        return (family, rows_of(self.trace.latents[name])) if family in UNCONSTRAINED else None
 
     def sampled_sets(self) -> list[frozenset[str]]:
         """The latents that meet in each sampled piece."""
-        pieces = (piece for entry in self.terms for piece in entry.split.pieces)
-        found = [_body_latents(piece) for piece in pieces if piece.body is Body.OPAQUE]
-        return [*found, frozenset(self.trace.latents)] if self.trace.escape else found
+        found = [piece.body_latents for piece in self.pieces() if piece.body is Body.OPAQUE]
+        visible = frozenset(name for name, each in self.trace.latents.items() if not each.is_hidden)
+        return [*found, visible] if self.trace.escape else found
 
     def regroup(self) -> None:
-        self.leaders = {name: name for name in self.trace.latents}
+        self.partition = partition = Partition(self.trace.latents)
         if self.fixed:
             for block in self.fixed:
-                self.join(block.names)
+                partition.join(block.names)
             return
         if self.options.covariance == "full":
-            self.join(self.trace.latents)
-        for entry in self.terms:
-            for piece in entry.split.pieces:
-                self.join(_latents(piece.exponent))
-                if piece.body in (Body.SQUARE, Body.KERNEL):
-                    self.join(_latents(piece.predictor))
+            partition.join(self.trace.latents, self.kind)
+        for piece in self.pieces():
+            partition.join(piece.exponent_latents, self.kind)
+            for form in () if piece.body is Body.LINEAR else piece.body_forms():
+                partition.join(form.latents, self.kind)
         sizes = dict.fromkeys(self.trace.latents, 0)
         for name, latent in self.trace.latents.items():
-            sizes[self.leader(name)] += latent.size
+            sizes[partition.leader(name)] += latent.size
         for names in self.sampled_sets():
-            total = sum(sizes[leader] for leader in set(map(self.leader, names)))
+            joined = [
+                name for name in names if self.kind(name) and not self.trace.latents[name].is_local
+            ]
+            total = sum(sizes[leader] for leader in set(map(partition.leader, joined)))
             if total <= MAX_SAMPLED_DENSE:
-                self.join(names)
-                sizes.update(dict.fromkeys(map(self.leader, names), total))
+                partition.join(joined, self.kind)
+                sizes.update(dict.fromkeys(map(partition.leader, joined), total))
+
+    def demote(self) -> bool:
+        """Make Gaussian the latents that their own family does not suit, and say if there were any."""
+        families, latents = self.families, self.trace.latents
+        unsuited = set()
+        for entry in self.terms:
+            for piece in entry.split.pieces:
+                unsuited |= misused(piece, families, self.statistics)
+                if (
+                    piece.body in (Body.KERNEL, Body.OPAQUE)
+                    and entry.term.site in piece.body_latents
+                ):
+                    unsuited |= {entry.term.site} if len(piece.body_latents) == 1 else set()
+        for names in self.sampled_sets():
+            size = sum(latents[name].full.size for name in names)
+            beside_gaussians = any(families[name] == GAUSSIAN for name in names)
+            few = size <= (MAX_SAMPLED_DENSE if beside_gaussians else _FEW)
+            unsuited |= {name for name in names if few or families[name] == WISHART}
+        opaque = [piece.node for piece in self.pieces() if piece.node]
+        continuous = {name for name, latent in latents.items() if not latent.states}
+        if any(node.jumps and node.latents & continuous for node in ancestors(opaque)):
+            unsuited = unsuited.union(*self.sampled_sets())  # only a Gaussian can follow a jump
+        unsuited = {
+            name
+            for name in unsuited - self.forced.keys()
+            if families[name] not in (GAUSSIAN, CATEGORICAL)
+        }
+        changes_forms = any(families[name] not in GAMMA_POWERS for name in unsuited)
+        self.demoted |= unsuited
+        families.update(dict.fromkeys(unsuited, GAUSSIAN))
+        if changes_forms:
+            self.split_terms()
+        return bool(unsuited)
 
     def generalize(self, entry: SplitTerm) -> bool:
         """Make the plan general enough for one term, and say whether it changed."""
-        misused = set().union(*(_not_gamma_in(piece, self.gammas) for piece in entry.split.pieces))
-        if misused - self.forced.keys():
-            self.gammas -= misused - self.forced.keys()
-            return True
-        density = entry.term.density
-        if entry.is_whole or not isinstance(density, Node):
+        density, pieces = entry.term.density, entry.split.pieces
+        if not isinstance(density, Node):
             return False
-        reason = self.obstacle(entry, density, misused)
-        if reason:
-            entry.split, entry.is_whole = self.splitter.whole(density), True
-            entry.sampled_reason = reason
-        return bool(reason)
+        if any(piece.body_latents & {each.latent for each in piece.conditions} for piece in pieces):
+            entry.split, entry.is_whole = self.splitter.entangled(density), True
+            entry.sampled_reason = f"it mixes many elements of {listed(density.latents)}"
+            return True
+        if entry.is_whole or not (reason := self.obstacle(entry)):
+            return False
+        entry.split, entry.is_whole = self.splitter.split(density, whole=True), True
+        entry.sampled_reason = reason
+        return True
 
-    def obstacle(self, entry: SplitTerm, density: Node, misused: set[str]) -> str:
+    def obstacle(self, entry: SplitTerm) -> str:
         """Why the term must be sampled as a whole, if it must."""
-        pieces = entry.split.pieces
-        opaque = [piece for piece in pieces if piece.body is Body.OPAQUE]
+        families, pieces = self.families, entry.split.pieces
         asked = (
             "expectation='sampled' was asked for" if self.options.expectation == "sampled" else ""
         )
+        for number, piece in enumerate(pieces):
+            if misused(piece, families, self.statistics):
+                pieces[number] = piece = piece if asked else as_kernel(piece, families)
+                if names := misused(piece, families, self.statistics):
+                    return asked or f"the family of {listed(names)} has no closed form for it"
+        opaque = [piece for piece in pieces if piece.body is Body.OPAQUE]
         if opaque:
             entry.sampled_reason = asked or why_opaque(opaque[0], self.splitter.forms)
-            # Normal(f(w), tau.rsqrt()) is still conjugate in tau, whatever f is.
-            scaled_by_gammas = all(_latents(piece.exponent) <= self.gammas for piece in opaque)
-            if not scaled_by_gammas or misused or self.gammas.isdisjoint(density.latents):
+            # Normal(f(w), tau.rsqrt()) is still conjugate in tau, whatever f is. Pieces that are
+            # all Gaussian are drawn together, so that the latents' correlations count.
+            gaussian_scales = any(
+                families[name] not in GAMMA_POWERS for p in opaque for name in p.exponent_latents
+            )
+            named = (
+                name for piece in pieces for name in piece.exponent_latents | piece.body_latents
+            )
+            if gaussian_scales or all(families[name] in UNCONSTRAINED for name in named):
                 return entry.sampled_reason
-        if misused:
-            return f"the Gamma family of {', '.join(sorted(misused))} does not suit it"
         for piece in pieces:
-            scales = _latents(piece.exponent) - self.gammas
-            if scales and asked:
+            if asked and any(families[name] in UNCONSTRAINED for name in piece.exponent_latents):
                 return asked
-            body = set(map(self.leader, _body_latents(piece)))
-            if shared := sorted(name for name in scales if self.leader(name) in body):
-                return f"{', '.join(shared)} scales latents with which it is correlated under q"
+            sets = [form.latents for form in piece.body_forms()] or [piece.body_latents]
+            seen: set[str] = set()
+            for names in (*sets, piece.exponent_latents):
+                if shared := [name for name in names if self.partition.leader(name) in seen]:
+                    return (
+                        f"{listed(shared)} multiplies latents with which it is correlated under q"
+                    )
+                seen.update(map(self.partition.leader, names))
         return ""

@@ -1,33 +1,17 @@
 """The result of planning: the factors of q, and the pieces of the log joint in their terms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from torch import Tensor
 
-from pyro_cvi.design import Design
-from pyro_cvi.families.factor import Factor
-from pyro_cvi.families.gamma import Gamma
-from pyro_cvi.forms.pieces import Body, Piece
-from pyro_cvi.gaussian.dense import DenseGaussian
-from pyro_cvi.gaussian.diagonal import DiagonalGaussian
-from pyro_cvi.gaussian.dual import DualGaussian
-from pyro_cvi.gaussian.point import DensePoint, DiagonalPoint
-from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.design import Design, Selection
+from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.forms.pieces import Body
+from pyro_cvi.planning.blocks import GAMMA_POWERS, Block
+from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
-
-GAUSSIAN, GAMMA, POINT = "gaussian", "gamma", "point"
-
-# Saved parameters are named by these tags, so none may change.
-FACTORS: dict[str, type[Factor]] = {
-    "gaussian-dense": DenseGaussian,
-    "gaussian-dual": DualGaussian,
-    "gaussian-diagonal": DiagonalGaussian,
-    "point-dense": DensePoint,
-    "point-diagonal": DiagonalPoint,
-    "gamma-diagonal": Gamma,
-}
 
 # A dense factorization of this many coordinates takes about a second per step.
 MAX_DENSE = 4096
@@ -43,78 +27,73 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Block:
-    """Latents that share one factor of q, laid end to end."""
-
-    latents: tuple[Latent, ...]
-    family: str
-    structure: str
-    note: str = ""  # why the structure drops correlations that the model has
-
-    @property
-    def tag(self) -> str:
-        return f"{self.family}-{self.structure}"
-
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        return tuple(latent.name for latent in self.latents)
-
-    @cached_property
-    def spans(self) -> dict[str, slice]:
-        spans, start = {}, 0
-        for latent in self.latents:
-            spans[latent.name] = slice(start, start + latent.size)
-            start += latent.size
-        return spans
-
-    @cached_property
-    def size(self) -> int:
-        return sum(latent.size for latent in self.latents)
-
-    def unpack(self, flat: Tensor) -> Iterator[tuple[Latent, Tensor]]:
-        """Each latent's share of ``(..., D)`` coordinates, in its unconstrained shape."""
-        for latent in self.latents:
-            share = flat[..., self.spans[latent.name]]
-            yield latent, share.reshape(flat.shape[:-1] + latent.free_shape)
-
-
-@dataclass(frozen=True)
 class Predictor:
-    """offset + Σ_blocks A u, in R rows."""
+    """offset + Σ_blocks A u. Vectors that are the same in all rows may have just one."""
 
     offset: Tensor
     designs: dict[int, Design]  # by block number
 
 
+@dataclass(frozen=True)
+class BoundSide:
+    vectors: Predictor  # (V, E)
+    row: Tensor  # (R,), which vector each row uses
+
+
 @dataclass(frozen=True, eq=False)
 class BoundPiece:
+    """A piece whose latents are coordinates of blocks. The other fields are as in ``Piece``."""
+
     site: str
-    piece: Piece
-    exponent: Predictor | None
-    predictor: Predictor | None
+    body: Body
+    weight: Tensor
     body_blocks: frozenset[int]
+    exponent: Predictor | None = None
+    conditions: tuple[tuple[int, Selection], ...] = ()
+    predictor: Predictor | None = None
+    function: RowFunction | None = None
+    matrix: tuple[int, Tensor] | None = None
+    product: tuple[Tensor, BoundSide, BoundSide] | None = None
+    node: Node | None = None
+    positions: Tensor | None = None
 
     @property
     def exponent_blocks(self) -> frozenset[int]:
         return frozenset(self.exponent.designs if self.exponent else ())
+
+    @property
+    def has_random_scale(self) -> bool:
+        return bool(self.exponent or self.conditions)
+
+
+@dataclass(frozen=True)
+class Tie:
+    """A Gaussian block is conditional on this Gamma or Wishart block, which scales it."""
+
+    precision: int
+    owner: Tensor | None  # which element of a Gamma scales each coordinate
 
 
 @dataclass
 class Plan:
     trace: Trace
     blocks: list[Block]  # in the order of their updates
-    pieces: list[BoundPiece]
+    pieces: list[BoundPiece]  # with the many small pieces of a loop fused
+    site_pieces: list[BoundPiece]  # and as each site gave them
     constants: dict[str, Tensor]  # by site
-    sampled_reasons: dict[str, str]  # by site
+    handling: dict[str, tuple[str, str]]  # the kind of each site, and the reason for it
+    ties: dict[int, Tie]  # by the number of the Gaussian block
 
     @cached_property
     def opaque(self) -> list[BoundPiece]:
-        return [bound for bound in self.pieces if bound.piece.body is Body.OPAQUE]
+        return [bound for bound in self.pieces if bound.body is Body.OPAQUE]
 
     @cached_property
     def sampled_blocks(self) -> frozenset[int]:
         if self.trace.escape:
-            return frozenset(range(len(self.blocks)))
+            return frozenset(
+                n for n, block in enumerate(self.blocks) if not block.latents[0].is_hidden
+            )
         return frozenset().union(*(bound.body_blocks for bound in self.opaque))
 
     @cached_property
@@ -122,19 +101,19 @@ class Plan:
         """The pieces that depend on each block."""
         lists: list[list[BoundPiece]] = [[] for _ in self.blocks]
         for bound in self.pieces:
-            for number in bound.body_blocks | bound.exponent_blocks:
+            conditioned = (number for number, _ in bound.conditions)
+            for number in bound.body_blocks.union(bound.exponent_blocks, conditioned):
                 lists[number].append(bound)
         return lists
 
-    def nonconjugate_blocks(self, bound: BoundPiece) -> set[int]:
-        """The blocks in whose sufficient statistics the piece is not linear."""
-        found = {number for number in bound.exponent_blocks if self.blocks[number].family != GAMMA}
-        return (
-            found | bound.body_blocks if bound.piece.body in (Body.KERNEL, Body.OPAQUE) else found
-        )
-
     def is_conjugate(self, number: int) -> bool:
         """Whether a full step takes the block to its optimum given the others."""
-        return number not in self.sampled_blocks and not any(
-            number in self.nonconjugate_blocks(bound) for bound in self.touching[number]
-        )
+
+        def is_linear(bound: BoundPiece) -> bool:
+            if number in bound.exponent_blocks:
+                return self.blocks[number].family in GAMMA_POWERS
+            if number in bound.body_blocks:
+                return bound.body is not Body.KERNEL
+            return sum(other == number for other, _ in bound.conditions) == 1
+
+        return number not in self.sampled_blocks and all(map(is_linear, self.touching[number]))

@@ -1,22 +1,24 @@
 """Make the plan for one trace."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
-from pyro_cvi.errors import ModelError, OptionError
-from pyro_cvi.forms.algebra import Forms
-from pyro_cvi.forms.pieces import Splitter
-from pyro_cvi.planning.binding import bind
+from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
+from pyro_cvi.forms.pieces import Piece
+from pyro_cvi.planning.binding import Binder
+from pyro_cvi.planning.blocks import WISHART, Block
+from pyro_cvi.planning.fusion import fuse
 from pyro_cvi.planning.grouping import Grouping
-from pyro_cvi.planning.plan import Block, Options, Plan
+from pyro_cvi.planning.plan import Options, Plan, Tie
+from pyro_cvi.planning.reasons import closed_handling
 from pyro_cvi.planning.structures import choose_blocks
-from pyro_cvi.tracing.graph import Node
+from pyro_cvi.planning.ties import FoundTie, find_ties
 from pyro_cvi.tracing.trace import Trace
 
 
-def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = None) -> Plan:
-    """Plan the trace; with ``fixed``, for a q whose blocks are already given."""
+def _check(trace: Trace, options: Options) -> None:
     if not trace.latents:
         raise ModelError(
             "The model has no latent site, so there is nothing to infer. "
@@ -27,18 +29,57 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
             f"families= names '{name}', which is not a latent site of the model. "
             f"The latent sites are: {', '.join(trace.latents)}."
         )
-    roots = [term.density for term in trace.terms if isinstance(term.density, Node)]
-    splitter = Splitter(Forms(roots, trace.workspace), kernels=options.expectation == "auto")
-    grouping = Grouping(trace, splitter, options, fixed)
-    blocks = list(fixed or choose_blocks(grouping))
-    numbers = {name: number for number, block in enumerate(blocks) for name in block.names}
-    pieces = []
-    constants: dict[str, Tensor] = {}
+
+
+def _handling(grouping: Grouping) -> dict[str, tuple[str, str]]:
+    trace = grouping.trace
+    pieces: dict[str, list[Piece]] = {site: [] for site in trace.roles}
     reasons = dict.fromkeys(trace.untraced_sites, f"the model {trace.escape}")
     for entry in grouping.terms:
-        site = entry.term.site
-        pieces += [bind(site, piece, blocks, numbers) for piece in entry.split.pieces]
-        constants[site] = constants.get(site, 0) + entry.split.constant
+        pieces[entry.term.site] += entry.split.pieces
         if entry.sampled_reason:
-            reasons[site] = entry.sampled_reason
-    return Plan(trace, blocks, pieces, constants, reasons)
+            reasons[entry.term.site] = entry.sampled_reason
+    return {
+        site: ("sampled", reasons[site])
+        if site in reasons
+        else closed_handling(own, grouping.families)
+        for site, own in pieces.items()
+    }
+
+
+def _ties(found: Mapping[str, FoundTie], binder: Binder) -> dict[int, Tie]:
+    ties = {}
+    for number, block in enumerate(binder.blocks):
+        own = [found[name] for name in block.names if name in found]
+        if own and not block.note:
+            owners = [
+                tie.owners[name] for tie, name in zip(own, block.names, strict=True) if tie.owners
+            ]
+            ties[number] = Tie(
+                binder.numbers[own[0].precision], torch.cat(owners) if owners else None
+            )
+    return ties
+
+
+def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = None) -> Plan:
+    """Plan the trace; with ``fixed``, for a q whose blocks are already given."""
+    _check(trace, options)
+    grouping = Grouping(trace, options, fixed)
+    for name in frozenset().union(*grouping.sampled_sets()):
+        if grouping.families[name] == WISHART:
+            raise UnsupportedError(
+                f"families= gives site '{name}' a Wishart, but a term is not conjugate in it. "
+                "Remove it from families=, and it is fitted as a Gaussian in unconstrained space."
+            )
+    ties = find_ties(grouping)
+    binder = Binder(list(fixed or choose_blocks(grouping, ties)))
+    pieces = []
+    constants: dict[str, Tensor] = {}
+    for entry in grouping.terms:
+        site = entry.term.site
+        pieces += [binder.bind(site, piece) for piece in entry.split.pieces]
+        constants[site] = constants.get(site, 0) + entry.split.constant
+    blocks = list(binder.blocks)
+    return Plan(
+        trace, blocks, fuse(pieces), pieces, constants, _handling(grouping), _ties(ties, binder)
+    )

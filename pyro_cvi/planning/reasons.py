@@ -1,9 +1,10 @@
 """Say in the model's own terms why a piece is not conjugate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 from pyro_cvi.forms.algebra import Forms
-from pyro_cvi.forms.pieces import Piece
+from pyro_cvi.forms.pieces import Body, Piece
+from pyro_cvi.planning.blocks import UNCONSTRAINED
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 
@@ -28,3 +29,18 @@ def why_opaque(piece: Piece, forms: Forms) -> str:
     formless = [node for node in ancestors([piece.node]) if forms.get(node) is None]
     culprit = next((node for node in formless if node.meaning.op not in _ROUTINE), formless[0])
     return f"{_describe(culprit)}, and the density is not a function of one linear predictor"
+
+
+def closed_handling(pieces: Sequence[Piece], families: Mapping[str, str]) -> tuple[str, str]:
+    """The kind of a site that is not sampled, and the reason if it is not conjugate."""
+    if kernels := {name for p in pieces if p.body is Body.KERNEL for name in p.body_latents}:
+        if all(families[name] in UNCONSTRAINED for name in kernels):
+            return (
+                "quadrature",
+                f"not quadratic in its predictor, which is linear in {listed(kernels)}",
+            )
+        return "quadrature", f"not linear in the sufficient statistics of {listed(kernels)}"
+    scales = (name for piece in pieces for name in piece.exponent_latents)
+    if exponents := {name for name in scales if families[name] in UNCONSTRAINED}:
+        return "quadrature", f"exponential in {listed(exponents)}, which is integrated exactly"
+    return "conjugate", ""

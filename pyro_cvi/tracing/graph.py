@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,6 +52,11 @@ class Node:
         return result if self.output is None else result[self.output]
 
 
+class Spec(NamedTuple):
+    shape: Shape
+    dtype: torch.dtype
+
+
 def map_nested(function: Callable[[Any], Any], nest: Any) -> Any:
     """Apply a function to the leaves of nested lists, tuples and dicts."""
     kind = type(nest)
@@ -72,7 +77,7 @@ def call_node(
     func: Function,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
-    like: Tensor | Node,
+    like: Tensor | Node | Spec,
     *,
     output: int | None = None,
     meaning: Meaning | None = None,

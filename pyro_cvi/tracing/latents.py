@@ -1,34 +1,51 @@
-"""A latent site: its shape, type and the map from unconstrained space to its support."""
+"""A latent site: its shape, its type, and the map from unconstrained space to its support."""
 
-import copy
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints, transforms
+from torch.distributions import Distribution, Transform, constraints
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Shape
+from pyro_cvi.tracing.supports import DISCRETE, POSITIVE, REAL, bijection, kind_of
 from pyro_cvi.tracing.symbolic import traced
 
 Site = Any  # a Pyro message
 
 
 @dataclass(frozen=True, eq=False)
+class Subsample:
+    axis: int  # of the site's value, from the left
+    full_size: int
+    rows: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Latent:
+    """Shapes are those of one run of the model: of the batch, inside a subsampled plate."""
+
     name: str
     shape: Shape
     event_dim: int
     support: constraints.Constraint  # without the wrapper that only counts event axes
-    free_shape: Shape  # in unconstrained space
+    kind: str
+    free_shape: Shape  # in unconstrained space; for a discrete latent, of its state numbers
     dtype: torch.dtype
     device: torch.device
-    frames: tuple[CondIndepStackFrame, ...]
+    frames: tuple[CondIndepStackFrame, ...] = ()
+    subsamples: tuple[Subsample, ...] = ()
+    states: int = 0  # of each element of a discrete latent
+    holds_indices: bool = False  # its values are integers, and not floats as a Bernoulli's are
+    repeats: float = 1.0  # poutine.scale on a discrete latent, which SVI's enumeration honours
+    # Set for the component of a mixture that the model sums out: the weight of each element.
+    hidden_weight: Tensor | float | None = None
 
     @property
     def size(self) -> int:
@@ -36,41 +53,104 @@ class Latent:
 
     @property
     def is_real(self) -> bool:
-        return isinstance(self.support, type(constraints.real))
+        return self.kind == REAL
 
     @property
     def is_positive(self) -> bool:
         """Whether the value is exp of the unconstrained one."""
-        lower = getattr(self.support, "lower_bound", None)
-        unbounded = not hasattr(self.support, "upper_bound")
-        return unbounded and isinstance(lower, (int, float)) and lower == 0
+        return self.kind == POSITIVE
 
     @property
     def is_elementwise(self) -> bool:
         return self.support.event_dim == 0
 
+    @property
+    def is_hidden(self) -> bool:
+        return self.hidden_weight is not None
+
+    @property
+    def scale(self) -> float:
+        """How many rows each row of the batch stands for."""
+        return self.repeats * math.prod(each.full_size / len(each.rows) for each in self.subsamples)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the rows at hand tell all there is to know about it."""
+        return bool(self.subsamples) or self.repeats > 1 or self.is_hidden
+
+    @cached_property
+    def full(self) -> "Latent":
+        """The latent in all rows of its plates."""
+        if not self.subsamples:
+            return self
+        shape, free_shape = list(self.shape), list(self.free_shape)
+        for each in self.subsamples:
+            shape[each.axis] = free_shape[each.axis] = each.full_size
+        return replace(self, shape=tuple(shape), free_shape=tuple(free_shape), subsamples=())
+
+    @property
+    def as_if_full(self) -> "Latent":
+        """The latent in plates that have no more rows than the batch."""
+        return replace(
+            self, subsamples=tuple(replace(s, full_size=len(s.rows)) for s in self.subsamples)
+        )
+
+    def in_rows(self, rows: Mapping[str, Tensor]) -> "Latent":
+        """This full latent in the given rows of some plates, by name."""
+        batch_rank = len(self.shape) - self.event_dim
+        shape, free_shape, subsamples = list(self.shape), list(self.free_shape), []
+        for frame in self.frames:
+            if frame.name in rows and frame.dim is not None:
+                axis = batch_rank + frame.dim
+                subsamples.append(Subsample(axis, shape[axis], rows[frame.name].to(self.device)))
+                shape[axis] = free_shape[axis] = len(rows[frame.name])
+        if not subsamples:
+            return self
+        return replace(
+            self, shape=tuple(shape), free_shape=tuple(free_shape), subsamples=tuple(subsamples)
+        )
+
+    def positions(self, rank: int) -> Tensor:
+        """The flat positions of the batch among the first ``rank`` axes of the full latent."""
+        chosen = {each.axis: each.rows for each in self.subsamples}
+        flat = torch.zeros((), dtype=torch.long, device=self.device)
+        for axis, size in enumerate(self.full.free_shape[:rank]):
+            rows = chosen[axis] if axis in chosen else torch.arange(size, device=self.device)
+            flat = flat.unsqueeze(-1) * size + rows
+        return flat.reshape(-1)
+
     def transform(self, like: Tensor) -> Transform:
-        """The bijection onto the support, for tensors of the type and device of ``like``."""
-        if self.is_positive:
-            return transforms.ExpTransform()
-        support = copy.copy(self.support)
-        for name, bound in vars(self.support).items():
-            if isinstance(bound, Tensor):
-                setattr(support, name, bound.detach().to(like.device, like.dtype))
-        return biject_to(support)
+        return bijection(self.support, self.kind, like)
 
     def constrain(self, free: Tensor) -> Tensor:
-        return self.transform(free)(free)
+        if not self.states:
+            return self.transform(free)(free)
+        if not self.is_elementwise:
+            free = free.unsqueeze(-1) == torch.arange(self.states, device=free.device)
+        return free if self.holds_indices else free.to(self.dtype)
 
     def constrain_with_jacobian(self, free: Tensor) -> tuple[Tensor, Tensor]:
         transform = self.transform(free)
         value = transform(free)
         return value, transform.log_abs_det_jacobian(free, value)
 
+    def origin(self) -> Tensor:
+        """Zero in unconstrained space, or the first state."""
+        dtype = torch.long if self.states else self.dtype
+        return torch.zeros(self.free_shape, dtype=dtype, device=self.device)
+
 
 def is_latent(site: Site) -> bool:
     """Whether inference must supply the value, as no inner handler or observation has."""
     return site["value"] is None and not site["is_observed"] and not site_is_subsample(site)
+
+
+def note_subsample(site: Site, rows: dict[str, Tensor]) -> None:
+    """Record the rows of a plate, if the site chose them and they are not simply all in order."""
+    if site_is_subsample(site):
+        chosen, size = torch.as_tensor(site["value"], dtype=torch.long), site["fn"].size
+        if len(chosen) != size or (chosen.diff() != 1).any():
+            rows[site["name"]] = chosen % size
 
 
 def bare_support(site: Site) -> constraints.Constraint:
@@ -80,12 +160,11 @@ def bare_support(site: Site) -> constraints.Constraint:
     return support
 
 
-def _parameters(distribution: Distribution) -> Iterator[Tensor]:
+def _distributions(distribution: Distribution) -> Iterator[Distribution]:
+    yield distribution
     for value in vars(distribution).values():
         if isinstance(value, Distribution):
-            yield from _parameters(value)
-        elif isinstance(value, Tensor) and value.is_floating_point():
-            yield value
+            yield from _distributions(value)
 
 
 def refuse_moving_support(name: str) -> UnsupportedError:
@@ -95,7 +174,21 @@ def refuse_moving_support(name: str) -> UnsupportedError:
     )
 
 
-def describe_latent(site: Site, fallback: Tensor) -> Latent:
+def _states(name: str, support: constraints.Constraint, shape: Shape) -> int:
+    if type(support) is type(constraints.boolean):
+        return 2
+    if type(support) is type(constraints.one_hot):
+        return shape[-1]
+    upper = torch.as_tensor(getattr(support, "upper_bound", -1), device="cpu")
+    if getattr(support, "lower_bound", None) == 0 and 0 <= upper.min() == upper.max():
+        return int(upper.max()) + 1
+    raise UnsupportedError(
+        f"Site '{name}' is a discrete latent without one finite set of values, so CVI cannot "
+        "enumerate it. Pass its value with obs=, or truncate it to a Categorical."
+    )
+
+
+def describe_latent(site: Site, fallback: Tensor, rows: Mapping[str, Tensor]) -> Latent:
     """Describe a site, or refuse it. ``fallback`` types a prior that has no parameters."""
     name, prior = site["name"], site["fn"]
     if not isinstance(prior, Distribution):
@@ -104,31 +197,53 @@ def describe_latent(site: Site, fallback: Tensor) -> Latent:
             "Use a distribution from pyro.distributions."
         )
     support = bare_support(site)
-    if support.is_discrete:
-        raise UnsupportedError(
-            f"Site '{name}' is a discrete latent, and CVI fits continuous ones. Pass its value "
-            "with obs=, or sum it out in the model (for a mixture, with MixtureSameFamily)."
-        )
     if any(map(traced, vars(support).values())):
         raise refuse_moving_support(name)
-    frames = tuple(frame for frame in site["cond_indep_stack"] if frame.vectorized)
-    for frame in site["cond_indep_stack"]:
-        if frame.full_size not in (None, frame.size):
-            raise UnsupportedError(
-                f"Latent site '{name}' is inside the subsampled plate '{frame.name}', and CVI "
-                "subsamples only observations. Sample it in a plate without subsampling and "
-                "index it with the batch."
-            )
-    shape = tuple(prior.batch_shape + prior.event_shape)
+    shape, kind = tuple(prior.batch_shape + prior.event_shape), kind_of(support)
+    states = _states(name, support, shape) if kind == DISCRETE else 0
+    free_shape = shape[: len(shape) - support.event_dim]
     try:
-        transform = biject_to(support)
-        free_shape = tuple(transform.inverse_shape(shape)) if support.event_dim else shape
+        if not states and (transform := bijection(support, kind)).codomain.event_dim:
+            free_shape = tuple(transform.inverse_shape(shape))
     except NotImplementedError:
         raise UnsupportedError(
             f"Site '{name}' has the support {support}, onto which torch has no bijection. "
             "Reparameterize the site with pyro.poutine.reparam."
         ) from None
-    parameters = list(_parameters(prior)) or [fallback]
-    dtype = max((p.dtype for p in parameters), key=lambda dtype: dtype.itemsize)
+    subsamples = []
+    for frame in site["cond_indep_stack"]:
+        if frame.name in rows and frame.vectorized:
+            axis = len(prior.batch_shape) + frame.dim
+            subsamples.append((axis, frame.full_size, rows[frame.name]))
+        elif frame.name in rows and frame.size != frame.full_size:
+            raise UnsupportedError(
+                f"Latent site '{name}' is inside the subsampled sequential plate '{frame.name}'. "
+                "Use the plate as a context manager, or do not subsample it."
+            )
+    repeats = 1.0
+    if states and isinstance(site["scale"], (int, float)):
+        repeats = site["scale"] * math.prod(len(chosen) / size for _, size, chosen in subsamples)
+    nested = list(_distributions(prior))
+    tensors = (
+        value for each in nested for value in vars(each).values() if isinstance(value, Tensor)
+    )
+    parameters = [tensor for tensor in tensors if tensor.is_floating_point()] or [fallback]
     device = max((p.device for p in parameters), key=lambda device: device.type != "cpu")
-    return Latent(name, shape, len(prior.event_shape), support, free_shape, dtype, device, frames)
+    categorical = any(isinstance(each, torch.distributions.Categorical) for each in nested)
+    return Latent(
+        name=name,
+        shape=shape,
+        event_dim=len(prior.event_shape),
+        support=support,
+        kind=kind,
+        free_shape=free_shape,
+        dtype=max((p.dtype for p in parameters), key=lambda dtype: dtype.itemsize),
+        device=device,
+        frames=tuple(frame for frame in site["cond_indep_stack"] if frame.vectorized),
+        subsamples=tuple(
+            Subsample(axis, size, chosen.to(device)) for axis, size, chosen in subsamples
+        ),
+        states=states,
+        repeats=repeats if repeats > 1 + 1e-9 else 1.0,
+        holds_indices=bool(states) and categorical and not support.event_dim,
+    )

@@ -17,7 +17,6 @@ from pyro_cvi.tracing.operations import POINTWISE, Function, Op, functions
 _SIGMOID = functions("sigmoid expit")
 _NDTR = functions("ndtr")
 _ERF = functions("erf")
-_LOG1P = functions("log1p")
 
 
 def _moves_one_tensor(node: Node) -> bool:
@@ -98,7 +97,7 @@ def simplified(node: Node) -> Node:
         return node
     success, failure = node.meaning.operands
     clamped = _argument(success, Op.LOG)
-    if clamped is None or _beside(_argument(failure, _LOG1P), Op.MUL, -1) is not clamped:
+    if clamped is None or _beside(_argument(failure, Op.LOG1P), Op.MUL, -1) is not clamped:
         return node
     if clamped.func is not Tensor.clamp or any(
         not isinstance(bound, float) for bound in clamped.kwargs.values()

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, pick
+
 
 class Op(Enum):
     OPAQUE = auto()
@@ -33,12 +35,19 @@ class Op(Enum):
     CUMSUM = auto()  # detail: axis
     MATMUL = auto()
     EINSUM = auto()  # detail: equation
+    LOG1P = auto()
+    ABS = auto()
+    LOGSUMEXP = auto()  # detail: axis
+    INVERSE = auto()
+    CHOLESKY = auto()
+    LOG_DET = auto()  # detail: the matrix's power, as in primitives
+    MAHALANOBIS = auto()  # operands: matrix, vector; detail: the matrix's power
     SOLVE = auto()  # operands: matrix, right-hand side; detail: keywords of solve_triangular
 
 
 ELEMENTWISE = frozenset(
     {Op.POINTWISE, Op.COPY, Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.EXP, Op.LOG, Op.XLOGY}
-    | {Op.WHERE}
+    | {Op.LOG1P, Op.ABS, Op.WHERE}
 )
 REARRANGING = frozenset({Op.RESHAPE, Op.EXPAND, Op.MOVE})
 
@@ -82,8 +91,8 @@ _POINTWISE = DISCONTINUOUS | functions(
     f"""{_COMPARISONS} __eq__ __ne__ __lt__ __le__ __gt__ __ge__ __and__ __or__ __xor__ __invert__
     __rand__ __ror__ bitwise_and bitwise_or bitwise_not logical_and logical_or logical_not
     logical_xor isnan isinf isfinite nan_to_num to
-    abs absolute __abs__ clamp clip clamp_min clamp_max maximum minimum fmax fmin lerp hypot
-    log1p expm1 log2 log10 exp2 logaddexp xlog1py logit sigmoid expit logsigmoid softplus
+    clamp clip clamp_min clamp_max maximum minimum fmax fmin lerp hypot
+    expm1 log2 log10 exp2 logaddexp xlog1py logit sigmoid expit logsigmoid softplus
     erf erfc erfcx erfinv ndtr log_ndtr ndtri lgamma gammaln digamma psi gammainc gammaincc
     i0 i0e i1 i1e sinc sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh
     atanh relu relu6 leaky_relu elu selu celu gelu silu mish softsign hardtanh hardsigmoid
@@ -118,6 +127,8 @@ _ELEMENTWISE_PARSERS: dict[str, _Parser] = {
     "reciprocal": lambda input: Meaning(Op.POW, (input, -1)),
     "exp": lambda input: Meaning(Op.EXP, (input,)),
     "log": lambda input: Meaning(Op.LOG, (input,)),
+    "abs absolute __abs__": lambda input: Meaning(Op.ABS, (input,)),
+    "log1p": lambda input: Meaning(Op.LOG1P, (input,)),
     "xlogy": lambda input, other: Meaning(Op.XLOGY, (input, other)),
 }
 for _names, _parser in _ELEMENTWISE_PARSERS.items():
@@ -153,6 +164,7 @@ def _product(equation: str) -> _Parser:
 
 
 _define("sum", _sum)
+_define("logsumexp", lambda input, dim, keepdim=False: Meaning(Op.LOGSUMEXP, (input,), dim))
 _define("cumsum", lambda input, dim: Meaning(Op.CUMSUM, (input,), dim))
 _define("matmul __matmul__ mm mv bmm dot", lambda left, right: Meaning(Op.MATMUL, (left, right)))
 _define("__rmatmul__", lambda right, left: Meaning(Op.MATMUL, (left, right)))
@@ -160,8 +172,15 @@ _define("outer ger", _product("i,j->ij"))
 _define("vecdot", _product("...i,...i->..."))
 _define("einsum", _einsum)
 _define("solve_triangular", _solve_triangular)
+_define("inv inverse", lambda input: Meaning(Op.INVERSE, (input,)))
+_define("cholesky", lambda input: Meaning(Op.CHOLESKY, (input,)))
+_define("logdet", lambda input: Meaning(Op.LOG_DET, (input,), 1))
+_PARSERS[log_det_precision] = lambda matrix, power: Meaning(Op.LOG_DET, (matrix,), power)
+_PARSERS[mahalanobis] = lambda matrix, vector, power: Meaning(
+    Op.MAHALANOBIS, (matrix, vector), power
+)
 
-INDEXING = functions("__getitem__ index_select gather take take_along_dim")
+INDEXING = functions("__getitem__ index_select gather take take_along_dim") | {pick}
 _MOVES = INDEXING | functions(
     """select narrow permute transpose t T mT swapaxes swapdims movedim moveaxis flip fliplr
     flipud roll repeat tile repeat_interleave diagonal split chunk tensor_split unbind"""

@@ -1,5 +1,6 @@
 """A model with its arguments, and the log-density of one of its sites."""
 
+import contextlib
 import math
 from collections.abc import Callable, Container
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from pyro.util import check_site_shape
 from torch import Tensor
 
 from pyro_cvi.errors import CVIError, ModelError
+from pyro_cvi.tracing.batches import Batches
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.latents import Site
 
@@ -28,14 +30,21 @@ class Program:
     kwargs: dict[str, Any]
     create_plates: Callable[..., Any] | None = None
     max_plate_nesting: float = math.inf
+    batches: Batches | None = None
 
     def __call__(self) -> None:
         model = self.model
         if self.create_plates is not None:
             # As under SVI, the guide's plates choose the subsample.
-            choose = poutine.block(poutine.trace(self.create_plates).get_trace)
-            model = poutine.replay(model, trace=choose(*self.args, **self.kwargs))
-        model(*self.args, **self.kwargs)
+            with (
+                poutine.block(),
+                poutine.trace() as chosen,
+                self.batches or contextlib.nullcontext(),
+            ):
+                self.create_plates(*self.args, **self.kwargs)
+            model = poutine.replay(model, trace=chosen.trace)
+        with self.batches or contextlib.nullcontext():
+            model(*self.args, **self.kwargs)
 
     @cached_property
     def example(self) -> Tensor:
@@ -53,10 +62,17 @@ class Program:
             )
 
 
-def log_density(site: Site, max_plate_nesting: float | None = None) -> Tensor:
+def log_density(
+    site: Site,
+    log_prob: Callable[[Any, Tensor], Tensor] | None = None,
+    max_plate_nesting: float | None = None,
+) -> Tensor:
     """The site's elementwise log-density, scaled and masked. A nesting asks for a shape check."""
     try:
-        density = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+        if log_prob is None or site["args"] or site["kwargs"]:
+            density = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+        else:
+            density = log_prob(site["fn"], site["value"])
         # Outside all plates a batch is unambiguous, since no dimension is ever added to it.
         if max_plate_nesting is not None and site["cond_indep_stack"] and is_validation_enabled():
             check_site_shape({**site, "log_prob": density}, max_plate_nesting)  # type: ignore

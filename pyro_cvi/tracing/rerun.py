@@ -26,16 +26,19 @@ class _Rerun(Messenger):
         super().__init__()
         self.latents = trace.latents
         self.recorded = {term.site for term in trace.terms if not term.is_jacobian}
+        self.rows = trace.rows
         self.unused = dict(values)
         self.densities: dict[str, Tensor] = {}
 
     def _pyro_sample(self, site: Site) -> None:
+        if site_is_subsample(site) and site["name"] in self.rows:
+            site["value"] = self.rows[site["name"]].clone()  # the batch that was traced
         if not is_latent(site):
             return
         name, prior = site["name"], site["fn"]
         if name not in self.unused or prior.shape() != self.latents[name].shape:
             raise _refuse_changing(name)
-        if name not in self.recorded:
+        if name not in self.recorded and not self.latents[name].states:
             traced_bounds = vars(self.latents[name].support)
             for key, bound in vars(bare_support(site)).items():
                 if torch.as_tensor(bound != traced_bounds.get(key)).any():

@@ -117,6 +117,13 @@ def _embedding(
     return weight[input]
 
 
+@_rewrites(functional.one_hot)
+def _one_hot(tensor: Tensor, num_classes: int = -1) -> Any:
+    if num_classes < 0:
+        return NotImplemented
+    return (tensor.unsqueeze(-1) == torch.arange(num_classes, device=tensor.device)).long()
+
+
 @_rewrites(Tensor.where)
 def _where(input: Tensor, condition: Tensor, other: Any) -> Any:
     return torch.where(condition, input, other)

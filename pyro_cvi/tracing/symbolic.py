@@ -5,12 +5,13 @@ rule: whatever a call does with a latent is either recorded as a node or noted a
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.tracing.deferred import is_large, may_be_large, stand_ins
 from pyro_cvi.tracing.graph import Node, call_node, leaves, map_nested
 from pyro_cvi.tracing.links import simplified
 from pyro_cvi.tracing.operations import (
@@ -27,14 +28,15 @@ from pyro_cvi.tracing.operations import (
     name_of,
 )
 from pyro_cvi.tracing.rewrites import REWRITES
-from pyro_cvi.tracing.tape import Tape
+from pyro_cvi.tracing.tape import Tape, is_validating
 
 _METADATA = functions(
     """shape size dim ndim ndimension numel nelement __len__ dtype device layout requires_grad
     is_leaf grad_fn is_cuda is_cpu is_mps is_meta is_sparse is_nested is_quantized names stride
     is_contiguous is_floating_point is_complex is_inference element_size get_device __hash__
-    result_type _is_all_true _is_any_true"""
+    result_type"""
 )
+_CHECKS = functions("__bool__ _is_all_true _is_any_true")
 _TEMPLATED = functions(
     """zeros_like ones_like empty_like full_like rand_like randn_like randint_like
     new_zeros new_ones new_empty new_full new_tensor new"""
@@ -58,7 +60,8 @@ _FULL_PRECISION = (torch.float32, torch.float64)
 class Symbolic(Tensor):
     """Holds no storage of its own, so that no code path can read the value unobserved."""
 
-    concrete: Tensor
+    example: Tensor  # the value, or a stand-in of its shape while it is deferred
+    deferred: Callable[[], Tensor] | None
     node: Node
     tape: Tape
     aliased: bool  # shares memory with another tensor, which an edit in place would change too
@@ -68,18 +71,24 @@ class Symbolic(Tensor):
         self = Tensor._make_wrapper_subclass(
             cls, concrete.shape, dtype=concrete.dtype, device=concrete.device
         )
-        self.__dict__.update(concrete=concrete, node=node, tape=tape, aliased=False)
+        self.__dict__.update(example=concrete, deferred=None, node=node, tape=tape, aliased=False)
         return self
 
     def __init__(self, concrete: Tensor, node: Node, tape: Tape) -> None:
         pass
+
+    @property
+    def concrete(self) -> Tensor:
+        if self.deferred is not None:
+            self.example, self.deferred = self.deferred(), None
+        return self.example
 
     @classmethod
     def __torch_function__(
         cls, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         if func in _METADATA and type(args[0]) is Symbolic and len(args) == 1 and not kwargs:
-            return func(args[0].concrete)
+            return func(args[0].example)
         return _Call(func, tuple(args), kwargs or {}).run()
 
     @classmethod
@@ -92,6 +101,10 @@ class Symbolic(Tensor):
 
 def concrete(value: Any) -> Any:
     return value.concrete if isinstance(value, Symbolic) else value
+
+
+def _example(value: Any) -> Any:
+    return value.example if isinstance(value, Symbolic) else value
 
 
 def traced(value: Any) -> bool:
@@ -120,10 +133,16 @@ class _Call:
 
     def run(self) -> Any:
         func, args, kwargs = self.func, self.args, self.kwargs
-        if not self.inputs or func in _METADATA:
+        if func in _METADATA:
+            return self.evaluate(_example)
+        if not self.inputs:
             return self.evaluate()
         if func in _TEMPLATED and args and traced(args[0]):
-            return func(args[0].concrete, *args[1:], **kwargs)
+            return func(args[0].example, *args[1:], **kwargs)
+        if func in _CHECKS and self.inputs[0].deferred and is_validating():
+            return True  # the entries that were selected are checked where they are sampled
+        if func in _CHECKS and func is not Tensor.__bool__:
+            return self.evaluate()
         if func in REWRITES and kwargs.get("out") is None:
             rewritten = REWRITES[func](*args, **kwargs)
             if rewritten is not NotImplemented:
@@ -135,10 +154,40 @@ class _Call:
             return self.edit_in_place(name)
         if self.is_untraceable():
             return self.escape(f"applies '{name}', which cannot be traced, to a latent")
-        return self.record(self.evaluate())
+        stand_ins = self.stand_ins()
+        return self.record(self.evaluate()) if stand_ins is None else self.defer(stand_ins)
 
-    def evaluate(self) -> Any:
-        args, kwargs = map_nested(concrete, (self.args, self.kwargs))
+    def stand_ins(self) -> Any:
+        inherited = any(tensor.deferred for tensor in self.inputs)
+        examples = [tensor.example for tensor in self.inputs]
+        if not inherited and not (
+            self.inputs[0].tape.defers and may_be_large(self.func, self.args, examples)
+        ):
+            return None
+        results = stand_ins(
+            self.func, *map_nested(_example, (self.args, self.kwargs)), examples[0].device
+        )
+        return results if results is not None and (inherited or is_large(results)) else None
+
+    def defer(self, stand_ins: Any) -> Any:
+        def wrap(stand_in: Tensor, output: int | None) -> Tensor:
+            if self.func in _CASTS and not traced(self.args[0]):
+                return self.evaluate(_example)
+            wrapped = Symbolic(
+                stand_in, simplified(self.node(stand_in, output)), self.inputs[0].tape
+            )
+            wrapped.deferred = self.evaluate if output is None else lambda: self.evaluate()[output]
+            # Whether this is a view is not known, so no edit in place may be recorded.
+            for tensor in (wrapped, *self.inputs):
+                tensor.aliased = True
+            return wrapped
+
+        if isinstance(stand_ins, Tensor):
+            return wrap(stand_ins, None)
+        return type(stand_ins)([wrap(each, output) for output, each in enumerate(stand_ins)])
+
+    def evaluate(self, unwrap: Callable[[Any], Any] = concrete) -> Any:
+        args, kwargs = map_nested(unwrap, (self.args, self.kwargs))
         # A symbolic tensor in a container that is not searched then meets __torch_dispatch__.
         with torch._C.DisableTorchFunctionSubclass():
             return self.func(*args, **kwargs)
@@ -152,14 +201,15 @@ class _Call:
         func = self.func
         if func in _UNTRACEABLE or (func is torch.where and len(self.args) == 1):
             return True
-        discrete = [x for x in self.inputs if not x.concrete.is_floating_point()]
+        discrete = [x for x in self.inputs if not x.example.is_floating_point()]
         if func is Tensor.__getitem__:
-            return any(x.concrete.dtype == torch.bool and x is not self.args[0] for x in discrete)
+            return any(x.example.dtype == torch.bool and x is not self.args[0] for x in discrete)
         if not discrete or any(func in known for known in (_FIXED_SHAPE, _CASTS, COPIES)):
             return False
-        if func in _RESHAPES or func in _EXPANSIONS:
+        op = interpret(func, self.args, self.kwargs).op
+        if func in _RESHAPES or func in _EXPANSIONS or op is Op.MOVE:
             return any(x is not self.args[0] for x in discrete)
-        return interpret(func, self.args, self.kwargs).op not in ELEMENTWISE
+        return op not in ELEMENTWISE
 
     def graph_arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         tape = self.inputs[0].tape
@@ -188,11 +238,11 @@ class _Call:
         if self.func in _CASTS and not traced(self.args[0]):
             return result  # the latent only supplied a type
         for tensor in self.inputs:
-            if result is tensor.concrete:
+            if result is tensor.example:
                 return tensor
         wrapped = Symbolic(result, simplified(self.node(result, output)), self.inputs[0].tape)
         for leaf in leaves(self.args):
-            if isinstance(leaf, Tensor) and _share_memory(result, concrete(leaf)):
+            if isinstance(leaf, Tensor) and _share_memory(result, _example(leaf)):
                 wrapped.aliased = True
                 if isinstance(leaf, Symbolic):
                     leaf.aliased = True
@@ -251,4 +301,4 @@ class _Call:
 
     def has_latent_index(self) -> bool:
         fills = self.func is Tensor.masked_fill_
-        return not fills and any(not x.concrete.is_floating_point() for x in self.inputs[1:])
+        return not fills and any(not x.example.is_floating_point() for x in self.inputs[1:])

@@ -2,18 +2,34 @@
 
 import os
 import sys
+from collections.abc import Iterator
 from types import FrameType
 
 import pyro
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Geometric, Uniform, Wishart
 
-_VALIDATION = (Distribution.__init__.__code__, Distribution._validate_sample.__code__)
+# Where values are read only to check arguments, which either raises or changes nothing.
+_VALIDATION = {
+    Distribution._validate_sample.__code__,
+    *(kind.__init__.__code__ for kind in (Distribution, Geometric, Uniform, Wishart)),
+}
 _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep
     for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
 )
+
+
+def _frames() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def is_validating() -> bool:
+    return any(frame.f_code in _VALIDATION for frame in _frames())
 
 
 class Tape:
@@ -21,22 +37,21 @@ class Tape:
 
     def __init__(self) -> None:
         self.recording = True
+        self.defers = False  # whether large results are left uncomputed
         self.escape: str | None = None
         self._constants: dict[int, tuple[Tensor, int]] = {}
 
     def note_escape(self, how: str) -> None:
         """From now on any tensor may depend on the latents without saying so."""
-        if self.escape is not None or not self.recording:
+        if self.escape is not None or not self.recording or is_validating():
             return
-        place = ""
-        frame: FrameType | None = sys._getframe(1)
-        while frame is not None:
-            if frame.f_code in _VALIDATION:
-                return  # argument checks either raise or change nothing
-            if not place and not frame.f_code.co_filename.startswith(_LIBRARIES):
-                place = f" ({os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno})"
-            frame = frame.f_back
-        self.escape = how + place
+        self.escape = how
+        for frame in _frames():
+            if not frame.f_code.co_filename.startswith(_LIBRARIES):
+                self.escape += (
+                    f" ({os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno})"
+                )
+                return
 
     def watch(self, constant: Tensor) -> None:
         """Remember a tensor that the graph refers to, to notice if it is later overwritten."""

@@ -1,19 +1,24 @@
 """Run the model once on symbolic latents and collect one term per log-density."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from pyro.distributions.util import sum_rightmost
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Workspace
+from pyro_cvi.tracing.densities import Densities
 from pyro_cvi.tracing.graph import Node, call_node
-from pyro_cvi.tracing.latents import Latent, Site, describe_latent, is_latent
+from pyro_cvi.tracing.latents import Latent, Site, describe_latent, is_latent, note_subsample
+from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
 from pyro_cvi.tracing.operations import OPAQUE
+from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.tracing.program import Program, log_density
 from pyro_cvi.tracing.symbolic import Symbolic, concrete, traced
 from pyro_cvi.tracing.tape import Tape
@@ -36,6 +41,9 @@ class Trace:
     program: Program
     latents: dict[str, Latent] = field(default_factory=dict)
     sources: dict[str, Node] = field(default_factory=dict)  # the latents in unconstrained space
+    values: dict[str, Node] = field(default_factory=dict)  # and as the model sees them
+    rows: dict[str, Tensor] = field(default_factory=dict)  # of each subsampled plate
+    plate_sizes: dict[str, int] = field(default_factory=dict)
     # The value and log Jacobian of each latent whose transform mixes its elements.
     mixed: dict[str, tuple[Node, Node]] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)  # every site, in order
@@ -66,6 +74,8 @@ class _Tracer(Messenger):
         self.symbolic = symbolic
         self.tape = Tape()
         self.tape.escape = escape
+        self.owners: dict[Node, Latent] = {}
+        self.densities = Densities(self.owners)
 
     def _pyro_post_param(self, site: Site) -> None:
         if isinstance(site["value"], Tensor) and site["value"].requires_grad:
@@ -76,20 +86,26 @@ class _Tracer(Messenger):
             )
 
     def _pyro_sample(self, site: Site) -> None:
-        if not is_latent(site):
-            return
-        latent = describe_latent(site, self.trace.program.example)
-        self.trace.latents[latent.name] = latent
-        free = self.point(latent).detach().to(latent.device, latent.dtype, copy=True)
-        source = Node(latent.free_shape, latent.dtype, frozenset([latent.name]), latent.name)
-        self.trace.sources[latent.name] = source
-        value = self.constrain(latent, Symbolic(free, source, self.tape))
+        if is_latent(site):
+            value = self.declare(describe_latent(site, self.trace.program.example, self.trace.rows))
+            site["value"] = value if self.symbolic else value.concrete
+
+    def declare(self, latent: Latent) -> Any:
+        free = symbolic_source(latent, self.point(latent), self.tape)
+        self.trace.latents[latent.name], self.trace.sources[latent.name] = latent, free.node
+        value = self.constrain(latent, free)
         value.aliased = True  # with Pyro's own record of the site
-        site["value"] = value if self.symbolic else value.concrete
+        self.trace.values[latent.name], self.owners[value.node] = value.node, latent
+        return value
 
     def constrain(self, latent: Latent, free: Symbolic) -> Any:
         if latent.is_real:
             return free
+        if latent.states:
+            value = latent.constrain(free)
+            if not latent.is_elementwise:
+                value.states = free  # type: ignore[attr-defined]
+            return value
         if latent.is_elementwise:
             value, jacobian = latent.constrain_with_jacobian(free)
         else:
@@ -98,6 +114,7 @@ class _Tracer(Messenger):
                 for output, result in enumerate(latent.constrain_with_jacobian(free.concrete))
             )
             self.trace.mixed[latent.name] = (value.node, jacobian.node)
+        jacobian = jacobian * latent.scale if latent.subsamples else jacobian
         self.trace.terms.append(Term(latent.name, _expression(jacobian), is_jacobian=True))
         return value
 
@@ -109,16 +126,37 @@ class _Tracer(Messenger):
     def _pyro_post_sample(self, site: Site) -> None:
         trace, name = self.trace, site["name"]
         if site_is_subsample(site):
+            note_subsample(site, trace.rows)
+            trace.plate_sizes[name] = site["fn"].size
             return
         trace.program.check_unique(site, trace.roles)
         trace.roles[name] = "latent" if name in trace.latents else _role(site)
-        density = log_density(site, trace.program.max_plate_nesting)
+        log_prob = functools.partial(self.log_prob, site)
+        density = log_density(site, log_prob, trace.program.max_plate_nesting)
         if density.device.type != "cpu":
             trace.workspace = Workspace(density.device)
-        if trace.roles[name] != "latent" and not traced(site["scale"]):
+        if trace.roles[name] != "latent":
             trace.scaled |= isinstance(site["scale"], (int, float)) and site["scale"] > 1
         if self.tape.escape is None:
             trace.terms.append(Term(name, _expression(density)))
+
+    def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
+        mixture = None if self.tape.escape else learned_mixture(site)
+        if mixture is None:
+            return self.densities.log_prob(fn, value)
+        table = self.densities.components(mixture, value)
+        if self.tape.escape or not traced(table):
+            return fn.log_prob(value)
+        component, summed = hidden_component(site, mixture, table)
+        return sum_rightmost(pick(table, self.declare(component)), summed)
+
+
+def symbolic_source(latent: Latent, free: Tensor, tape: Tape) -> Symbolic:
+    """The leaf of a latent's graph: its unconstrained value, or its state numbers."""
+    dtype = torch.long if latent.states else latent.dtype
+    tape.defers |= bool(latent.states)
+    source = Node(latent.free_shape, dtype, frozenset([latent.name]), latent.name)
+    return Symbolic(free.detach().to(latent.device, dtype, copy=True), source, tape)
 
 
 def _expression(tensor: Any) -> Node | Tensor:
@@ -140,7 +178,8 @@ def _run(program: Program, point: Point, escape: str | None = None) -> tuple[Tra
         tracer.tape.recording = False
     trace = tracer.trace
     trace.escape = tracer.tape.escape
-    trace.random = not all(map(torch.equal, before, _random_state()))
+    chose_batches = bool(program.batches and program.batches.chosen)
+    trace.random = chose_batches or not all(map(torch.equal, before, _random_state()))
     return trace, tracer.tape.constants_intact()
 
 

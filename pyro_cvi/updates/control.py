@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import torch
 
 from pyro_cvi.errors import NumericalError, OptionError
 from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.updates.mirror import sweep
+from pyro_cvi.planning.plan import Plan
+from pyro_cvi.updates.extrapolation import Extrapolation
+from pyro_cvi.updates.mirror import Move, sweep
 from pyro_cvi.updates.schedule import NoiseSchedule
 
 StepSize = float | Callable[[int], float] | None
 
 _MAX_DRAW_ATTEMPTS = 3
 _MAX_STALLS = 5
+_MAX_LOCAL_SWEEPS = 20
+_LOCAL_SLACK = 100
+_MINIBATCH_SLACK = 10
+_SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
+_COORDINATES_PER_TOLERANCE = 100
 _PAIRS_FOR_LOSS = 1024
 
 
@@ -39,6 +48,7 @@ class Control:
     steps: int = 0
     rates: dict[int, float] = field(default_factory=dict)  # by block
     schedule: NoiseSchedule = NoiseSchedule()
+    extrapolation: Extrapolation = Extrapolation()
     gradient_norm: float = math.inf
     converged: bool = False
     stalls: int = 0  # steps in a row in which some block could not move at any rate
@@ -66,7 +76,7 @@ class Control:
 
 
 def not_finite(estimate: Estimate) -> NumericalError:
-    sites = [repr(site) for site, value in estimate.by_site().items() if not value.isfinite()]
+    sites = list(map(repr, estimate.sites_not_finite()))
     return NumericalError(
         f"The expected log-density of site {', '.join(sites[:4]) or 'of a latent'} is not finite. "
         "Look for NaN or infinity in the data, a value outside the site's support, or a parameter "
@@ -87,6 +97,87 @@ def finite_loss(
     raise not_finite(estimate)
 
 
+def settle_locals(estimate: Estimate, pairs: int, tol: float) -> Estimate:
+    """Take the local latents to their optimum for this batch, given the global ones."""
+    plan, rates = estimate.plan, {}
+    numbers = [number for number, block in enumerate(plan.blocks) if block.is_local]
+    exact = len(numbers) == 1 and plan.is_conjugate(numbers[0])
+    size = sum(plan.blocks[number].free_size for number in numbers)
+    for _ in range(_MAX_LOCAL_SWEEPS if numbers else 0):
+        estimate, moves = sweep(estimate, numbers, rates, measured=not exact)
+        rates = {number: move.next_rate for number, move in moves.items()}
+        if (
+            exact
+            or sum(move.gradient_norm**2 for move in moves.values()) < tol**2 * size * _LOCAL_SLACK
+        ):
+            break
+        estimate = estimate.redrawn(pairs)
+    return estimate
+
+
+def _noisy_step(
+    before: Estimate, control: Control, settings: Settings, step_size: float | None, minibatch: bool
+) -> tuple[Estimate, dict[int, Move], Control]:
+    used, most = control.pairs(before, settings)
+    settled = settle_locals(before, used, settings.tol) if minibatch else before
+    numbers = [
+        n for n, block in enumerate(before.plan.blocks) if not (minibatch and block.is_local)
+    ]
+    after, moves = sweep(settled, numbers, control.rates, control.schedule.ceiling, step_size)
+    if not moves:
+        return after, moves, replace(control, converged=True)
+    # More draws would not quiet a minibatch, and each digit of quiet takes a hundred times the steps.
+    pairs, tolerance = (
+        ((used, 0), _MINIBATCH_SLACK * settings.tol) if minibatch else ((used, most), settings.tol)
+    )
+    schedule = control.schedule.observe(before.factors, after.factors, moves, pairs, tolerance)
+    return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
+
+
+def _jump(
+    before: Estimate, control: Control
+) -> tuple[tuple[Estimate, dict[int, Move]] | None, Extrapolation]:
+    """A step from an extrapolated q, if there is one to try and it lowers the loss."""
+    proposal = control.extrapolation.propose()
+    if proposal is None:
+        return None, control.extrapolation
+    try:
+        stepped = sweep(before.replace(proposal[0]), range(len(before.factors)), control.rates)
+        succeeded = stepped[0].loss() <= before.loss()
+    except (NumericalError, torch.linalg.LinAlgError):
+        return None, control.extrapolation.judged(proposal[1], False)
+    return stepped if succeeded else None, control.extrapolation.judged(proposal[1], succeeded)
+
+
+def _exact_step(
+    before: Estimate, control: Control, settings: Settings, step_size: float | None
+) -> tuple[Estimate, dict[int, Move], Control]:
+    stepped, extrapolation = (None, control.extrapolation) if step_size else _jump(before, control)
+    after, moves = stepped or sweep(
+        before, range(len(before.factors)), control.rates, 1.0, step_size
+    )
+    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
+    # Steps that shrink slowly have much further to go than their length suggests.
+    contraction = (
+        min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf and not stepped else 0.0
+    )
+    remaining = max(1 / (1 - contraction), extrapolation.reach)
+    converged = norm * max(1.0, remaining / 10) < settings.tol * _tolerance_units(before.plan)
+    if not step_size and (control.extrapolation.iterates or contraction > _SLOW or stepped):
+        extrapolation = extrapolation.after(after)
+    return after, moves, replace(control, extrapolation=extrapolation, converged=converged)
+
+
+def _tolerance_units(plan: Plan) -> float:
+    """Mixtures and factorizations creep on forever in some of their many coordinates."""
+    creeps = any(bound.conditions or bound.product for bound in plan.pieces)
+    return (
+        max(1.0, sum(block.free_size for block in plan.blocks) / _COORDINATES_PER_TOLERANCE)
+        if creeps
+        else 1.0
+    )
+
+
 def advance(
     estimate: Estimate, control: Control, settings: Settings, minibatch: bool
 ) -> tuple[float, Estimate, Control]:
@@ -94,23 +185,19 @@ def advance(
     step_size = settings.step_size
     if callable(step_size):
         step_size = checked_rate(step_size(control.steps), f"step_size({control.steps})")
-    used, most = control.pairs(estimate, settings)
-    before, loss = finite_loss(estimate, used, differentiate=True)
-    schedule = control.schedule
-    after, moves = sweep(before, control.rates, schedule.ceiling, step_size)
-    norm = math.hypot(*(move.gradient_norm for move in moves))
+    before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
     if before.sampled or minibatch:
-        pairs = (used, 0 if minibatch else most)  # more draws would not quiet a minibatch
-        schedule = schedule.observe(before.factors, after.factors, moves, pairs, settings.tol)
-        converged = schedule.error < settings.tol
+        after, moves, control = _noisy_step(before, control, settings, step_size, minibatch)
     else:
-        # Steps that shrink slowly have much further to go than their length suggests.
-        contraction = min(norm / control.gradient_norm, 0.999) if norm < math.inf else 0.0
-        converged = norm < settings.tol * min(1.0, 10 * (1 - contraction))
-    rates = {number: move.next_rate for number, move in enumerate(moves)}
-    stalls = control.stalls + 1 if norm == math.inf else 0
-    return (
-        loss,
-        after,
-        Control(control.steps + 1, rates, schedule, norm, converged and not stalls, stalls),
-    )
+        after, moves, control = _exact_step(before, control, settings, step_size)
+    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
+    stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
+    rates = {number: move.next_rate for number, move in moves.items()}
+    converged = control.converged and not stalls
+    changes = {
+        "rates": rates,
+        "gradient_norm": max(norm, 1e-300),
+        "converged": converged,
+        "stalls": stalls,
+    }
+    return loss, after, replace(control, steps=control.steps + 1, **changes)  # type: ignore[arg-type]

@@ -1,13 +1,15 @@
 """One guarded mirror-descent step for each block in turn."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from pyro_cvi.errors import NumericalError
-from pyro_cvi.families.factor import Factor
+from pyro_cvi.families.categorical import Categorical
+from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.messages.estimate import Estimate, Score
 from pyro_cvi.planning.reasons import listed
 
@@ -34,6 +36,13 @@ def divergences(old: Factor, new: Factor) -> tuple[float, float]:
     """KL(new ‖ old) and the symmetric divergence, which is never below its own rounding."""
     forward, backward = torch.stack([new.divergence(old), old.divergence(new)]).tolist()
     return forward, abs(forward + backward) + torch.finfo(old.mean.dtype).eps ** 1.5
+
+
+def distance(old: Any, new: Any) -> float:
+    """The symmetric divergence between two factors, or between two joint ones."""
+    if type(old) is Categorical:
+        return old.symmetric_divergence(new).item()
+    return abs((new.divergence(old) + old.divergence(new)).item())
 
 
 def _next_rate(
@@ -63,47 +72,89 @@ def _score_if_valid(proposal: Estimate, number: int) -> Score:
         return Score(math.nan, 0.0, 0.0)
 
 
-def _step_block(
-    estimate: Estimate, number: int, rate: float, guarded: bool
-) -> tuple[Estimate, Move]:
-    old, messages = estimate.factors[number], estimate.messages(number)
+def _finite_messages(estimate: Estimate, number: int) -> Messages:
+    messages = estimate.messages(number)
     if not messages.is_finite():
         raise NumericalError(
             f"The gradient for {listed(estimate.plan.blocks[number].names)} is not finite. Look "
             "for NaN in the data, and for sqrt, log or division at zero, even in the branch of a "
             "torch.where that is not taken."
         )
-    before = estimate.score(number) if guarded else Score(-math.inf, 0.0, 0.0)
-    jumps = estimate.sampled and estimate.sampled.terms.jumps and messages.sampled
-    first_rate = rate
+    return messages
+
+
+def _shorter(rate: float) -> Iterator[float]:
+    first = rate
     while rate > _SMALLEST_RATE:
-        new, gain = old.step(messages, rate), -math.inf
-        if new is not None:
-            proposal = estimate.replace(number, new)
-            after = _score_if_valid(proposal, number)
-            gain = after.value - before.value
-            rounding = before.rounding + (_JUMP_SLACK if jumps else 0.0)
-            if math.isfinite(after.value) and gain >= -(rounding + before.error):
-                kl = divergences(old, new)
-                noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))
-                return proposal, Move(rate, kl[1], _next_rate(old, rate, gain, noise, kl))
+        yield rate
         # Far from the optimum an exponential overshoots by orders of magnitude.
-        rate /= 2 if rate > first_rate / 8 else 4
-    return estimate, Move(0.0, 0.0, first_rate)
+        rate /= 2 if rate > first / 8 else 4
+
+
+def _conjugate_step(
+    estimate: Estimate, number: int, first: float, measured: bool
+) -> tuple[Estimate, Move]:
+    """It cannot lower the ELBO, so it is shortened only to stay in the family's domain."""
+    tie, messages = estimate.plan.ties.get(number), _finite_messages(estimate, number)
+    scaling = tie and _finite_messages(estimate, tie.precision)
+    old: Any = estimate.joint(number) if tie else estimate.factors[number]
+    for rate in _shorter(first):
+        if (new := old.step(messages, scaling, rate) if tie else old.step(messages, rate)) is None:
+            continue
+        after = estimate.replace({number: new[0], tie.precision: new[1]} if tie else {number: new})
+        if not measured:
+            return after, Move(rate, math.inf, 1.0)
+        return after, Move(rate, distance(old, after.joint(number) if tie else new), 1.0)
+    return estimate, Move(0.0, 0.0, first)
+
+
+def _guarded_step(
+    estimate: Estimate, number: int, first: float, ascends: bool
+) -> tuple[Estimate, Move]:
+    old, messages = estimate.factors[number], _finite_messages(estimate, number)
+    before = estimate.score(number) if ascends else Score(-math.inf, 0.0, 0.0)
+    jumps = (
+        estimate.sampled
+        and messages.noisy
+        and (estimate.sampled.terms.jumps or isinstance(old, Categorical))
+    )
+    rounding = before.rounding + (_JUMP_SLACK if jumps else 0.0)
+    weight = estimate.plan.blocks[number].weight
+    for rate in _shorter(first):
+        if (new := old.step(messages, rate)) is None:
+            continue
+        proposal = estimate.replace({number: new})
+        after = _score_if_valid(proposal, number)
+        gain = after.value - before.value
+        if math.isfinite(after.value) and gain >= -(rounding + before.error):
+            kl = divergences(old, new)
+            noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))
+            gain /= 1.0 if isinstance(weight, torch.Tensor) else weight
+            return proposal, Move(rate, kl[1], _next_rate(old, rate, gain, noise, kl))
+    return estimate, Move(0.0, 0.0, first)
 
 
 def sweep(
-    estimate: Estimate, rates: Mapping[int, float], ceiling: float, fixed: float | None
-) -> tuple[Estimate, list[Move]]:
-    """Step every block, from its adaptive rate (at most ``ceiling``) or from a ``fixed`` one.
+    estimate: Estimate,
+    numbers: Iterable[int],
+    rates: Mapping[int, float] = {},
+    ceiling: float = 1.0,
+    fixed: float | None = None,
+    measured: bool = True,
+) -> tuple[Estimate, dict[int, Move]]:
+    """Step some blocks in turn, from their adaptive rates (at most ``ceiling``) or a ``fixed`` one.
 
-    An adaptive step is shortened until the ELBO does not fall. A conjugate step cannot lower
-    it, and a fixed one is the user's choice; both are shortened only to stay valid and finite.
+    An adaptive step is shortened until the ELBO does not fall. A fixed one is the user's choice,
+    and is shortened only to stay valid and finite.
     """
-    plan, moves = estimate.plan, []
-    for number in range(len(plan.blocks)):
-        conjugate = plan.is_conjugate(number)
-        rate = fixed or min(ceiling, 1.0 if conjugate else rates.get(number, 1.0))
-        estimate, move = _step_block(estimate, number, rate, guarded=not (conjugate or fixed))
-        moves.append(move)
+    plan, moves = estimate.plan, {}
+    stepped_with_another = {tie.precision for tie in plan.ties.values()}
+    for number in numbers:
+        if number in stepped_with_another:
+            continue
+        if plan.is_conjugate(number):
+            estimate, moves[number] = _conjugate_step(estimate, number, fixed or ceiling, measured)
+        else:
+            rate = fixed or min(ceiling, rates.get(number, 1.0))
+            estimate, moves[number] = _guarded_step(estimate, number, rate, ascends=not fixed)
     return estimate, moves

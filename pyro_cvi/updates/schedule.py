@@ -5,11 +5,12 @@ began as it has travelled. Once noise dominates, the steps cancel. The noise is 
 draws while they are affordable and by a smaller rate after that, until q is still enough.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from pyro_cvi.families.factor import Factor
-from pyro_cvi.updates.mirror import Move, divergences
+from pyro_cvi.updates.mirror import Move, distance
 
 _MIN_WINDOW = 4
 _WINDOW_TURNOVERS = 3.0  # Σ β over a window, after which q has forgotten where the window began
@@ -18,44 +19,58 @@ _MORE_DRAWS = 4
 
 
 @dataclass(frozen=True)
-class NoiseSchedule:
-    pairs: int | None = None  # of draws per step; None for the least that the terms need
-    ceiling: float = 1.0  # on every block's rate
-    error: float = float("inf")  # the variance per coordinate that noise leaves in a settled q
-    anchor: tuple[Factor, ...] = ()  # q when the window began
+class Window:
+    anchor: Mapping[int, Factor] = field(default_factory=dict)  # q when it began
     steps: int = 0
     turnover: float = 0.0
     travelled: float = 0.0
     scatter: float = 0.0
 
+    def after(self, old: Sequence[Factor], moves: Mapping[int, Move], ceiling: float) -> "Window":
+        return Window(
+            anchor=self.anchor or {number: old[number] for number in moves},
+            steps=self.steps + 1,
+            turnover=self.turnover + min(move.rate or ceiling for move in moves.values()),
+            travelled=self.travelled + sum(move.distance for move in moves.values()),
+            # At rate β, steps of squared length s scatter q with a variance of s / 2β.
+            scatter=self.scatter + sum(m.distance / (2 * m.rate) for m in moves.values() if m.rate),
+        )
+
+
+@dataclass(frozen=True)
+class NoiseSchedule:
+    pairs: int | None = None  # of draws per step; None for the least that the terms need
+    ceiling: float = 1.0  # on the rate of every global block
+    error: float = math.inf  # the variance per coordinate that noise leaves in q, if it has settled
+    last_spread: float = math.inf  # as the last settled window's own displacement measured that
+    window: Window = Window()
+
     def observe(
         self,
         old: Sequence[Factor],
         new: Sequence[Factor],
-        moves: Sequence[Move],
+        moves: Mapping[int, Move],
         pairs: tuple[int, int],
         tolerance: float,
     ) -> "NoiseSchedule":
         """The schedule after one step, given the pairs of draws used and the most allowed."""
-        window = replace(
-            self,
-            error=float("inf"),
-            anchor=self.anchor or tuple(old),
-            steps=self.steps + 1,
-            turnover=self.turnover + min(move.rate or self.ceiling for move in moves),
-            travelled=self.travelled + sum(move.distance for move in moves),
-            # At rate β, steps of squared length s scatter q with a variance of s / 2β.
-            scatter=self.scatter + sum(m.distance / (2 * m.rate) for m in moves if m.rate),
-        )
+        window = self.window.after(old, moves, self.ceiling)
         if window.steps < _MIN_WINDOW or window.turnover < _WINDOW_TURNOVERS:
-            return window
-        displacement = sum(divergences(a, b)[1] for a, b in zip(window.anchor, new, strict=True))
-        error = window.scatter / window.steps / sum(len(factor.mean) for factor in new)
+            return replace(self, error=math.inf, window=window)
+        displacement = sum(
+            distance(factor, new[number]) for number, factor in window.anchor.items()
+        )
         if displacement > max(_SETTLED * window.travelled, tolerance**2):
             drifting = displacement > window.steps / 2 * window.travelled
             return NoiseSchedule(self.pairs, min(1.0, self.ceiling * (2 if drifting else 1)))
+        coordinates = sum(len(new[number].mean) for number in moves)
+        error, spread = window.scatter / window.steps / coordinates, displacement / 2 / coordinates
+        # Batches from shuffled passes cancel, which only the displacement shows. But one
+        # displacement can be small by chance, so the last must agree.
+        if pairs[1] == 0:
+            error = min(error, max(spread, self.last_spread / 4))
         used, most = pairs
         if used < most and error > tolerance / _MORE_DRAWS:
             return NoiseSchedule(min(most, used * _MORE_DRAWS), self.ceiling, error)
         quiet = error < tolerance**2  # no noise to speak of, so a smaller rate would only slow
-        return NoiseSchedule(self.pairs, self.ceiling / (1 if quiet else 2), error)
+        return NoiseSchedule(self.pairs, self.ceiling / (1 if quiet else 2), error, spread)

@@ -8,7 +8,8 @@ import torch
 
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.algebra import Forms
-from pyro_cvi.forms.pieces import Body, Splitter
+from pyro_cvi.forms.pieces import Body
+from pyro_cvi.forms.splitter import Splitter
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.tracing.graph import Node, ancestors, replay
 from pyro_cvi.tracing.symbolic import Symbolic

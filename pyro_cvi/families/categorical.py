@@ -1,0 +1,70 @@
+"""The Categorical family, which also serves one-hot and Binomial latents."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.numerics import row_chunks
+
+
+def safe_log(probs: Tensor) -> Tensor:
+    return probs.clamp(min=torch.finfo(probs.dtype).tiny).log()
+
+
+def relative_entropy(probs: Tensor, others: Tensor | None = None) -> Tensor:
+    """Σ p log(p / others) for each unit, in chunks: there may be one for every word of a corpus."""
+
+    def chunk(rows: slice) -> Tensor:
+        logs = safe_log(probs[rows])
+        return (probs[rows] * (logs if others is None else logs - safe_log(others[rows]))).sum(-1)
+
+    return torch.cat(list(map(chunk, row_chunks(*probs.shape))))
+
+
+class Categorical(Factor):
+    """Independent units with ``(U, K)`` probabilities. The coordinates are the state indicators."""
+
+    def __init__(self, probs: Tensor) -> None:
+        self.probs, self.mean = probs, probs.reshape(-1)
+
+    def natural_parameters(self) -> tuple[Tensor, ...]:
+        return (safe_log(self.probs),)
+
+    def mean_parameters(self) -> tuple[Tensor, ...]:
+        return (self.probs,)
+
+    def unit_entropies(self) -> Tensor:
+        return -relative_entropy(self.probs)
+
+    def entropy(self) -> Tensor:
+        return self.unit_entropies().sum()
+
+    def divergence(self, other: Factor) -> Tensor:
+        assert isinstance(other, Categorical)
+        return relative_entropy(self.probs, other.probs).sum()
+
+    def symmetric_divergence(self, other: "Categorical") -> Tensor:
+        """With one logarithm, where the two divergences would take four."""
+        tiny = torch.finfo(self.probs.dtype).tiny
+        pairs = ((self.mean[rows], other.mean[rows]) for rows in row_chunks(len(self.mean), 4))
+        return torch.stack([(p - q) @ ((p + tiny) / (q + tiny)).log_() for p, q in pairs]).sum()
+
+    def draw(self, noise: Tensor) -> Tensor:
+        below = self.probs.cumsum(-1)[:, :-1] < torch.special.ndtr(noise).unsqueeze(-1)
+        return below.sum(-1).to(noise.dtype)
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        logits = messages.linear.reshape(self.probs.shape)
+        logits = logits if messages.natural is None else logits + messages.natural
+        return type(self)(
+            (logits if rate == 1 else safe_log(self.probs).lerp(logits, rate)).softmax(-1)
+        )
+
+    def to_fields(self) -> dict[str, Tensor]:
+        return {"logits": safe_log(self.probs)}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> "Categorical":
+        return cls(fields["logits"].softmax(-1))

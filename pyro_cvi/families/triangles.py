@@ -1,0 +1,22 @@
+"""Cholesky factors, and their unconstrained form."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+
+def cholesky(matrix: Tensor) -> Tensor | None:
+    """The lower factor, or None if some matrix is not positive definite. No jitter is added."""
+    tril, failed = torch.linalg.cholesky_ex(matrix)
+    return None if failed.any() else tril
+
+
+def tril_to_fields(tril: Tensor) -> dict[str, Tensor]:
+    diagonal = tril.diagonal(0, -1, -2)
+    return {"log_diagonal": diagonal.log(), "lower": (tril / diagonal.unsqueeze(-1)).tril(-1)}
+
+
+def tril_from_fields(fields: Mapping[str, Tensor]) -> Tensor:
+    diagonal = fields["log_diagonal"].exp()
+    return diagonal.unsqueeze(-1) * fields["lower"].tril(-1) + diagonal.diag_embed()

@@ -1,0 +1,207 @@
+"""The engine's side of ``AutoNatural``: from its parameters to an estimate, and back."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.errors import ModelError
+from pyro_cvi.guides.layout import Fields, Layout, Record, read_record
+from pyro_cvi.guides.overrides import check_supports
+from pyro_cvi.guides.prototype import InitLocFn, in_batch, run_prototype
+from pyro_cvi.guides.rows import full_block, has_rows, is_subsampled, put_rows, take_rows
+from pyro_cvi.guides.start import Starts, starting_estimate
+from pyro_cvi.guides.storage import Storage
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import FACTORS, UNCONSTRAINED, Block
+from pyro_cvi.planning.plan import Options, Plan
+from pyro_cvi.planning.planner import make_plan
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.trace import Trace, trace_model
+
+
+@dataclass
+class Knowledge:
+    """What a guide knows of its model, apart from its parameters."""
+
+    families: dict[str, type]
+    options: Options
+    latents: dict[str, Latent] | None = None  # as of the last run
+    starts: dict[str, Tensor] = field(default_factory=dict)
+    fitted: bool = False
+
+
+def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:
+    """The record, in the latents' batch if its units allow, and otherwise in all rows."""
+    block, *given = layout.blocks(latents)
+    by_rows = len({len(latent.subsamples) for latent in block.latents}) == 1 and is_subsampled(
+        block
+    )
+    if (
+        by_rows
+        and not given
+        and block.structure not in ("dense", "dual")
+        and has_rows(block, fields)
+    ):
+        return read_record(layout, take_rows(block, fields), latents)
+    return read_record(layout, fields, {name: latents[name].full for name in layout.names})
+
+
+def _structure_of(planned: Block, factor: object) -> Block:
+    """The planned block, with the structure that its factor really has."""
+    tag = next(tag for tag, kind in FACTORS.items() if type(factor) is kind)
+    return replace(planned, structure=tag.split("-")[1])
+
+
+class State:
+    def __init__(
+        self, knowledge: Knowledge, storage: Storage, init_loc_fn: InitLocFn | None
+    ) -> None:
+        self.knowledge, self.storage, self.init_loc_fn = knowledge, storage, init_loc_fn
+
+    def prepare(self, program: Program) -> dict[str, Latent]:
+        """Learn the model's latents, once, and take up any parameters that were loaded."""
+        if self.knowledge.latents is None:
+            prototype = run_prototype(program, self.init_loc_fn)
+            self._check_layouts(prototype.latents)
+            self.knowledge.latents, self.knowledge.starts = prototype.latents, prototype.starts
+        self.storage.adopt(self.knowledge.latents)
+        return self.knowledge.latents
+
+    def _check_layouts(self, latents: Mapping[str, Latent]) -> None:
+        for layout in self.storage.fields() if self.knowledge.fitted else ():
+            for name, shape in layout.sites:
+                # A discrete latent is derived anew from each batch, so it may change its shape.
+                if name in latents and (
+                    latents[name].states or latents[name].full.free_shape == shape
+                ):
+                    continue
+                now = latents[name].full.free_shape if name in latents else "no such latent"
+                raise ModelError(
+                    f"The guide holds site '{name}' with the shape {shape}, but the model now has "
+                    f"{now}. Make a new AutoNatural for these arguments; for minibatches, give "
+                    "its plate the full size and subsample=."
+                )
+
+    def _centres(self, latents: Mapping[str, Latent]) -> dict[str, Tensor]:
+        """Where to run the model. Other families are run at u = 0, which is always valid."""
+        centres, full = (
+            dict(self.knowledge.starts),
+            {name: each.full for name, each in latents.items()},
+        )
+        for layout, fields in self.storage.fields().items():
+            if layout.fits(latents) and (block := layout.blocks(full)[0]).family in UNCONSTRAINED:
+                mean = fields["loc"].detach().reshape(-1)
+                if "pattern" in fields:
+                    mean = torch.empty_like(mean).scatter_(
+                        0, fields["pattern"].long().reshape(-1), mean
+                    )
+                centres.update((latent.name, share) for latent, share in block.unpack(mean))
+        return centres
+
+    def trace(self, program: Program) -> Trace:
+        centres = self._centres(self.prepare(program))
+
+        def point(latent: Latent) -> Tensor:
+            centre = centres.get(latent.name)
+            known = centre is not None and centre.shape == latent.full.free_shape
+            return in_batch(latent, centre) if centre is not None and known else latent.origin()
+
+        trace = trace_model(program, point)
+        self._check_layouts(trace.latents)
+        check_supports(self.knowledge.families, trace.latents)
+        return trace
+
+    @torch.no_grad()
+    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
+        """With ``as_held``, keep the guide's plain blocks even if these arguments suggest others."""
+        options, fixed = replace(self.knowledge.options, expectation=expectation), None
+        if as_held and not any(
+            latent.is_local or latent.states for latent in trace.latents.values()
+        ):
+            groups = [
+                layout.blocks(trace.latents)
+                for layout in self.storage.fields()
+                if layout.fits(trace.latents)
+            ]
+            plain = [
+                group[0] for group in groups if len(group) == 1 and group[0].structure != "blocks"
+            ]
+            fixed = (
+                plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
+            )
+        return make_plan(trace, options, fixed)
+
+    def _starts(self, trace: Trace, read: Callable[[Layout, Fields], Record]) -> Starts:
+        starts, latents = self.knowledge.starts, trace.latents
+        wanted = (latent for latent in latents.values() if not latent.states)
+        if any(
+            each.name not in starts or starts[each.name].shape != each.full.free_shape
+            for each in wanted
+        ):
+            starts = self.knowledge.starts = run_prototype(trace.program, self.init_loc_fn).starts
+        held = [
+            read(layout, fields)
+            for layout, fields in self.storage.fields().items()
+            if layout.fits(latents)
+        ]
+        return Starts(held, starts, trace.workspace)
+
+    @torch.no_grad()
+    def estimate(self, plan: Plan) -> Estimate:
+        starts = self._starts(
+            plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
+        )
+        return starting_estimate(plan, starts, chosen=self.init_loc_fn is not None)
+
+    def _all_rows(self, block: Block, trace: Trace) -> Record:
+        """A factor for every row of a subsampled block that the guide does not hold yet."""
+        full = {name: latent.full for name, latent in trace.latents.items()}
+        starts, whole = (
+            self._starts(trace, functools.partial(read_record, latents=full)),
+            full_block(block),
+        )
+        return Record(whole, starts.factor(whole))
+
+    @torch.no_grad()
+    def keep(self, estimate: Estimate, fitted: bool = True) -> None:
+        """Make the estimate's q the guide's."""
+        plan, storage, held = estimate.plan, self.storage, self.storage.fields()
+        records = [
+            Record(_structure_of(*pair), pair[1])
+            for pair in zip(plan.blocks, estimate.factors, strict=True)
+        ]
+        for number, tie in plan.ties.items():
+            records[number] = replace(
+                records[number], precision=records[tie.precision], owner=tie.owner
+            )
+        skipped = {tie.precision for tie in plan.ties.values()}
+        whole, batches = [], []
+        for number, record in enumerate(records):
+            if number in skipped or record.block.latents[0].is_hidden:
+                continue
+            if not is_subsampled(record.block):
+                whole.append(record)
+                continue
+            batches.append(record)
+            if record.layout not in held or not has_rows(record.block, held[record.layout]):
+                whole.append(self._all_rows(record.block, plan.trace))
+        changes = {record.layout: _stored_fields(record) for record in whole}
+        rows = [(record, record.fields()) for record in batches]
+        storage.discard(lambda layout: not layout.fits(plan.trace.latents))
+        storage.write(changes)
+        for record, fields in rows:
+            put_rows(record.block, fields, storage.fields()[record.layout])
+        storage.publish()
+        self.knowledge.latents = {
+            name: each for name, each in plan.trace.latents.items() if not each.is_hidden
+        }
+        self.knowledge.fitted |= fitted
+
+
+def _stored_fields(record: Record) -> dict[str, Tensor]:
+    dtype = functools.reduce(torch.promote_types, (latent.dtype for latent in record.block.latents))
+    return {name: tensor.to(dtype) for name, tensor in record.fields().items()}

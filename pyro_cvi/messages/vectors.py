@@ -1,0 +1,162 @@
+"""Closed expectations of bodies that read whole vectors: quadratic forms and inner products."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.design import Design, Selection, VectorDesign
+from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.families.wishart import Wishart
+from pyro_cvi.messages.conjugate import Moments, mean_of, variance_of
+from pyro_cvi.numerics import row_chunks
+from pyro_cvi.planning.plan import BoundPiece, BoundSide, Predictor
+
+# All pairs of vectors are multiplied at once if at least this share of them is used.
+_DENSE_SHARE = 0.05
+
+
+def _covariance(
+    vectors: Predictor, factors: Sequence[Factor], skipped: int | None = None
+) -> Tensor:
+    """``(R, E, E)``, or ``(1, E, E)`` if the rows share it."""
+    length = vectors.offset.shape[-1]
+    own = (factors[n].variance(design) for n, design in vectors.designs.items() if n != skipped)
+    return sum(own, vectors.offset.new_zeros(1, length, length))
+
+
+def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    return (
+        vectors @ matrices[0] if len(matrices) == 1 else (vectors.unsqueeze(-1) * matrices).sum(-2)
+    )
+
+
+def _send(messages: Messages, design: Design, gradient: Tensor, curvature: Tensor) -> None:
+    assert isinstance(design, VectorDesign)
+    rows, length, _ = design.index.shape
+    messages.add(
+        design, gradient.sum_to_size(rows, length), curvature.sum_to_size(rows, length, length)
+    )
+
+
+def _matrices(bound: BoundPiece, factors: Sequence[Factor]) -> Tensor:
+    assert bound.matrix is not None
+    wishart = factors[bound.matrix[0]]
+    assert isinstance(wishart, Wishart)
+    return wishart.mean_matrix[bound.matrix[1]]
+
+
+def quadratic_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
+    """E[pᵀ Λ p] = E[p]ᵀ E[Λ] E[p] + tr(E[Λ] Cov[p])."""
+    assert bound.predictor is not None
+    mean, matrices = mean_of(bound.predictor, factors), _matrices(bound, factors)
+    spread = (matrices * _covariance(bound.predictor, factors)).sum((-2, -1))
+    return Moments(
+        (torch.linalg.vecdot(_times(mean, matrices), mean) + spread).expand(len(bound.weight))
+    )
+
+
+def send_quadratic(
+    bound: BoundPiece,
+    number: int,
+    factors: Sequence[Factor],
+    scale: Tensor,
+    messages: Messages,
+    tied: int | None,
+) -> None:
+    """``tied`` is a Gaussian block whose covariance the Wishart's message leaves out."""
+    assert bound.predictor is not None and bound.matrix is not None
+    mean, which = mean_of(bound.predictor, factors).expand(len(scale), -1), bound.matrix[1]
+    if number != bound.matrix[0]:
+        design, matrices = bound.predictor.designs[number], _matrices(bound, factors)
+        assert isinstance(design, VectorDesign)
+        if len(matrices) == len(design.index) == 1:
+            mean, scale = (scale @ mean)[None], scale.sum(0, True)
+        else:
+            mean = scale[:, None] * mean
+        _send(messages, design, 2 * _times(mean, matrices), -2 * scale[:, None, None] * matrices)
+        return
+    covariance = _covariance(bound.predictor, factors, tied)
+    if len(which) == 1:
+        spread = torch.tensordot(scale.sum_to_size(len(covariance)), covariance, 1)
+        scatter = ((mean.mT * scale) @ mean + spread)[None]
+    else:
+        scatter = scale[:, None, None] * (mean.unsqueeze(-1) * mean.unsqueeze(-2) + covariance)
+    entries = scatter[0].numel()
+    count = len(messages.linear) // (1 + 2 * entries)
+    index = count + which[:, None] * entries + torch.arange(entries, device=which.device)
+    messages.add(Selection(index.reshape(-1), len(messages.linear)), scatter.reshape(-1))
+
+
+class _Pairs:
+    """The rows of a product, as pairs of a left and a right vector."""
+
+    def __init__(self, left: BoundSide, right: BoundSide, factors: Sequence[Factor]) -> None:
+        self.left_row, self.right_row = left.row, right.row
+        self.left, self.right = (mean_of(side.vectors, factors) for side in (left, right))
+        self.left_covariance, self.right_covariance = (
+            _covariance(side.vectors, factors).expand(len(mean), -1, -1)
+            for side, mean in ((left, self.left), (right, self.right))
+        )
+        self.right_second = self.right_covariance + self.right.unsqueeze(-1) * self.right.unsqueeze(
+            -2
+        )
+        self.is_dense = len(left.row) >= _DENSE_SHARE * len(self.left) * len(self.right)
+
+    def dots(self, left: Tensor, right: Tensor) -> Tensor:
+        """For each row, the inner product of its entries in two tables."""
+        left, right = left.flatten(1), right.flatten(1)
+        if self.is_dense:
+            return (left @ right.mT)[self.left_row, self.right_row]
+        chunks = row_chunks(len(self.left_row), left.shape[1])
+        return torch.cat(
+            [torch.linalg.vecdot(left[self.left_row[c]], right[self.right_row[c]]) for c in chunks]
+        )
+
+    def sums(self, weights: Tensor, right: Tensor) -> Tensor:
+        """For each left vector, the weighted sum of its rows' entries in a right table."""
+        flat = right.flatten(1)
+        if self.is_dense:
+            matrix = weights.new_zeros(len(self.left) * len(right))
+            matrix.index_add_(0, self.left_row * len(right) + self.right_row, weights)
+            total = matrix.reshape(len(self.left), -1) @ flat
+        else:
+            total = flat.new_zeros(len(self.left), flat.shape[1])
+            for rows in row_chunks(len(weights), flat.shape[1]):
+                total.index_add_(
+                    0, self.left_row[rows], weights[rows, None] * flat[self.right_row[rows]]
+                )
+        return total.reshape(-1, *right.shape[1:])
+
+
+def product_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
+    """Of (a + c ⟨l, r⟩)², with the slope and curvature in a. No variance is a difference."""
+    assert bound.product is not None and bound.predictor is not None
+    coef, left, right = bound.product
+    pairs = _Pairs(left, right, factors)
+    mean = mean_of(bound.predictor, factors) + coef * pairs.dots(pairs.left, pairs.right)
+    outer = pairs.left.unsqueeze(-1) * pairs.left.unsqueeze(-2)
+    spread = pairs.dots(pairs.left_covariance, pairs.right_second) + pairs.dots(
+        outer, pairs.right_covariance
+    )
+    value = mean.square() + coef.square() * spread + variance_of(bound.predictor, factors)
+    return Moments(value, 2 * mean, torch.full_like(mean, -2))
+
+
+def send_product(
+    bound: BoundPiece,
+    number: int,
+    factors: Sequence[Factor],
+    scale: Tensor,
+    slope: Tensor,
+    messages: Messages,
+) -> None:
+    """To a block on either side of the inner product."""
+    assert bound.product is not None
+    coef, own, other = bound.product
+    if number not in own.vectors.designs:
+        own, other = other, own
+    pairs, weights = _Pairs(own, other, factors), 2 * scale * coef.square()
+    gradient = pairs.sums(scale * coef * slope, pairs.right)
+    gradient = gradient + _times(pairs.left, pairs.sums(weights, pairs.right_covariance))
+    _send(messages, own.vectors.designs[number], gradient, -pairs.sums(weights, pairs.right_second))

@@ -1,0 +1,121 @@
+"""Latents that share one factor of q, and the factor that each kind of block has."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from pyro_cvi.families.beta import Beta
+from pyro_cvi.families.categorical import Categorical
+from pyro_cvi.families.dirichlet import Dirichlet
+from pyro_cvi.families.gamma import Gamma
+from pyro_cvi.families.inverse_gamma import InverseGamma
+from pyro_cvi.families.markov_chain import MarkovChain
+from pyro_cvi.families.wishart import Wishart
+from pyro_cvi.gaussian.blocks import BlockGaussian
+from pyro_cvi.gaussian.dense import DenseGaussian
+from pyro_cvi.gaussian.diagonal import DiagonalGaussian
+from pyro_cvi.gaussian.dual import DualGaussian
+from pyro_cvi.gaussian.point import BlockPoint, DensePoint, DiagonalPoint
+from pyro_cvi.tracing.latents import Latent
+
+GAUSSIAN, POINT = "gaussian", "point"
+GAMMA, INVERSE_GAMMA, BETA, DIRICHLET = "gamma", "inversegamma", "beta", "dirichlet"
+WISHART, CATEGORICAL = "wishart", "categorical"
+UNCONSTRAINED = (GAUSSIAN, POINT)
+GAMMA_POWERS = {GAMMA: 1, INVERSE_GAMMA: -1}
+
+# Saved parameters are named by these tags, so none may change.
+FACTORS: dict[str, Any] = {
+    "gaussian-dense": DenseGaussian,
+    "gaussian-dual": DualGaussian,
+    "gaussian-blocks": BlockGaussian,
+    "gaussian-diagonal": DiagonalGaussian,
+    "point-dense": DensePoint,
+    "point-blocks": BlockPoint,
+    "point-diagonal": DiagonalPoint,
+    "gamma-diagonal": Gamma,
+    "inversegamma-diagonal": InverseGamma,
+    "beta-diagonal": Beta,
+    "dirichlet-diagonal": Dirichlet,
+    "wishart-diagonal": Wishart,
+    "categorical-diagonal": Categorical,
+    "categorical-chain": MarkovChain,
+}
+
+
+def coordinate_count(latent: Latent, family: str) -> int:
+    elements = math.prod(latent.shape)
+    if family == WISHART:
+        return math.prod(latent.shape[:-2]) + 2 * elements
+    counts = {BETA: 2 * elements, DIRICHLET: elements, CATEGORICAL: latent.size * latent.states}
+    return counts.get(family, latent.size)
+
+
+def _end_to_end(sizes: dict[str, int]) -> dict[str, slice]:
+    spans, start = {}, 0
+    for name, size in sizes.items():
+        spans[name] = slice(start, start + size)
+        start += size
+    return spans
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    latents: tuple[Latent, ...]
+    family: str
+    structure: str
+    note: str = ""  # why the structure drops correlations that the model has
+    pattern: Tensor | None = None  # a chain's previous units, or the members of Gaussian groups
+
+    @property
+    def tag(self) -> str:
+        return f"{self.family}-{self.structure}"
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(latent.name for latent in self.latents)
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Of each latent among the factor's coordinates."""
+        return _end_to_end(
+            {each.name: coordinate_count(each, self.family) for each in self.latents}
+        )
+
+    @cached_property
+    def free_spans(self) -> dict[str, slice]:
+        """Of each latent among the unconstrained values, or state numbers, of a draw."""
+        return _end_to_end({latent.name: latent.size for latent in self.latents})
+
+    @property
+    def free_size(self) -> int:
+        return self.free_spans[self.names[-1]].stop
+
+    @property
+    def size(self) -> int:
+        own = self.spans[self.names[-1]].stop
+        return own * (1 + self.latents[0].states) if self.structure == "chain" else own
+
+    @property
+    def noise_size(self) -> int:
+        return self.free_size if self.family in (*UNCONSTRAINED, CATEGORICAL) else 2 * self.size
+
+    @property
+    def is_local(self) -> bool:
+        return self.latents[0].is_local
+
+    @property
+    def weight(self) -> Tensor | float:
+        """Of its entropy in the ELBO; for a hidden latent, perhaps of each unit's."""
+        latent = self.latents[0]
+        return latent.scale if latent.hidden_weight is None else latent.hidden_weight
+
+    def unpack(self, flat: Tensor) -> Iterator[tuple[Latent, Tensor]]:
+        """Each latent's share of a draw, in its unconstrained shape."""
+        for latent in self.latents:
+            share = flat[..., self.free_spans[latent.name]]
+            yield latent, share.reshape(flat.shape[:-1] + latent.free_shape)

@@ -1,0 +1,110 @@
+"""Whether a latent's own exponential family suits the pieces that it appears in."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.forms.affine import Affine
+from pyro_cvi.forms.pieces import Body, Piece, Split
+from pyro_cvi.forms.statistics import Statistics
+from pyro_cvi.planning.blocks import (
+    BETA,
+    DIRICHLET,
+    GAMMA,
+    GAMMA_POWERS,
+    INVERSE_GAMMA,
+    UNCONSTRAINED,
+    WISHART,
+)
+from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
+from pyro_cvi.tracing.trace import Trace
+
+Families = Mapping[str, str]
+
+# The family that a support is tried with first.
+BY_SUPPORT = {UNIT: BETA, SIMPLEX: DIRICHLET, MATRIX: WISHART}
+_SCALAR = (GAMMA, INVERSE_GAMMA, BETA)
+
+
+def statistics_of(trace: Trace, families: Families) -> Statistics:
+    statistics = Statistics()
+    adders = {
+        BETA: statistics.add_beta,
+        DIRICHLET: statistics.add_dirichlet,
+        WISHART: statistics.add_wishart,
+    }
+    for name, family in families.items():
+        if family in adders:
+            adders[family](trace.sources[name], trace.values[name], trace.workspace)
+    return statistics
+
+
+def _has_power(form: Affine, name: str, power: int) -> bool:
+    """Whether each row reads one element of the latent to this power, or reads none."""
+    part, *others = (part for part in form.parts if part.latent == name)
+    alone = not others and part.slots == 1
+    return alone and bool(((part.coef * (part.coef - power)).abs() < 1e-12).all())
+
+
+def gamma_family(name: str, prior: Split) -> str | None:
+    """The family of a positive latent's prior, if that has the shape of a Gamma's or its inverse's."""
+    decaying = [
+        piece.exponent
+        for piece in prior.pieces
+        if piece.exponent and name in piece.exponent.latents
+    ]
+    for family, power in GAMMA_POWERS.items():
+        if decaying and all(_has_power(exponent, name, power) for exponent in decaying):
+            return family
+    return None
+
+
+def elements_read(form: Affine, family: str) -> Tensor | None:
+    """The one element of one scalar latent that each row reads, if there is just one."""
+    if len(form.latents) != 1 or family not in _SCALAR:
+        return None
+    index = torch.cat([part.index.expand(*form.shape, -1) for part in form.parts], -1)
+    elements = index // (2 if family == BETA else 1)
+    return elements[:, 0] if (elements == elements[:, :1]).all() else None
+
+
+def _is_scalar(form: Affine, families: Families) -> bool:
+    return bool(form.parts) and elements_read(form, families[form.parts[0].latent]) is not None
+
+
+def misused(piece: Piece, families: Families, statistics: Statistics) -> set[str]:
+    """The latents whose family has neither a closed form nor a quadrature for the piece."""
+    found = set()
+    for name in piece.exponent_latents:
+        power = GAMMA_POWERS.get(families[name])
+        closed = piece.exponent and power and _has_power(piece.exponent, name, power)
+        if families[name] not in UNCONSTRAINED and not closed:
+            found.add(name)
+    if piece.body is Body.LINEAR and piece.predictor:
+        for part in piece.predictor.parts:
+            count, order = statistics.matrices.get(part.latent, (0, 0))
+            if count and ((part.index >= count * (1 + order**2)) & (part.coef != 0)).any():
+                found.add(part.latent)  # the inverse of a Wishart
+    elif not (
+        piece.body is Body.KERNEL and piece.predictor and _is_scalar(piece.predictor, families)
+    ):
+        curved = (name for form in piece.body_forms() for name in form.latents)
+        found.update(name for name in curved if families[name] not in UNCONSTRAINED)
+    return found
+
+
+def as_kernel(piece: Piece, families: Families) -> Piece:
+    """A square or an exponential of one scalar latent, as a function to be integrated."""
+    if piece.body is Body.ONE and piece.exponent and _is_scalar(piece.exponent, families):
+        return replace(
+            piece,
+            body=Body.KERNEL,
+            exponent=None,
+            predictor=piece.exponent,
+            function=lambda x, _: x.exp(),
+        )
+    if piece.body is Body.SQUARE and piece.predictor and _is_scalar(piece.predictor, families):
+        return replace(piece, body=Body.KERNEL, function=lambda x, _: x.square())
+    return piece

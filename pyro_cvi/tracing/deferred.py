@@ -1,0 +1,59 @@
+"""Find a result's shape without computing it.
+
+With a topic per token, ``phi[z]`` has a row of the vocabulary's length for every token. The
+analysis never needs those values, so large selections by a discrete latent, and all that follows
+from them, are run on the meta device and computed only if the model reads them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.tracing.graph import leaves, map_nested
+from pyro_cvi.tracing.operations import INDEXING, Function
+
+_LARGE_SELECTION = 2**17
+_LARGE_OPERAND = 2**21
+
+
+def may_be_large(func: Function, args: Sequence[Any], inputs: Sequence[Tensor]) -> bool:
+    """A cheap test, so that small models never pay for the meta device."""
+    if any(tensor.numel() > _LARGE_OPERAND for tensor in inputs):
+        return True
+    indices = [tensor.numel() for tensor in inputs if not tensor.is_floating_point()]
+    if func not in INDEXING or not indices:
+        return False
+    table = args[0]
+    return max(indices) * table.numel() > _LARGE_SELECTION * min(table.shape, default=1)
+
+
+def stand_ins(func: Function, args: Any, kwargs: Any, device: torch.device) -> Any:
+    """Tensors of the results' shapes that take no memory, or None if the values decide those."""
+
+    def to_meta(leaf: Any) -> Any:
+        return (
+            torch.empty(leaf.shape, dtype=leaf.dtype, device="meta")
+            if isinstance(leaf, Tensor)
+            else leaf
+        )
+
+    def stand_in(result: Tensor) -> Tensor:
+        return torch.zeros((), dtype=result.dtype, device=device).expand(result.shape)
+
+    try:
+        result = func(*map_nested(to_meta, args), **map_nested(to_meta, kwargs))
+    except (RuntimeError, TypeError):
+        return None
+    if isinstance(result, Tensor):
+        return stand_in(result)
+    if isinstance(result, (tuple, list)) and all(isinstance(each, Tensor) for each in result):
+        return type(result)([stand_in(each) for each in result])
+    return None
+
+
+def is_large(result: Any) -> bool:
+    tensors = [result] if isinstance(result, Tensor) else leaves(list(result))
+    return sum(math.prod(tensor.shape) for tensor in tensors) > _LARGE_SELECTION

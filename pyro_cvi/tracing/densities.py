@@ -1,0 +1,199 @@
+"""Spell some of torch's log-densities in the statistics that their conjugate priors have.
+
+Torch goes from probabilities through clamped logits, and from a precision through two Cholesky
+factors. Each function here gives the same value directly, or None where that would not help.
+Only exact classes are matched, since a subclass may have its own density.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from pyro.distributions.util import sum_rightmost
+from torch import Tensor
+
+from pyro_cvi.numerics import broadcast_shapes, compact
+from pyro_cvi.tracing.graph import Node, ancestors
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, REARRANGING, Op
+from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, pick
+from pyro_cvi.tracing.supports import DISCRETE, MATRIX, POSITIVE, SIMPLEX, UNIT
+from pyro_cvi.tracing.symbolic import traced
+
+_SELECTING = REARRANGING | {Op.COPY, Op.WHERE}
+_PROBABILITY_OPS = _SELECTING | {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.SUM, Op.MATMUL}
+_MATRIX_OPS = (_SELECTING | ELEMENTWISE | {Op.INVERSE, Op.CHOLESKY}) - {
+    Op.ADD,
+    Op.SUB,
+    Op.POINTWISE,
+}
+
+
+class Densities:
+    """``latents`` gives the latent whose value each node is."""
+
+    def __init__(self, latents: Mapping[Node, Latent]) -> None:
+        self.latents = latents
+
+    def log_prob(self, fn: Any, value: Tensor) -> Tensor:
+        spelling = _SPELLINGS.get(type(fn))
+        density = spelling(self, fn, value) if spelling else None
+        return fn.log_prob(value) if density is None else density
+
+    def made_of(self, tensor: Any, kinds: tuple[str, ...], ops: frozenset[Op]) -> bool:
+        """Whether the tensor comes by ``ops`` from latents of these kinds, or by selection."""
+        if not traced(tensor):
+            return False
+        discrete = {latent.name for latent in self.latents.values() if latent.kind == DISCRETE}
+        for node in ancestors([tensor.node], stop=self.latents) or [tensor.node]:
+            known = (self.latents[each] for each in (node, *node.parents) if each in self.latents)
+            if any(latent.kind not in (*kinds, DISCRETE) for latent in known):
+                return False
+            allowed = node in self.latents or node.meaning.op in ops or node.func in INDEXING
+            if not allowed and not node.latents <= discrete:
+                return False
+        return True
+
+    def probabilities(self, fn: Any) -> Any:
+        """The ``probs`` argument, if it is made of Beta-like or Dirichlet-like latents."""
+        probs = vars(fn).get("probs")
+        return probs if self.made_of(probs, (UNIT, SIMPLEX), _PROBABILITY_OPS) else None
+
+    def log_probabilities(self, categorical: Any) -> Tensor:
+        probs = self.probabilities(categorical)
+        return categorical.logits if probs is None else probs.log()
+
+    def components(self, fn: Any, value: Tensor) -> Tensor:
+        """The joint log-density of a mixture's value and each component, on a last axis."""
+        _validate(fn, value)
+        each = self.log_prob(fn.component_distribution, value.unsqueeze(-1 - len(fn.event_shape)))
+        return each + self.log_probabilities(fn.mixture_distribution)
+
+
+def _validate(fn: Any, value: Tensor) -> None:
+    if fn._validate_args:
+        fn._validate_sample(value)
+
+
+def _independent(densities: Densities, fn: Any, value: Tensor) -> Tensor:
+    return sum_rightmost(densities.log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
+
+
+def _expanded(densities: Densities, fn: Any, value: Tensor) -> Tensor:
+    density = densities.log_prob(fn.base_dist, value)
+    return density.expand(broadcast_shapes(density.shape, fn.batch_shape))
+
+
+def _masked(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    if fn._mask is False:
+        return None
+    density = densities.log_prob(fn.base_dist, value)
+    return density if fn._mask is True else torch.where(fn._mask, density, 0.0)
+
+
+def _trials(counts: Callable[[Any, Tensor], tuple[Any, Any, Any]]) -> Callable[..., Tensor | None]:
+    """A density of the form constant + successes · log p + failures · log(1 - p)."""
+
+    def log_prob(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+        probs = densities.probabilities(fn)
+        if probs is None:
+            return None
+        _validate(fn, value)
+        successes, failures, constant = counts(fn, value.to(probs.dtype))
+        return torch.xlogy(successes, probs) + torch.xlogy(failures, 1 - probs) + constant
+
+    return log_prob
+
+
+def _log_arrangements(first: Tensor, second: Tensor) -> Tensor:
+    return (first + second + 1).lgamma() - (first + 1).lgamma() - (second + 1).lgamma()
+
+
+def _binomial_counts(fn: Any, value: Tensor) -> tuple[Any, Any, Any]:
+    return value, fn.total_count - value, _log_arrangements(value, fn.total_count - value)
+
+
+def _negative_binomial_counts(fn: Any, value: Tensor) -> tuple[Any, Any, Any]:
+    ways = _log_arrangements(value, fn.total_count - 1)
+    return value, fn.total_count, torch.where(fn.total_count + value == 0, 0.0, ways)
+
+
+def _categorical(densities: Densities, fn: Any, value: Tensor) -> Tensor:
+    _validate(fn, value)
+    return pick(densities.log_probabilities(fn), value.long())
+
+
+def _one_hot(densities: Densities, fn: Any, value: Any) -> Tensor:
+    _validate(fn, value)
+    state = value.states if hasattr(value, "states") else value.max(-1)[1]
+    return pick(densities.log_probabilities(fn._categorical), state)
+
+
+def _multinomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    probs = densities.probabilities(fn._categorical)
+    if probs is None:
+        return None
+    _validate(fn, value)
+    value = value.to(probs.dtype)
+    ways = (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)
+    return ways + torch.xlogy(value, probs).sum(-1)
+
+
+def _multivariate_normal(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    for name, power in (("precision_matrix", 1), ("covariance_matrix", -1), ("scale_tril", -2)):
+        matrix = vars(fn).get(name)
+        if densities.made_of(matrix, (MATRIX, POSITIVE), _MATRIX_OPS):
+            _validate(fn, value)
+            normalizer = log_det_precision(matrix, power) - value.shape[-1] * math.log(2 * math.pi)
+            return 0.5 * normalizer - 0.5 * mahalanobis(matrix, value - fn.loc, power)
+    return None
+
+
+def _wishart(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    tril, order = fn._unbroadcasted_scale_tril, value.shape[-1]
+    if traced(tril):
+        return None
+    _validate(fn, value)
+    tril = compact(tril)
+    normalizer = fn.df / 2 * (log_det_precision(tril, -2) - order * math.log(2))
+    normalizer = normalizer - torch.mvlgamma(fn.df / 2, order)
+    trace = (torch.cholesky_inverse(tril) * value).sum((-2, -1))
+    return normalizer + (fn.df - order - 1) / 2 * log_det_precision(value, 1) - trace / 2
+
+
+def _uniform(densities: Densities, fn: Any, value: Any) -> Tensor | None:
+    """A latent on (0, 1) is inside Uniform(0, 1) without being compared to its ends."""
+    latent = densities.latents.get(value.node) if traced(value) else None
+    if not latent or latent.kind != UNIT or traced(fn.low) or traced(fn.high):
+        return None
+    covers = ((fn.low <= 0) & (fn.high >= 1)).all()
+    return (
+        -(fn.high - fn.low).log().expand(broadcast_shapes(value.shape, fn.low.shape))
+        if covers
+        else None
+    )
+
+
+_SPELLINGS: dict[type, Callable[..., Tensor | None]] = {
+    ExpandedDistribution: _expanded,
+    dist.MaskedDistribution: _masked,
+} | {
+    getattr(module, name): spelling
+    for module in (dist, torch.distributions)
+    for name, spelling in {
+        "Independent": _independent,
+        "Bernoulli": _trials(lambda fn, value: (value, 1 - value, 0)),
+        "Binomial": _trials(_binomial_counts),
+        "Geometric": _trials(lambda fn, value: (torch.ones_like(value), value, 0)),
+        "NegativeBinomial": _trials(_negative_binomial_counts),
+        "Categorical": _categorical,
+        "OneHotCategorical": _one_hot,
+        "Multinomial": _multinomial,
+        "MultivariateNormal": _multivariate_normal,
+        "Wishart": _wishart,
+        "Uniform": _uniform,
+    }.items()
+}

@@ -1,0 +1,32 @@
+"""Operations that are recorded whole, because their meaning is lost in their arithmetic.
+
+A matrix comes with its ``power``: 1 for a precision, -1 for a covariance, and -2 for the lower
+Cholesky factor of a covariance.
+"""
+
+import torch
+from torch import Tensor
+from torch.overrides import wrap_torch_function
+
+from pyro_cvi.numerics import broadcast_shapes
+
+
+@wrap_torch_function(lambda matrix, power: (matrix,))
+def log_det_precision(matrix: Tensor, power: int) -> Tensor:
+    tril = matrix if power == -2 else torch.linalg.cholesky(matrix)
+    return (2 if power == 1 else -2) * tril.diagonal(0, -1, -2).log().sum(-1)
+
+
+@wrap_torch_function(lambda matrix, vector, power: (matrix, vector))
+def mahalanobis(matrix: Tensor, vector: Tensor, power: int) -> Tensor:
+    """vᵀ P v, for the precision P that the matrix stands for."""
+    if power != 1:
+        matrix = torch.cholesky_inverse(matrix) if power == -2 else torch.linalg.inv(matrix)
+    return (torch.einsum("...i,...ij->...j", vector, matrix) * vector).sum(-1)
+
+
+@wrap_torch_function(lambda table, state: (table, state))
+def pick(table: Tensor, state: Tensor) -> Tensor:
+    """``table[..., state]``, with the other axes of the table broadcast against ``state``."""
+    shape = broadcast_shapes(table.shape[:-1], state.shape)
+    return table.expand(*shape, -1).gather(-1, state.expand(shape).unsqueeze(-1)).squeeze(-1)

@@ -1,0 +1,86 @@
+"""What kind of set a site's values lie in, and the bijection onto it."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints, transforms
+
+from pyro_cvi.numerics import Shape
+
+REAL, POSITIVE, UNIT, SIMPLEX, MATRIX = "real", "positive", "unit", "simplex", "matrix"
+DISCRETE, OTHER = "discrete", "other"
+
+
+class PositiveDefiniteTransform(Transform):
+    """From a vector to L Lᵀ, where L is lower triangular with the exp of some on its diagonal."""
+
+    domain = constraints.real_vector
+    codomain = constraints.positive_definite
+    bijective = True
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PositiveDefiniteTransform)
+
+    def forward_shape(self, shape: Shape) -> torch.Size:  # type: ignore[override]
+        order = math.isqrt(2 * shape[-1])
+        return torch.Size((*shape[:-1], order, order))
+
+    def inverse_shape(self, shape: Shape) -> torch.Size:  # type: ignore[override]
+        return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
+
+    def _call(self, x: Tensor) -> Tensor:
+        shape = self.forward_shape(tuple(x.shape))
+        order, tril = shape[-1], x.new_zeros(shape)
+        row, column = torch.tril_indices(order, order, -1, device=x.device)
+        tril[..., row, column] = x[..., order:]
+        tril = tril + x[..., :order].exp().diag_embed()
+        return tril @ tril.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        tril = torch.linalg.cholesky(y)
+        row, column = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
+        return torch.cat([tril.diagonal(0, -1, -2).log(), tril[..., row, column]], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        order = y.shape[-1]
+        powers = torch.arange(order + 1, 1, -1, dtype=x.dtype, device=x.device)
+        return order * math.log(2) + x[..., :order] @ powers
+
+
+def _bound_is(support: constraints.Constraint, name: str, number: float) -> bool:
+    bound = getattr(support, name, None)
+    return bound is not None and bool(
+        (bound == number).all() if isinstance(bound, Tensor) else bound == number
+    )
+
+
+def kind_of(support: constraints.Constraint) -> str:
+    for kind, example in (
+        (REAL, constraints.real),
+        (SIMPLEX, constraints.simplex),
+        (MATRIX, constraints.positive_definite),
+    ):
+        if type(support) is type(example):
+            return kind
+    if support.is_discrete:
+        return DISCRETE
+    if not _bound_is(support, "lower_bound", 0):
+        return OTHER
+    if not hasattr(support, "upper_bound"):
+        return POSITIVE
+    return UNIT if _bound_is(support, "upper_bound", 1) else OTHER
+
+
+def bijection(support: constraints.Constraint, kind: str, like: Tensor | None = None) -> Transform:
+    """From unconstrained space, for tensors of the type and device of ``like``."""
+    if kind in (POSITIVE, UNIT):
+        return transforms.ExpTransform() if kind == POSITIVE else transforms.SigmoidTransform()
+    if kind == MATRIX:
+        return PositiveDefiniteTransform()
+    support = copy.copy(support)
+    for name, bound in list(vars(support).items()):
+        if isinstance(bound, Tensor) and like is not None:
+            setattr(support, name, bound.detach().to(like.device, like.dtype))
+    return biject_to(support)

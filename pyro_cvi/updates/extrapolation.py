@@ -1,0 +1,68 @@
+"""Jump ahead along a slow zig-zag between blocks, by SQUAREM (Varadhan and Roland 2008).
+
+From three successive iterates, with r = x₁ - x₀ and v = x₂ - 2 x₁ + x₀, it goes to
+x₀ + 2 a r + a² v for a = ‖r‖ / ‖v‖. Lengths are in the Fisher metric, and x is the factors'
+unconstrained fields. Discrete blocks are left out, since the next step derives them anew.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import torch
+
+from pyro_cvi.families.factor import Factor
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import CATEGORICAL
+from pyro_cvi.updates.mirror import distance
+
+Iterate = Mapping[int, Factor]
+
+_LEAST_REACH = 3.0  # a smaller a means that plain steps are converging quickly
+_FIRST_LIMIT = 4.0
+
+
+def _squared_length(first: Iterate, second: Iterate) -> float:
+    return sum(distance(first[number], second[number]) for number in first)
+
+
+def _combined(factors: list[Factor], reach: float) -> Factor:
+    start, middle, end = (factor.to_fields() for factor in factors)
+    fields = dict(end)
+    for name, field in end.items():
+        if field.is_floating_point() and start[name].shape == middle[name].shape == field.shape:
+            change, bend = middle[name] - start[name], field - 2 * middle[name] + start[name]
+            fields[name] = torch.add(start[name], 2 * reach * change + reach**2 * bend)
+    return type(factors[-1]).from_fields(fields)
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    iterates: tuple[Iterate, ...] = ()
+    limit: float = _FIRST_LIMIT  # on a
+    reach: float = 1.0  # the last a: about how many times its last step q has yet to go
+
+    def after(self, estimate: Estimate) -> "Extrapolation":
+        """With one more iterate."""
+        pairs = enumerate(zip(estimate.plan.blocks, estimate.factors, strict=True))
+        iterate = {
+            number: factor for number, (block, factor) in pairs if block.family != CATEGORICAL
+        }
+        return replace(self, iterates=(*self.iterates[-2:], iterate))
+
+    def propose(self) -> tuple[Iterate, float] | None:
+        """Where to jump, and the a that takes q there."""
+        if len(self.iterates) < 3:
+            return None
+        start, middle, end = self.iterates
+        first, second = _squared_length(start, middle), _squared_length(middle, end)
+        bend = 2 * first + 2 * second - _squared_length(start, end)
+        reach = min(math.sqrt(first / bend) if bend > 0 else math.inf, self.limit)
+        if not first > 0 or reach < _LEAST_REACH:
+            return None
+        return {n: _combined([each[n] for each in self.iterates], reach) for n in end}, reach
+
+    def judged(self, reach: float, succeeded: bool) -> "Extrapolation":
+        if not succeeded:
+            return Extrapolation((), max(_FIRST_LIMIT, reach / 4), self.reach)
+        return Extrapolation((), self.limit * (4 if reach == self.limit else 1), reach)

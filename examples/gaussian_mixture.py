@@ -14,8 +14,8 @@ def model(x: Tensor, components: int) -> None:
     dimensions = x.shape[1]
     weights = pyro.sample("weights", dist.Dirichlet(x.new_ones(components)))
     with pyro.plate("components", components):
-        identity = x.new_ones(dimensions).diag()
-        precision = pyro.sample("precision", dist.Wishart(x.new_tensor(dimensions + 1), identity))
+        scale = x.new_full((dimensions,), 4.0).diag()
+        precision = pyro.sample("precision", dist.Wishart(x.new_tensor(dimensions + 1), scale))
         mean = pyro.sample(
             "mean",
             dist.MultivariateNormal(x.new_zeros(dimensions), precision_matrix=0.01 * precision),

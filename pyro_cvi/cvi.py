@@ -1,10 +1,10 @@
 """The loop: step, fit and explain."""
 
 import math
-import statistics
+import operator
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -38,8 +38,12 @@ class FitResult:
     converged: bool
 
 
-def _layout(plan: Plan) -> list[tuple[str, tuple[str, ...]]]:
-    return [(block.tag, block.names) for block in plan.blocks]
+def _layout(plan: Plan) -> list[Hashable]:
+    """What must stay the same for one step's factors to be compared with the next one's."""
+    return [
+        (block.tag, block.names, block.is_local or (block.size, getattr(block.pattern, "shape", None)))
+        for block in plan.blocks
+    ]
 
 
 class CVI:
@@ -95,7 +99,7 @@ class CVI:
         self._settings = Settings(step_size, num_samples, num_particles, tol)
         self._expectation, self._max_steps, self._progress = expectation, max_steps, progress
         self._control, self._passes = Control(), Passes()
-        self._control_layout: list[tuple[str, tuple[str, ...]]] = []
+        self._control_layout: list[Hashable] = []
 
     @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
@@ -143,7 +147,10 @@ class CVI:
             finally:
                 if losses:  # after an error or an interrupt too, the last good step stands
                     state.keep(estimate)
-        losses = [*losses[1:], self._last_pass(args, kwargs) if varies else self._loss(estimate)]
+        losses = [
+            *losses[1:],
+            self._last_pass(estimate.plan.trace.program) if varies else self._loss(estimate),
+        ]
         if not self._control.converged:
             warnings.warn(self._why_unconverged(len(losses)), ConvergenceWarning, stacklevel=3)
         return FitResult(losses[-1], losses, len(losses), self._control.converged)
@@ -165,7 +172,8 @@ class CVI:
 
     @torch.no_grad()
     def _advance(self, estimate: Estimate, minibatch: bool) -> tuple[float, Estimate]:
-        layout, batches = _layout(estimate.plan), estimate.plan.trace.program.batches
+        layout = [*_layout(estimate.plan), *map(type, estimate.factors)]
+        batches = estimate.plan.trace.program.batches
         control = self._control if layout == self._control_layout else self._control.restarted()
         loss, estimate, self._control = advance(estimate, control, self._settings, minibatch)
         self._control_layout, self._passes = layout, batches.passes if batches else self._passes
@@ -175,21 +183,23 @@ class CVI:
     def _loss(self, estimate: Estimate) -> float:
         return finite_loss(estimate, self._control.pairs_for_loss(estimate, self._settings))[1]
 
-    def _last_pass(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
+    def _last_pass(self, last: Program) -> float:
         """Bring every row's local latents up to date, and average the loss over those batches."""
-        self._passes, losses = Passes(), []
+        passes, weights = last.batches.exact_pass() if last.batches else (Passes(), [])
         coverage = Coverage()
-        while not losses or not coverage.is_done:
-            program = self._program(args, kwargs)
-            estimate = self._estimate(program, varies=True)
+        losses: list[float] = []
+        while len(losses) < len(weights) or not (losses and coverage.is_done):
+            batches = Batches(passes)
+            estimate = self._estimate(replace(last, batches=batches), varies=True)
             with torch.no_grad():
                 pairs = self._control.pairs(estimate, self._settings)[0]
                 estimate = settle_locals(estimate.redrawn(pairs), pairs, self._settings.tol)
             losses.append(self._loss(estimate))
             self.guide._state.keep(estimate)
-            self._passes = program.batches.passes if program.batches else self._passes
             coverage.add(estimate.plan.trace.rows, estimate.plan.trace.plate_sizes)
-        return statistics.fmean(losses)
+            passes = batches.passes
+        weights = weights if len(weights) == len(losses) else [1.0] * len(losses)
+        return math.fsum(map(operator.mul, weights, losses)) / math.fsum(weights)
 
     def _is_reproduced(self, estimate: Estimate) -> bool:
         """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""

@@ -8,9 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import row_chunks
-
-_MIN_SLICED_ROWS = 4096
+from pyro_cvi.numerics import compact, row_chunks
 
 
 class Covariance(Protocol):
@@ -75,34 +73,31 @@ class CurvedDesign(Design):
 
 @dataclass(eq=False)
 class Selection(Design):
-    """Row r is coordinate ``index[r]``. With a discrete latent there is a row for every datum and
-    state, so a regular index is kept as a slice."""
+    """Row r is coordinate ``start + index[r]``, or ``start + r`` if there is no index.
 
-    index: Tensor | slice
+    A discrete latent has such a design for each state, and they can share one index.
+    """
+
+    index: Tensor | None
     size: int
-
-    @staticmethod
-    def of(index: Tensor, size: int) -> "Selection":
-        if len(index) > _MIN_SLICED_ROWS:
-            first, second = index[:2].tolist()
-            if second > first and (index.diff() == second - first).all():
-                stop = first + len(index) * (second - first)
-                return Selection(slice(first, stop, second - first), size)
-        return Selection(index, size)
+    start: int = 0
+    rows: int = 0  # if there is no index
 
     def apply(self, vector: Tensor) -> Tensor:
-        if isinstance(self.index, slice):
-            return vector[self.index]
-        return vector.index_select(0, self.index)
+        if self.index is None:
+            return vector[self.start : self.start + self.rows]
+        return vector[self.start :].index_select(0, compact(self.index)).expand(self.index.shape)
 
     def transpose(self, values: Tensor) -> Tensor:
         return self.add_transposed(values, values.new_zeros(self.size))
 
     def add_transposed(self, values: Tensor, total: Tensor) -> Tensor:
-        if isinstance(self.index, slice):
-            total[self.index] += values
-            return total
-        return total.index_add_(0, self.index, values)
+        if self.index is None:
+            total[self.start : self.start + self.rows] += values
+        else:
+            index = compact(self.index)
+            total[self.start :].scatter_add_(0, index, values.sum_to_size(index.shape))
+        return total
 
 
 @dataclass(eq=False)

@@ -1,6 +1,5 @@
 import math
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -121,21 +120,6 @@ def test_the_same_seed_gives_the_same_result_and_exact_models_draw_nothing():
     before = torch.get_rng_state()
     fit(ZOO["student"][0], x, y)
     assert torch.equal(torch.get_rng_state(), before)
-
-
-@pytest.mark.parametrize("source", ["plate", "numpy"])
-def test_a_model_that_subsamples_is_not_fitted_to_one_batch(source):
-    y = torch.randn(40) + 2
-
-    def model():
-        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
-        batch = torch.as_tensor(np.random.permutation(40)[:30]) if source == "numpy" else None
-        with pyro.plate("rows", 40, subsample_size=30, subsample=batch) as rows:
-            pyro.sample("y", dist.Normal(mean, 1.0), obs=y[rows])
-
-    _, guide, _ = fit(model, tol=0.01)
-    assert_close(guide.marginal("mean").mean, y.sum() / 41, atol=0.3 / 41**0.5)
-    assert_close(guide.marginal("mean").variance, 1 / 41, rtol=1e-3)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -1,12 +1,19 @@
 """The Categorical family, which also serves one-hot and Binomial latents."""
 
+import math
 from collections.abc import Mapping
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.numerics import row_chunks
+
+
+def _least_logit(like: Tensor) -> float:
+    """Smaller probabilities, and their products, would be denormal and very slow."""
+    return math.log(torch.finfo(like.dtype).tiny) / 3
 
 
 def safe_log(probs: Tensor) -> Tensor:
@@ -24,10 +31,17 @@ def relative_entropy(probs: Tensor, others: Tensor | None = None) -> Tensor:
 
 
 class Categorical(Factor):
-    """Independent units with ``(U, K)`` probabilities. The coordinates are the state indicators."""
+    """Independent units with ``(U, K)`` probabilities.
+
+    The coordinates are the state indicators, state by state: a piece reads one state of all units.
+    """
 
     def __init__(self, probs: Tensor) -> None:
-        self.probs, self.mean = probs, probs.reshape(-1)
+        self.probs = probs
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        return self.probs.mT.reshape(-1)
 
     def natural_parameters(self) -> tuple[Tensor, ...]:
         return (safe_log(self.probs),)
@@ -39,7 +53,8 @@ class Categorical(Factor):
         return -relative_entropy(self.probs)
 
     def entropy(self) -> Tensor:
-        return self.unit_entropies().sum()
+        chunks = (self.mean[rows] for rows in row_chunks(len(self.mean), 4))
+        return -torch.stack([chunk @ safe_log(chunk) for chunk in chunks]).sum()
 
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, Categorical)
@@ -56,15 +71,15 @@ class Categorical(Factor):
         return below.sum(-1).to(noise.dtype)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        logits = messages.linear.reshape(self.probs.shape)
-        logits = logits if messages.natural is None else logits + messages.natural
-        return type(self)(
-            (logits if rate == 1 else safe_log(self.probs).lerp(logits, rate)).softmax(-1)
-        )
+        logits = messages.linear.reshape(self.probs.mT.shape)
+        logits = logits if messages.natural is None else logits + messages.natural.mT
+        logits = logits if rate == 1 else safe_log(self.probs.mT).lerp(logits, rate)
+        logits = (logits - logits.amax(0)).clamp_(min=_least_logit(logits)).exp_()
+        return Categorical(logits.div_(logits.sum(0)).mT)
 
     def to_fields(self) -> dict[str, Tensor]:
         return {"logits": safe_log(self.probs)}
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> "Categorical":
-        return cls(fields["logits"].softmax(-1))
+        return cls(fields["logits"].mT.softmax(0).mT)

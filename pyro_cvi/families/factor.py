@@ -101,6 +101,10 @@ class Factor(ABC):
 
     mean: Tensor  # (D,), of the coordinates
 
+    @property
+    def size(self) -> int:
+        return len(self.mean)
+
     def variance(self, design: Design) -> Tensor:
         """Var[A u] in each row. The planner asks it only of Gaussians."""
         raise NotImplementedError

@@ -62,7 +62,7 @@ class MarkovChain(Categorical):
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
         pairs = self.probs[self.previous].unsqueeze(-1) * self.transitions
-        return torch.cat([self.probs.reshape(-1), pairs.reshape(-1)])
+        return torch.cat([self.probs.mT.reshape(-1), pairs.reshape(-1)])
 
     def _expected(self, others: Tensor | None) -> Tensor:
         """Σ q log(q / others) over the transitions into each unit."""
@@ -73,6 +73,9 @@ class MarkovChain(Categorical):
 
     def unit_entropies(self) -> Tensor:
         return -self._expected(None)
+
+    def entropy(self) -> Tensor:
+        return self.unit_entropies().sum()
 
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, MarkovChain)
@@ -94,7 +97,7 @@ class MarkovChain(Categorical):
     def step(self, messages: Messages, rate: float) -> Factor | None:
         count, states, _ = self.transitions.shape
         own, pairs = messages.linear.split([count * states, count * states**2])
-        logits = pairs.reshape(count, states, states) + own.reshape(count, 1, states)
+        logits = pairs.reshape(count, states, states) + own.reshape(states, count).mT.unsqueeze(1)
         logits = logits if rate == 1 else safe_log(self.transitions).lerp(logits, rate)
         ordered = logits[self.order]
         # The total of all that follows each unit's state.

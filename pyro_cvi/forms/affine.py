@@ -7,6 +7,7 @@ one last axis of slots. So ``X @ w`` is ``coef = X`` with one shared row of ``in
 ``a[group]`` has one slot: no Jacobian is ever laid out.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.numerics import Shape, Workspace, broadcast_shapes, compact, shrunk, with_rank
+
+_LARGE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,19 @@ def _merged(parts: list[Part]) -> list[Part]:
     return [replace(first, coef=sum((part.coef for part in rest), first.coef))]
 
 
+def _plus(first: Tensor, second: Tensor) -> Tensor:
+    """The sum, without copying the data to add a zero to it."""
+    for data, other in ((first, second), (second, first)):
+        if (
+            data.numel() > _LARGE
+            and other.numel() == 1
+            and other.dim() <= data.dim()
+            and not other.any()
+        ):
+            return data
+    return first + second
+
+
 def _at_most_one(reads: list[Tensor]) -> bool:
     return bool((sum((read.sum(-1) for read in reads[1:]), reads[0].sum(-1)) <= 1).all())
 
@@ -80,7 +96,7 @@ class Affine:
         groups = (group if len(group) == 1 else _merged(group) for group in by_latent.values())
         return Affine(
             broadcast_shapes(first.shape, *(summand.shape for summand in rest)),
-            sum((summand.offset for summand in rest), first.offset),
+            functools.reduce(_plus, (summand.offset for summand in rest), first.offset),
             tuple(part for group in groups for part in group),
         )
 
@@ -132,6 +148,16 @@ class Affine:
         return self._rearranged(
             tuple(positions.shape), lambda tensor: tensor.reshape(-1, tensor.shape[-1])[distinct]
         )
+
+    def selected(self, axis: int, position: int) -> "Affine":
+        axis %= len(self.shape)
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+
+        def select(tensor: Tensor) -> Tensor:
+            distinct = compact(tensor.select(axis, position))
+            return distinct.expand(*distinct.shape[:-1], tensor.shape[-1])
+
+        return self._rearranged(shape, select)
 
     def rows(self, positions: Tensor | None) -> "Affine":
         """The one-dimensional form of the elements at flat ``positions``, or of all of them."""

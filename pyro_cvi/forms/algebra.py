@@ -4,7 +4,7 @@ A node has a form only if a rule proves it. Values are never probed: relu, clamp
 affine at almost every point.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -35,6 +35,7 @@ class Forms:
         self.space, self.statistics = space, statistics or Statistics()
         self._forms: dict[Node, Form] = {}
         self._seen: set[Node] = set()
+        self._constants: dict[Hashable, tuple[Tensor, Tensor]] = {}
 
     def extend(self, root: Node) -> list[Node]:
         """Derive the forms below a root, and return the nodes that were new, parents first."""
@@ -49,7 +50,14 @@ class Forms:
         return self._forms.get(node)
 
     def constant(self, value: Any) -> Tensor:
-        return self.space.real(compact(value) if isinstance(value, Tensor) else value)
+        if not isinstance(value, Tensor) or value.layout != torch.strided:
+            return self.space.real(value)
+        value = compact(value)
+        # The data is met once for each state of a discrete latent, and should be widened once.
+        key = value.data_ptr(), value.shape, value.stride(), value.dtype
+        if key not in self._constants:
+            self._constants[key] = value, self.space.real(value)
+        return self._constants[key][1]
 
     def affine(self, operand: Any) -> Affine | None:
         if not isinstance(operand, Node):
@@ -210,6 +218,9 @@ def _reshape(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _move(forms: Forms, node: Node, *operands: Any) -> Form | None:
+    if node.func is Tensor.select and len(node.args) == 3:
+        _, axis, position = node.args
+        return _rearrange(forms, operands, lambda only: only[0].selected(axis, position))
     routes = list(sources(node, forms.space))
 
     def move(affines: list[Affine]) -> Affine:

@@ -29,7 +29,7 @@ class Multiplier:
 
     def frame(self, shape: Shape) -> Shape:
         own = self.exponent.shape if self.exponent else ()
-        return broadcast_shapes(shape, own, *(each.index.shape for each in self.conditions))
+        return broadcast_shapes(shape, own, *(each.shape for each in self.conditions))
 
     def times(self, factor: Tensor) -> "Multiplier":
         weight, shape = compact(self.weight), broadcast_shapes(self.weight.shape, factor.shape)
@@ -60,7 +60,7 @@ class Multiplier:
     def _moved(self, weight: Tensor, move: Callable[[Affine], Affine]) -> "Multiplier":
         exponent = move(self.exponent) if self.exponent and self.exponent.shape else self.exponent
         conditions = tuple(
-            replace(each, index=move(Affine(tuple(each.index.shape), each.index)).offset)
+            each.moved(lambda index: move(Affine(tuple(index.shape), index)).offset)
             for each in self.conditions
         )
         return Multiplier(weight, exponent, conditions)
@@ -136,9 +136,7 @@ class Rows:
 
     def piece(self, body: Body, **details: Any) -> Piece:
         multiplier = self.multiplier
-        conditions = tuple(
-            replace(each, index=self.of(each.index)) for each in multiplier.conditions
-        )
+        conditions = tuple(each.moved(self.of) for each in multiplier.conditions)
         return Piece(
             body, self.of(self.frame_weight), self.form(multiplier.exponent), conditions, **details
         )

@@ -3,7 +3,7 @@
 log p = constant + Σ_pieces Σ_rows weight · [conditions hold] · exp(exponent) · body
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.expansion import Product
 from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.numerics import Shape, broadcast_shapes
 from pyro_cvi.tracing.graph import Node
 
 
@@ -30,7 +31,15 @@ class Condition:
     """That an element of a discrete latent is in some state."""
 
     latent: str
-    index: Tensor  # element · states + state
+    elements: Tensor  # flat
+    states: Tensor
+
+    @property
+    def shape(self) -> Shape:
+        return broadcast_shapes(self.elements.shape, self.states.shape)
+
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Condition":
+        return Condition(self.latent, move(self.elements), move(self.states))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from pyro_cvi.numerics import Shape, Workspace
@@ -31,8 +32,8 @@ def sources(node: Node, space: Workspace, rows: Tensor | None = None) -> Iterato
     numbered, starts = [], [0]
     for operand in operands:
         shape = shape_of(operand)
-        numbered.append(space.arange(math.prod(shape)).reshape(shape) + starts[-1])
         starts.append(starts[-1] + math.prod(shape))
+        numbered.append(torch.arange(*starts[-2:], device=space.device).reshape(shape))
     positions = rearrange(numbered)
     positions = positions if node.output is None else positions[node.output]
     positions = positions if rows is None else positions.reshape(-1)[rows]

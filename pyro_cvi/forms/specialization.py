@@ -11,11 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.owners import EVENT_RANKS, Owners, mixed_axes
 from pyro_cvi.forms.routes import shape_of
 from pyro_cvi.numerics import Shape, broadcast_shapes, compact, shrunk
 from pyro_cvi.tracing.graph import Node, Spec, call_node, leaves, map_nested
 from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, Op
+from pyro_cvi.tracing.primitives import pick
 
 Value = Node | Tensor
 
@@ -38,8 +40,8 @@ def _taken(value: Value, positions: Tensor) -> Value:
 
 
 class Specializer:
-    def __init__(self, owners: Owners) -> None:
-        self.owners, self.space = owners, owners.space
+    def __init__(self, owners: Owners, forms: Forms) -> None:
+        self.owners, self.forms, self.space = owners, forms, owners.space
         self._done: dict[tuple[Node, tuple[int, ...]], Value] = {}
 
     def __call__(self, node: Node, states: tuple[int, ...]) -> Value:
@@ -69,6 +71,8 @@ class Specializer:
         if op in ELEMENTWISE:
             values = {id(leaf): operand(leaf) for leaf in leaves((node.args, node.kwargs))}
             return self._call(node, values, broadcast_shapes(*map(shape_of, values.values())))
+        if node.func is pick and (picked := self._picked(node, operand)) is not None:
+            return picked
         moves = op is Op.RESHAPE or (op is Op.MOVE and len(operands) == 1) or node.func in INDEXING
         if moves and not any(
             isinstance(operand(x), Node) for x in leaves((node.args[1:], node.kwargs))
@@ -98,6 +102,36 @@ class Specializer:
             meaning=meaning if keeps else None,
             label=node.label,
         )
+
+    def _picked(self, node: Node, operand: Any) -> Value | None:
+        """One column of a table, which is found without numbering all its entries."""
+        table, state = map(operand, node.args)
+        if isinstance(state, Node) or state.numel() > 1 or not isinstance(table, Node):
+            return None
+        return self._column(table, int(state))
+
+    def _column(self, table: Node, column: int) -> Value:
+        """Selecting commutes with elementwise operations, so it is done as early as it can be."""
+        if not table.shape:
+            return table
+        key, shape = (table, (-1, column)), table.shape[:-1]
+        if key in self._done:
+            return self._done[key]
+        if table.meaning.op in ELEMENTWISE and self.forms.get(table) is None:
+
+            def own(leaf: Any) -> Any:
+                if isinstance(leaf, Node):
+                    return self._column(leaf, column)
+                is_row = isinstance(leaf, Tensor) and leaf.dim()
+                return leaf.detach()[..., column % leaf.shape[-1]] if is_row else leaf
+
+            values = {id(leaf): own(leaf) for leaf in leaves((table.args, table.kwargs))}
+            result = self._call(table, values, shape)
+        else:
+            arguments = (table, -1, column % table.shape[-1])
+            result = call_node(Tensor.select, arguments, {}, Spec(shape, table.dtype))
+        self._done[key] = result
+        return result
 
     def _move(self, node: Node, operand: Any) -> Value:
         table = node.args[0]

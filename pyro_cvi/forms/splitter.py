@@ -31,10 +31,12 @@ from pyro_cvi.tracing.primitives import pick
 
 Shares = Iterable[tuple[Any, Multiplier]]
 
-# An impossible state's log-density, made finite so that its zero probability can multiply it.
+# An impossible state's log-density, made finite so that its vanishing probability can multiply it.
 _IMPOSSIBLE = -1e30
 # Rows are grouped by their matrix once a matrix for each row would take this many elements.
 _MAX_GATHERED_MATRICES = 2**18
+# With more rows than this, a piece for each state is quicker, since its arrays stay in cache.
+_MAX_PICKED_AT_ONCE = 4096
 
 
 def _squared_operand(node: Node) -> Any:
@@ -50,7 +52,7 @@ class Splitter:
     def __init__(self, forms: Forms, states: Mapping[str, int], *, kernels: bool = True) -> None:
         self.forms, self.space, self.kernels = forms, forms.space, kernels
         self.owners = Owners(states, forms.space)
-        self.specialize = Specializer(self.owners)
+        self.specialize = Specializer(self.owners, forms)
         # A node is closed if it splits without any kernel or opaque body.
         self.closed: set[Node] = set()
 
@@ -129,7 +131,7 @@ class Splitter:
         if ownership is None or any(slot.latent in conditioned for slot in ownership.slots):
             return self.shares(node, multiplier)
         options = [
-            [Condition(slot.latent, slot.elements * count + state) for state in range(count)]
+            [Condition(slot.latent, slot.elements, state) for state in self.space.arange(count)]
             for slot in ownership.slots
             for count in [self.owners.states[slot.latent]]
         ]
@@ -144,6 +146,8 @@ class Splitter:
     def all_states_at_once(self, node: Node, multiplier: Multiplier) -> Shares | None:
         """A table picked by a latent is the sum of all its entries, each under its condition."""
         table, state = node.args
+        if node.numel > _MAX_PICKED_AT_ONCE:
+            return None
         source = state
         while isinstance(source, Node) and source.meaning.op in REARRANGING:
             if len(source.meaning.operands) > 1:
@@ -156,8 +160,8 @@ class Splitter:
         if slot.latent in getattr(table, "latents", ()) or count != self.owners.states[slot.latent]:
             return None
         share = multiplier.before_sum(node.shape, (*node.shape, count), [len(node.shape)], False)
-        index = slot.elements.unsqueeze(-1) * count + self.space.arange(count)
-        return [(table, share.given(Condition(slot.latent, index)))]
+        condition = Condition(slot.latent, slot.elements.unsqueeze(-1), self.space.arange(count))
+        return [(table, share.given(condition))]
 
     def scale(self, operand: Any) -> Monomial | None:
         """The operand as a monomial, unless it is a probability, which has no closed E[exp]."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from pyro_cvi.forms.affine import Affine, Form, Monomial, Part
-from pyro_cvi.numerics import Shape, Workspace
+from pyro_cvi.numerics import Shape, Workspace, row_chunks
 from pyro_cvi.tracing.graph import Node
 
 
@@ -80,6 +80,7 @@ class Statistics:
         length, index = self.simplices[part.latent], part.index.squeeze(-1)
         if index.shape[-1] != length:
             return False
-        index = index.sort(-1).values if length == 2 else index
-        in_order = torch.equal(index, index[..., :1] + torch.arange(length, device=index.device))
-        return in_order and not (index[..., 0] % length).any()
+        index = (index.sort(-1).values if length == 2 else index).reshape(-1, length)
+        steps = torch.arange(length, device=index.device)
+        chunks = (index[rows] for rows in row_chunks(*index.shape))
+        return all(torch.equal(chunk, chunk[:, :1] // length * length + steps) for chunk in chunks)

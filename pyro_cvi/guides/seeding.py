@@ -7,9 +7,12 @@ components so far explain a row.
 import copy
 import math
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pyro_cvi.errors import NumericalError
 from pyro_cvi.families.dirichlet import Dirichlet
@@ -18,10 +21,13 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
 from pyro_cvi.updates.mirror import sweep
 
-_MAX_CANDIDATES = 5
+# Of the distance, in each candidate's choice of seeds. High ones find every cluster, and outliers.
+_POWERS = (4, 2, 1, 4, 1)
 _ROWS_FOR_CANDIDATES = 2**19  # over all candidates and pieces
 _TRIAL_SWEEPS = 10
-_EM_SWEEPS = 60
+# From nearly equal components, the directions that the data supports grow first. A wide start
+# finds worse optima, and momentum makes up for the slow growth of a narrow one.
+_EM_SWEEPS, _EM_SPREAD, _EM_MOMENTUM = 30, 0.1, 0.95
 
 
 class _Mixture:
@@ -29,15 +35,17 @@ class _Mixture:
         self.start, self.assignments, self.components = estimate.redrawn(), assignments, components
 
     def assigned(self, number: int, weights: Tensor) -> Factor:
-        """A stand-in for a discrete factor, through which others see these ``(U, K)`` weights."""
+        """A stand-in for a discrete factor, through which others see these ``(K, U)`` weights."""
         factor = copy.copy(self.start.factors[number])
-        factor.mean = self.start.plan.trace.workspace.zeros(self.start.plan.blocks[number].size)
-        factor.mean[: weights.numel()] = weights.reshape(-1)
+        pairs = self.start.plan.blocks[number].size - weights.numel()
+        factor.mean = (
+            functional.pad(weights.reshape(-1), (0, pairs)) if pairs else weights.reshape(-1)
+        )
         return factor
 
     def shape(self, number: int) -> tuple[int, int]:
         block = self.start.plan.blocks[number]
-        return block.free_size, block.latents[0].states
+        return block.latents[0].states, block.free_size
 
     def fitted(self, estimate: Estimate) -> Estimate:
         return sweep(estimate, self.components, measured=False)[0]
@@ -49,52 +57,54 @@ class _Mixture:
         return sweep(restored, self.assignments, measured=False)[0]
 
     def fits(self, estimate: Estimate, number: int) -> Tensor:
-        units, states = self.shape(number)
-        return estimate.messages(number).linear[: units * states].reshape(units, states)
+        states, units = self.shape(number)
+        return estimate.messages(number).linear[: states * units].reshape(states, units)
 
     def seeded(self, power: int) -> Estimate:
         """As k-means++ does, found each component on a row that the others explain badly."""
         estimate = self.start
         for number in self.assignments:
-            units, states = self.shape(number)
-            before, weights = estimate, self.start.plan.trace.workspace.zeros(units, states)
-            chances = torch.ones_like(weights[:, 0])
+            states, units = self.shape(number)
+            before, weights = estimate, self.start.plan.trace.workspace.zeros(states, units)
+            chances = torch.ones_like(weights[0])
             for state in range(states):
-                weights[torch.multinomial(chances, 1), state] = units / states
+                weights[state, (chances / torch.empty_like(chances).exponential_()).argmax()] = (
+                    units / states
+                )
                 estimate = self.fitted(before.replace({number: self.assigned(number, weights)}))
-                best = self.fits(estimate, number)[:, : state + 1].amax(-1)
+                best = self.fits(estimate, number)[: state + 1].amax(0)
                 deficit = best.max() - best
                 chances = (deficit / deficit.max()).nan_to_num(1.0) ** power + 1e-12
-        return self.reassigned(estimate)
+        return self.fitted(self.reassigned(estimate))
 
     def by_em(self) -> Estimate:
-        """From random assignments, with log E[θ] for E[log θ].
+        """From random components, with log E[θ] for E[log θ].
 
         E[log θ] punishes small counts so hard that the first assignments would stick for good.
         """
-        space = self.start.plan.trace.workspace
-        draws = {n: space.zeros(*self.shape(n)).exponential_() for n in self.assignments}
-        estimate = self.start.replace(
-            {n: self.assigned(n, x.div_(x.sum(-1, True))) for n, x in draws.items()}
-        )
-        del draws
+        estimate = self.fitted(self.start)
+        own: dict[int, Any] = {number: estimate.factors[number] for number in self.components}
+        own = {
+            n: type(x)(x.eta * (_EM_SPREAD * torch.randn_like(x.eta)).exp()) for n, x in own.items()
+        }
+        last = own
         for _ in range(_EM_SWEEPS):
-            factors = (estimate := self.fitted(estimate)).factors
-            own = {
-                n: factor for n in self.components if isinstance(factor := factors[n], Dirichlet)
+            ahead = {
+                n: type(x)(x.eta * (x.eta / last[n].eta) ** _EM_MOMENTUM) for n, x in own.items()
             }
             estimate = estimate.replace(
-                {number: factor.at_its_mean() for number, factor in own.items()}
+                {number: factor.at_its_mean() for number, factor in ahead.items()}
             )
-            estimate = self.reassigned(estimate).replace(own)
+            estimate = self.fitted(self.reassigned(estimate))
+            last, own = own, {number: estimate.factors[number] for number in self.components}
         return estimate
 
-    def tried(self, make: Callable[[], Estimate]) -> tuple[float, Estimate]:
+    def tried(self, make: Callable[[], Estimate], sweeps: int) -> tuple[float, Estimate]:
         """A start, after enough steps to judge it by its loss."""
         try:
             estimate = make()
-            for _ in range(_TRIAL_SWEEPS):
-                estimate = sweep(self.fitted(estimate), self.assignments, measured=False)[0]
+            for _ in range(sweeps):
+                estimate = self.fitted(sweep(estimate, self.assignments, measured=False)[0])
             loss = estimate.loss()
         except NumericalError:
             return math.inf, self.start  # the first step says what is wrong
@@ -102,9 +112,9 @@ class _Mixture:
 
     def candidates(self, counts_only: bool) -> Iterator[Callable[[], Estimate]]:
         rows = sum(len(bound.weight) for bound in self.start.plan.pieces)
-        count = max(1, min(_MAX_CANDIDATES, _ROWS_FOR_CANDIDATES // rows))
+        count = max(1, min(len(_POWERS), _ROWS_FOR_CANDIDATES // rows))
         for index in range(count):
-            yield self.by_em if counts_only else lambda power=2 - index % 2: self.seeded(power)  # type: ignore[misc]
+            yield self.by_em if counts_only else partial(self.seeded, _POWERS[index])
         if count > 1:  # the priors may tell the components apart, and seeds may contradict them
             yield lambda: self.reassigned(self.start)
 
@@ -138,9 +148,13 @@ def break_symmetry(estimate: Estimate, new: Collection[int], chosen: bool) -> Es
         return estimate
     mixture = _Mixture(estimate, assignments, components)
     if chosen and all(
-        mixture.fits(mixture.start, n).diff(dim=-1).std(0, correction=0).amin() > 1e-6
+        mixture.fits(mixture.start, n).diff(dim=0).std(-1, correction=0).amin() > 1e-6
         for n in assignments
     ):
         return mixture.reassigned(mixture.start)
     counts_only = all(isinstance(estimate.factors[number], Dirichlet) for number in components)
-    return min(map(mixture.tried, mixture.candidates(counts_only)), key=lambda pair: pair[0])[1]
+    candidates = list(mixture.candidates(counts_only))
+    tried = (
+        mixture.tried(make, _TRIAL_SWEEPS if len(candidates) > 1 else 0) for make in candidates
+    )
+    return min(tried, key=lambda pair: pair[0])[1]

@@ -50,7 +50,7 @@ def _same_pattern(first: Tensor | None, second: Tensor | None) -> bool:
 
 def _carried_over(block: Block, old: Record | None) -> Factor | None:
     """The held factor, if it serves the block without any loss."""
-    if old is None or old.block.family != block.family or len(old.factor.mean) != block.size:
+    if old is None or old.block.family != block.family or old.factor.size != block.size:
         return None
     if isinstance(old.factor, DualGaussian) and block.structure in ("dense", "dual"):
         # Changing data adds rows, until the dense form is the smaller one.
@@ -85,7 +85,7 @@ class Starts:
         if block.family == CATEGORICAL:
             states = block.latents[0].states
             if block.pattern is None:
-                return Categorical(self.space.ones(block.free_size, states) / states)
+                return Categorical(self.space.real(1 / states).expand(block.free_size, states))
             return MarkovChain(
                 self.space.ones(block.free_size, states, states) / states, block.pattern
             )
@@ -175,5 +175,11 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
     }:
         estimate = _narrowed(estimate, starts, gaussians)
     estimate = break_symmetry(estimate, new, chosen)
-    hidden = [number for number, block in enumerate(plan.blocks) if block.latents[0].is_hidden]
-    return sweep(estimate.redrawn(), hidden, measured=False)[0] if hidden else estimate
+    # Rows that have no identity from one batch to the next are assigned before anything reads them.
+    anonymous = [
+        number
+        for number, block in enumerate(plan.blocks)
+        if block.family == CATEGORICAL
+        and (block.latents[0].is_hidden or block.latents[0].repeats > 1 or (number in new and starts.held))
+    ]
+    return sweep(estimate.redrawn(), anonymous, measured=False)[0] if anonymous else estimate

@@ -22,7 +22,10 @@ class Moments(NamedTuple):
 
 def mean_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:
     shares = (design.apply(factors[number].mean) for number, design in predictor.designs.items())
-    return sum(shares, predictor.offset)
+    return sum(
+        shares,
+        predictor.offset if predictor.has_offset or predictor.offset.dim() > 1 else next(shares),
+    )
 
 
 def variance_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:

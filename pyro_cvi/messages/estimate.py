@@ -20,6 +20,7 @@ from pyro_cvi.messages.opaque import Key
 from pyro_cvi.messages.quadrature import quadrature_moments
 from pyro_cvi.messages.sampled import Averages, SampledTerms
 from pyro_cvi.messages.scalar_quadrature import scalar_moments, units_read
+from pyro_cvi.numerics import compact
 from pyro_cvi.planning.plan import BoundPiece, Plan
 
 
@@ -37,6 +38,12 @@ def joint_factor(
         if owner is None
         else NormalGamma(gaussian, precision, owner)
     )
+
+
+def _product(bound: BoundPiece, scale: Tensor, value: Tensor) -> Tensor:
+    if scale is bound.weight and not bound.has_weight:
+        return value.expand(scale.shape)
+    return (compact(scale) * compact(value)).expand(scale.shape)
 
 
 class Estimate:
@@ -95,7 +102,9 @@ class Estimate:
                 self._exponentials[bound] = scale * sum(logs, bound.exponent.offset).exp()
             scale = self._exponentials[bound]
         for place, (number, design) in enumerate(bound.conditions):
-            scale = scale if place == without else scale * design.apply(self.factors[number].mean)
+            if place != without:
+                chance = design.apply(self.factors[number].mean)
+                scale = chance if scale is bound.weight and not bound.has_weight else scale * chance
         return scale
 
     def _body(self, bound: BoundPiece) -> Moments:
@@ -221,7 +230,9 @@ class Estimate:
         for bound in plan.touching[number]:
             for place, (conditioned, design) in enumerate(bound.conditions):
                 if conditioned == number:
-                    messages.add(design, self._scale(bound, place) * self._body(bound).value)
+                    messages.add(
+                        design, _product(bound, self._scale(bound, place), self._body(bound).value)
+                    )
             if bound.exponent and number in bound.exponent.designs:
                 value = self._body(bound).value
                 if tied in bound.body_blocks and bound.predictor:
@@ -237,7 +248,7 @@ class Estimate:
         weight = plan.blocks[number].weight
         if isinstance(weight, Tensor):
             assert isinstance(factor, Categorical)
-            weight = weight.to(factor.mean).repeat_interleave(factor.probs.shape[-1])
+            weight = weight.to(factor.mean).repeat(factor.probs.shape[-1])
             return Messages(torch.where(weight > 0, messages.linear / weight, 0.0))
         return messages if weight == 1 else messages.divided(weight)
 

@@ -1,6 +1,6 @@
 """Closed expectations of bodies that read whole vectors: quadratic forms and inner products."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -46,14 +46,28 @@ def _matrices(bound: BoundPiece, factors: Sequence[Factor]) -> Tensor:
     return wishart.mean_matrix[bound.matrix[1]]
 
 
+def _mean_columns(bound: BoundPiece, factors: Sequence[Factor]) -> Iterator[tuple[slice, Tensor]]:
+    """E[p] as ``(E, rows)`` chunks that stay in cache."""
+    assert bound.predictor is not None
+    shape = len(bound.weight), bound.predictor.offset.shape[-1]
+    shares = (design.apply(factors[n].mean) for n, design in bound.predictor.designs.items())
+    own = sum(shares, bound.weight.new_zeros(1, 1)).expand(shape).mT
+    offset = bound.predictor.offset.expand(shape).mT
+    return ((rows, offset[:, rows] + own[:, rows]) for rows in row_chunks(shape[0], 4 * shape[1]))
+
+
 def quadratic_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
     """E[pᵀ Λ p] = E[p]ᵀ E[Λ] E[p] + tr(E[Λ] Cov[p])."""
     assert bound.predictor is not None
-    mean, matrices = mean_of(bound.predictor, factors), _matrices(bound, factors)
+    matrices = _matrices(bound, factors)
     spread = (matrices * _covariance(bound.predictor, factors)).sum((-2, -1))
-    return Moments(
-        (torch.linalg.vecdot(_times(mean, matrices), mean) + spread).expand(len(bound.weight))
-    )
+    if len(matrices) == 1:
+        squares = [
+            (matrices[0] @ mean).mul_(mean).sum(0) for _, mean in _mean_columns(bound, factors)
+        ]
+        return Moments(torch.cat(squares).add_(spread))
+    mean = mean_of(bound.predictor, factors)
+    return Moments(torch.linalg.vecdot(_times(mean, matrices), mean) + spread)
 
 
 def send_quadratic(
@@ -66,21 +80,26 @@ def send_quadratic(
 ) -> None:
     """``tied`` is a Gaussian block whose covariance the Wishart's message leaves out."""
     assert bound.predictor is not None and bound.matrix is not None
-    mean, which = mean_of(bound.predictor, factors).expand(len(scale), -1), bound.matrix[1]
+    predictor, which = bound.predictor, bound.matrix[1]
     if number != bound.matrix[0]:
-        design, matrices = bound.predictor.designs[number], _matrices(bound, factors)
+        design, matrices = predictor.designs[number], _matrices(bound, factors)
         assert isinstance(design, VectorDesign)
         if len(matrices) == len(design.index) == 1:
-            mean, scale = (scale @ mean)[None], scale.sum(0, True)
+            totals = [mean @ scale[rows] for rows, mean in _mean_columns(bound, factors)]
+            weighted, scale = torch.stack(totals).sum(0, True), scale.sum(0, True)
         else:
-            mean = scale[:, None] * mean
-        _send(messages, design, 2 * _times(mean, matrices), -2 * scale[:, None, None] * matrices)
+            weighted = scale[:, None] * mean_of(predictor, factors)
+        _send(
+            messages, design, 2 * _times(weighted, matrices), -2 * scale[:, None, None] * matrices
+        )
         return
-    covariance = _covariance(bound.predictor, factors, tied)
+    covariance = _covariance(predictor, factors, tied)
     if len(which) == 1:
         spread = torch.tensordot(scale.sum_to_size(len(covariance)), covariance, 1)
-        scatter = ((mean.mT * scale) @ mean + spread)[None]
+        outer = ((mean * scale[rows]) @ mean.mT for rows, mean in _mean_columns(bound, factors))
+        scatter = sum(outer, spread)[None]
     else:
+        mean = mean_of(predictor, factors)
         scatter = scale[:, None, None] * (mean.unsqueeze(-1) * mean.unsqueeze(-2) + covariance)
     entries = scatter[0].numel()
     count = len(messages.linear) // (1 + 2 * entries)

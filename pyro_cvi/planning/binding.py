@@ -1,6 +1,6 @@
 """Turn affine forms of named latents into designs on the coordinates of blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from pyro_cvi.planning.plan import BoundPiece, BoundSide, Predictor
 _DENSE_COLUMNS_PER_SLOT = 6
 # A design with no more entries than this stays sparse, so that it can be fused with others.
 _FEW_ENTRIES = 16
+_LONG_INDEX = 4096
 
 
 def _columns(parts: Sequence[Part], rows: int) -> Tensor:
@@ -46,8 +47,6 @@ def _slots(parts: Sequence[Part], shape: Sequence[int], block: Block) -> tuple[T
 
 def _design(parts: Sequence[Part], rows: int, block: Block, body: Body | None) -> Design:
     slots = sum(part.slots for part in parts)
-    if body is Body.LINEAR and slots == 1 and (compact(parts[0].coef) == 1).all():
-        return Selection.of(_slots(parts, [rows], block)[1][:, 0], block.size)
     names = sorted({part.latent for part in parts}, key=lambda name: block.spans[name].start)
     spans = [block.spans[name] for name in names]
     width = sum(span.stop - span.start for span in spans)
@@ -75,7 +74,30 @@ def _vector_design(parts: Sequence[Part], block: Block) -> Design:
 class Binder:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = blocks
+        self._indices: list[Tensor] = []
+        # By address. Each entry keeps its tensor alive, so that the address is not reused.
+        self._seen: dict[Hashable, tuple[Tensor, Tensor | None, int]] = {}
+        self._offsets: dict[Hashable, tuple[Tensor, Tensor]] = {}
         self.numbers = {name: number for number, block in enumerate(blocks) for name in block.names}
+
+    def design(self, parts: Sequence[Part], rows: int, block: Block, body: Body | None) -> Design:
+        (part, *others) = parts
+        if (
+            body is Body.LINEAR
+            and not others
+            and part.slots == 1
+            and (compact(part.coef) == 1).all()
+        ):
+            return self.selection(
+                part.index.expand(rows, 1)[:, 0], block.size, block.spans[part.latent].start
+            )
+        return _design(parts, rows, block, body)
+
+    def vector_offset(self, offset: Tensor) -> Tensor:
+        """Column by column in memory, where sums over a short axis are quick; and once for all states."""
+        if (key := (offset.data_ptr(), offset.stride(), offset.shape)) not in self._offsets:
+            self._offsets[key] = offset, offset.mT.contiguous().mT
+        return self._offsets[key][1]
 
     def predictor(self, form: Affine, body: Body | None = None) -> Predictor:
         by_block: dict[int, list[Part]] = {}
@@ -83,28 +105,54 @@ class Binder:
             by_block.setdefault(self.numbers[part.latent], []).append(part)
         if len(form.shape) == 2:
             return Predictor(
-                form.offset, {n: _vector_design(p, self.blocks[n]) for n, p in by_block.items()}
+                self.vector_offset(form.offset),
+                {n: _vector_design(p, self.blocks[n]) for n, p in by_block.items()},
             )
         designs = {
-            n: _design(parts, form.shape[0], self.blocks[n], body) for n, parts in by_block.items()
+            n: self.design(parts, form.shape[0], self.blocks[n], body)
+            for n, parts in by_block.items()
         }
         return Predictor(form.offset.expand(form.shape), designs)
 
-    def conditions(self, conditions: Sequence[Condition]) -> tuple[tuple[int, Selection], ...]:
-        found = [
-            (number, _shifted(each.index, self.blocks[number].spans[each.latent].start))
-            for each in conditions
-            for number in [self.numbers[each.latent]]
-        ]
-        if len(found) == 2 and (block := self.blocks[found[0][0]]).structure == "chain":
-            states = block.latents[0].states
-            earlier, later = (
-                extreme(found[0][1], found[1][1]) for extreme in (torch.minimum, torch.maximum)
+    def selection(self, index: Tensor, size: int, start: int = 0) -> Selection:
+        """A long index is dropped if it only counts, or shared with one that is a shift of it."""
+        if len(compact(index)) <= _LONG_INDEX:
+            return Selection(_shifted(compact(index), start).expand(index.shape), size)
+        if (key := (index.data_ptr(), index.stride(), len(index))) not in self._seen:
+            lowest = int(index.min())
+            own = (index - lowest).contiguous()
+            counts = lowest == index[0] and torch.equal(
+                own, torch.arange(len(own), device=own.device)
             )
-            pair = (later // states * states + earlier % states) * states + later % states
-            found = [(found[0][0], block.free_size * states + pair)]
+            known = None if counts else next((x for x in self._indices if torch.equal(x, own)), own)
+            self._indices += [own] if known is own else []
+            self._seen[key] = index, known, lowest
+        _, known, lowest = self._seen[key]
+        return Selection(known, size, start + lowest, len(index))
+
+    def conditions(self, conditions: Sequence[Condition]) -> tuple[tuple[int, Selection], ...]:
+        numbers = [self.numbers[each.latent] for each in conditions]
+        if len(numbers) == 2 and (block := self.blocks[numbers[0]]).structure == "chain":
+            first, second = (
+                each.elements + block.free_spans[each.latent].start for each in conditions
+            )
+            states, (own, other) = block.latents[0].states, (each.states for each in conditions)
+            pair = torch.where(first < second, own * states + other, other * states + own)
+            index = torch.maximum(first, second) * states**2 + pair
+            return ((numbers[0], self.selection(index, block.size, block.free_size * states)),)
         return tuple(
-            (number, Selection.of(index, self.blocks[number].size)) for number, index in found
+            (number, self._state(each, self.blocks[number]))
+            for number, each in zip(numbers, conditions, strict=True)
+        )
+
+    def _state(self, condition: Condition, block: Block) -> Selection:
+        start = block.free_spans[condition.latent].start
+        if len(condition.elements) > _LONG_INDEX and len(compact(condition.states)) == 1:
+            return self.selection(
+                condition.elements, block.size, start + int(condition.states[0]) * block.free_size
+            )
+        return self.selection(
+            condition.states * block.free_size + condition.elements, block.size, start
         )
 
     def bind(self, site: str, piece: Piece) -> BoundPiece:

@@ -20,12 +20,10 @@ def _previous_units(block: Block, links: Sequence[Piece]) -> Tensor | None:
     """Each unit's predecessor or -1, if the pieces join the units in simple paths."""
     if any(len(piece.conditions) != 2 for piece in links):
         return None
-    states, count = block.latents[0].states, block.free_size
+    count = block.free_size
     ends = torch.cat(
         [
-            torch.stack(
-                [c.index // states + block.free_spans[c.latent].start for c in piece.conditions]
-            )
+            torch.stack([c.elements + block.free_spans[c.latent].start for c in piece.conditions])
             for piece in links
         ],
         -1,

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_cvi.design import Design, Selection
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.forms.pieces import Body
+from pyro_cvi.numerics import compact
 from pyro_cvi.planning.blocks import GAMMA_POWERS, Block
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
@@ -17,6 +18,8 @@ from pyro_cvi.tracing.trace import Trace
 MAX_DENSE = 4096
 # Sampled curvature between D coordinates takes 4 D draws per step.
 MAX_SAMPLED_DENSE = 512
+# From this many rows, it pays to find out that adding or multiplying would change nothing.
+_MANY_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Predictor:
 
     offset: Tensor
     designs: dict[int, Design]  # by block number
+
+    @cached_property
+    def has_offset(self) -> bool:
+        return not self.designs or len(self.offset) < _MANY_ROWS or bool(compact(self.offset).any())
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,10 @@ class BoundPiece:
     @property
     def exponent_blocks(self) -> frozenset[int]:
         return frozenset(self.exponent.designs if self.exponent else ())
+
+    @cached_property
+    def has_weight(self) -> bool:
+        return len(self.weight) < _MANY_ROWS or bool((compact(self.weight) != 1).any())
 
     @property
     def has_random_scale(self) -> bool:

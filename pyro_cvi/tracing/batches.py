@@ -30,6 +30,20 @@ class Batches(Messenger):
         self.passes = Passes(dict(passes.remaining))
         self.chosen: dict[tuple[str, int], Tensor] = {}
 
+    def exact_pass(self) -> tuple[Passes, list[float]]:
+        """Batches of a model's one plate, and weights with which they count each row once.
+
+        A short last batch is filled up with copies of row 0, which one more batch subtracts.
+        """
+        if len(self.chosen) != 1:
+            return Passes(), []
+        ((key, rows),) = self.chosen.items()
+        count, filling = len(rows), -key[1] % len(rows)
+        copies = rows.new_zeros(filling + count if filling else 0)
+        order = torch.cat([torch.arange(key[1], device=rows.device), copies])
+        weights = [1.0] * ((key[1] + filling) // count) + ([-filling / count] if filling else [])
+        return Passes({key: order}), weights
+
     def _pyro_sample(self, site: Site) -> None:
         if not site_is_subsample(site) or site["value"] is not None:
             return

@@ -6,7 +6,7 @@ from them, are run on the meta device and computed only if the model reads them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,10 @@ from pyro_cvi.tracing.operations import INDEXING, Function
 
 _LARGE_SELECTION = 2**17
 _LARGE_OPERAND = 2**21
+
+# Meta kernels are written in Python and slow, and every step asks for the same shapes.
+_results: dict[Hashable, Any] = {}
+_MAX_REMEMBERED = 1024
 
 
 def may_be_large(func: Function, args: Sequence[Any], inputs: Sequence[Tensor]) -> bool:
@@ -30,9 +34,7 @@ def may_be_large(func: Function, args: Sequence[Any], inputs: Sequence[Tensor]) 
     return max(indices) * table.numel() > _LARGE_SELECTION * min(table.shape, default=1)
 
 
-def stand_ins(func: Function, args: Any, kwargs: Any, device: torch.device) -> Any:
-    """Tensors of the results' shapes that take no memory, or None if the values decide those."""
-
+def _on_meta(func: Function, args: Any, kwargs: Any) -> Any:
     def to_meta(leaf: Any) -> Any:
         return (
             torch.empty(leaf.shape, dtype=leaf.dtype, device="meta")
@@ -40,13 +42,27 @@ def stand_ins(func: Function, args: Any, kwargs: Any, device: torch.device) -> A
             else leaf
         )
 
+    def describe(leaf: Any) -> Any:
+        return (leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else leaf
+
+    key = func, torch.get_default_dtype(), repr(map_nested(describe, (args, kwargs)))
+    if key not in _results:
+        if len(_results) == _MAX_REMEMBERED:
+            _results.clear()
+        try:
+            _results[key] = func(*map_nested(to_meta, args), **map_nested(to_meta, kwargs))
+        except (RuntimeError, TypeError):
+            _results[key] = None
+    return _results[key]
+
+
+def stand_ins(func: Function, args: Any, kwargs: Any, device: torch.device) -> Any:
+    """Tensors of the results' shapes that take no memory, or None if the values decide those."""
+
     def stand_in(result: Tensor) -> Tensor:
         return torch.zeros((), dtype=result.dtype, device=device).expand(result.shape)
 
-    try:
-        result = func(*map_nested(to_meta, args), **map_nested(to_meta, kwargs))
-    except (RuntimeError, TypeError):
-        return None
+    result = _on_meta(func, args, kwargs)
     if isinstance(result, Tensor):
         return stand_in(result)
     if isinstance(result, (tuple, list)) and all(isinstance(each, Tensor) for each in result):

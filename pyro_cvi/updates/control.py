@@ -8,6 +8,7 @@ import torch
 
 from pyro_cvi.errors import NumericalError, OptionError
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import CATEGORICAL
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.mirror import Move, sweep
@@ -21,7 +22,7 @@ _MAX_LOCAL_SWEEPS = 20
 _LOCAL_SLACK = 100
 _MINIBATCH_SLACK = 10
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
-_COORDINATES_PER_TOLERANCE = 100
+_MANY_COORDINATES = 1000
 _PAIRS_FOR_LOSS = 1024
 
 
@@ -162,20 +163,27 @@ def _exact_step(
         min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf and not stepped else 0.0
     )
     remaining = max(1 / (1 - contraction), extrapolation.reach)
-    converged = norm * max(1.0, remaining / 10) < settings.tol * _tolerance_units(before.plan)
+    converged = norm * max(1.0, remaining / 10) < settings.tol or norm < _creep(
+        before.plan, settings.tol
+    )
     if not step_size and (control.extrapolation.iterates or contraction > _SLOW or stepped):
         extrapolation = extrapolation.after(after)
     return after, moves, replace(control, extrapolation=extrapolation, converged=converged)
 
 
-def _tolerance_units(plan: Plan) -> float:
-    """Mixtures and factorizations creep on forever in some of their many coordinates."""
-    creeps = any(bound.conditions or bound.product for bound in plan.pieces)
-    return (
-        max(1.0, sum(block.free_size for block in plan.blocks) / _COORDINATES_PER_TOLERANCE)
-        if creeps
-        else 1.0
-    )
+def _creep(plan: Plan, tol: float) -> float:
+    """The step length at which a large mixture or factorization is left to stand.
+
+    Among very many coordinates some always creep on. So the bound grows with their number, until
+    it allows each a squared step of ``tol``, which is what noise is allowed.
+    """
+    continuous = sum(block.free_size for block in plan.blocks if block.family != CATEGORICAL)
+    if continuous < _MANY_COORDINATES or not any(
+        each.conditions or each.product for each in plan.pieces
+    ):
+        return 0.0
+    every = sum(block.free_size for block in plan.blocks)
+    return min(tol * (continuous / _MANY_COORDINATES) ** 2, math.sqrt(tol * every))
 
 
 def advance(

@@ -64,7 +64,8 @@ class NoiseSchedule:
             drifting = displacement > window.steps / 2 * window.travelled
             return NoiseSchedule(self.pairs, min(1.0, self.ceiling * (2 if drifting else 1)))
         coordinates = sum(len(new[number].mean) for number in moves)
-        error, spread = window.scatter / window.steps / coordinates, displacement / 2 / coordinates
+        # Most of a window's displacement is the larger error with which it began.
+        error, spread = window.scatter / window.steps / coordinates, displacement / 4 / coordinates
         # Batches from shuffled passes cancel, which only the displacement shows. But one
         # displacement can be small by chance, so the last must agree.
         if pairs[1] == 0:

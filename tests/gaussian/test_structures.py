@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pyro_cvi.design import DenseDesign, SparseDesign
-from pyro_cvi.families.factor import Messages, RowMessage
+from pyro_cvi.families.factor import Messages
 from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.gaussian.dual import DualGaussian
@@ -21,7 +21,7 @@ def random_messages(size):
     pairs = [
         (SparseDesign(torch.ones(size, 1), torch.arange(size)[:, None], size), torch.eye(size)),
         (
-            SparseDesign.coalesced(coef, index, size),
+            SparseDesign(coef, index, size),
             (torch.eye(size)[index] * coef[..., None]).sum(1),
         ),
         (DenseDesign(matrix, columns, size), matrix @ torch.eye(size)[columns]),
@@ -31,7 +31,7 @@ def random_messages(size):
         slope, curvature = torch.randn(len(dense)), 1 + torch.rand(len(dense))
         if not design.selects:
             curvature[0] = -0.02  # as a Student-t outlier sends
-        rows.append(RowMessage(design, slope, curvature))
+        rows.append((design, slope, curvature))
         precision, gradient = precision + dense.T * curvature @ dense, gradient + slope @ dense
     return Messages(torch.zeros(size), rows), precision, gradient, pairs
 
@@ -77,7 +77,7 @@ def test_a_diagonal_q_solves_for_the_full_mean(size):
 @pytest.mark.parametrize("structure", [DenseGaussian, DualGaussian, DiagonalGaussian])
 def test_a_step_out_of_the_domain_is_refused_not_repaired(structure):
     messages, *_ = random_messages(20)
-    messages.rows[2].curvature.fill_(-50)
+    messages.rows[2][2].fill_(-50)
     factor = structure.independent(torch.zeros(20), torch.ones(20))
     assert factor.step(messages, 1.0) is None
     assert factor.step(messages, 1e-4) is not None

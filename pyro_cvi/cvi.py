@@ -41,7 +41,11 @@ class FitResult:
 def _layout(plan: Plan) -> list[Hashable]:
     """What must stay the same for one step's factors to be compared with the next one's."""
     return [
-        (block.tag, block.names, block.is_local or (block.size, getattr(block.pattern, "shape", None)))
+        (
+            block.tag,
+            block.names,
+            block.is_local or (block.size, getattr(block.pattern, "shape", None)),
+        )
         for block in plan.blocks
     ]
 

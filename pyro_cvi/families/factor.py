@@ -91,11 +91,20 @@ class Messages:
         return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())
 
 
+def cautiously(precision: Tensor, change: Tensor) -> Tensor:
+    """A precision after a change that one coordinate's few draws suggest.
+
+    The second-order term of Lin, Schmidt and Khan (2020) keeps it positive, and makes noise stiffen
+    a coordinate rather than set it loose. It vanishes with the rate, so no fixed point moves.
+    """
+    return precision + torch.minimum(change + change.square() / (2 * precision), 1.5 * change.abs())
+
+
 class Factor(ABC):
     """Immutable, so that a rejected or failed step has nothing to undo."""
 
-    # Whether step() is the natural-gradient step of all the factor's parameters.
-    steps_naturally: ClassVar[bool] = True
+    # Whether the step that led here was the natural-gradient step of all the parameters.
+    steps_naturally = True
     # By how much, per coordinate, the ELBO may vary with parameters that are no part of q.
     slack: ClassVar[float] = 0.0
 

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.design import Design
-from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.families.factor import Factor, Messages, cautiously
 from pyro_cvi.families.log_gamma import log_draw, log_quantile
 from pyro_cvi.families.positive_parameters import ScalarFamily
+
+_MAX_NOISY_SHIFT = 0.3
 
 
 class Gamma(ScalarFamily):
@@ -64,6 +66,19 @@ class Gamma(ScalarFamily):
 
     def draw(self, noise: Tensor) -> Tensor:
         return self.power * (log_draw(self.alpha, noise) - self.beta.log())
+
+    def moved_towards(self, target: Tensor, rate: float, noisy: bool = False) -> Factor | None:
+        if not noisy:
+            return super().moved_towards(target, rate)
+        # The same step to first order, taken in α and log E[x], which the Fisher matrix decouples.
+        alpha = cautiously(self.alpha, rate * (target[:, 0] - self.alpha))
+        slope = target[:, 0] - target[:, 1] * self.alpha / self.beta
+        shift = (rate * slope / alpha).clamp(-_MAX_NOISY_SHIFT, _MAX_NOISY_SHIFT)
+        return type(self)(torch.stack([alpha, self.beta * alpha / self.alpha * (-shift).exp()], -1))
+
+    def shifted(self, change: Tensor) -> "Gamma":
+        """With ``change`` added to the log of the Gamma variable."""
+        return type(self)(torch.stack([self.alpha, self.beta * (-change).exp()], -1))
 
     def quantile(self, noise: Tensor) -> Tensor:
         """Of u, at Φ(noise)."""

@@ -10,7 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.families.factor import Factor, Messages, SampledMessage
+from pyro_cvi.design import CurvedDesign
+from pyro_cvi.families.factor import Factor, Messages, SampledMessage, cautiously
 from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
 
@@ -37,8 +38,6 @@ def _conjugate_gradients(multiply: Callable[[Tensor], Tensor], right: Tensor) ->
 
 
 class DiagonalGaussian(WhitenedGaussian):
-    steps_naturally = False
-
     def __init__(self, mean: Tensor, precision: Tensor) -> None:
         self.mean, self.precision = mean, precision
 
@@ -79,22 +78,31 @@ class DiagonalGaussian(WhitenedGaussian):
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
         precision = self.precision.lerp(messages.curvature_diagonal, rate)
-        if messages.sampled:
+        if messages.sampled and messages.sampled.curvature.dim() == 1:
+            precision = cautiously(self.precision, precision - self.precision)
+        elif messages.sampled:
             precision = precision.clamp(min=self.precision / MAX_SAMPLED_WIDENING)
         if not (precision > 0).all():
             return None
-        scale = precision.rsqrt()
-        move = self._precondition(messages, rate, scale)
-        return (
-            None if move is None else DiagonalGaussian(self.mean + rate * scale * move, precision)
-        )
-
-    def _precondition(self, messages: Messages, rate: float, scale: Tensor) -> Tensor | None:
-        """Solve with the new precisions plus β times the curvature between coordinates."""
-        gradient = scale * messages.gradient
         coupled = [(design, weights) for design, weights in messages.curved if not design.selects]
         if not coupled and not (messages.sampled and messages.sampled.curvature.dim() == 2):
-            return gradient
+            return DiagonalGaussian(self.mean + rate * messages.gradient / precision, precision)
+        scale = precision.rsqrt()
+        if (move := self._precondition(messages, coupled, rate, scale)) is None:
+            return None
+        result = DiagonalGaussian(self.mean + rate * scale * move, precision)
+        result.steps_naturally = False
+        return result
+
+    def _precondition(
+        self,
+        messages: Messages,
+        coupled: list[tuple[CurvedDesign, Tensor]],
+        rate: float,
+        scale: Tensor,
+    ) -> Tensor | None:
+        """Solve with the new precisions plus β times the curvature between coordinates."""
+        gradient = scale * messages.gradient
         if len(scale) <= _MAX_DIRECT_SOLVE:
             matrix = rate * scale.unsqueeze(-1) * messages.curvature * scale
             tril = cholesky(matrix.fill_diagonal_(1.0))

@@ -17,6 +17,7 @@ from pyro_cvi.gaussian.dual import DualGaussian
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.guides.layout import Record
+from pyro_cvi.guides.multiplicative import warm_up
 from pyro_cvi.guides.seeding import break_symmetry
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.numerics import Workspace
@@ -174,12 +175,16 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
         n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in UNCONSTRAINED
     }:
         estimate = _narrowed(estimate, starts, gaussians)
-    estimate = break_symmetry(estimate, new, chosen)
+    estimate = break_symmetry(estimate if chosen else warm_up(estimate, new), new, chosen)
     # Rows that have no identity from one batch to the next are assigned before anything reads them.
     anonymous = [
         number
         for number, block in enumerate(plan.blocks)
         if block.family == CATEGORICAL
-        and (block.latents[0].is_hidden or block.latents[0].repeats > 1 or (number in new and starts.held))
+        and (
+            block.latents[0].is_hidden
+            or block.latents[0].repeats > 1
+            or (number in new and starts.held)
+        )
     ]
     return sweep(estimate.redrawn(), anonymous, measured=False)[0] if anonymous else estimate

@@ -216,10 +216,10 @@ class Estimate:
         if self.sampled:
             self._sampled_averages(differentiate=True)
 
-    def messages(self, number: int) -> Messages:
+    def messages(self, number: int, exact_only: bool = False) -> Messages:
         plan, factor = self.plan, self.factors[number]
         messages = Messages(plan.trace.workspace.zeros(plan.blocks[number].size))
-        if self.sampled and self.noise and number in plan.sampled_blocks:
+        if self.sampled and self.noise and number in plan.sampled_blocks and not exact_only:
             averages = self._sampled_averages(differentiate=True)
             self.sampled.send(
                 number, self.factors, self.noise, averages, self._opaque_scales, messages

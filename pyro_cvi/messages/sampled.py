@@ -20,6 +20,7 @@ from pyro_cvi.planning.plan import Plan
 
 _ELEMENTS_PER_CHUNK = 2**22
 _ELEMENTS_PER_STEP = 2**25
+_CHEAP_ELEMENTS = 2**17
 _MIN_PAIRS, _MAX_PAIRS, _MAX_LOOPED_PAIRS = 16, 4096, 256
 
 
@@ -45,7 +46,9 @@ class SampledTerms:
     def least_pairs(self) -> int:
         if self.terms.jumps and self.columns:
             return max(2 * self.columns, min(2 * quadratic_features(self.columns), 256), 32)
-        return max(2 * self.columns, min(_MIN_PAIRS, self.affordable_pairs), 1)
+        # Few draws serve until q has stopped drifting, but these many cost next to nothing.
+        cheap = min(_MIN_PAIRS, self.affordable_pairs, _CHEAP_ELEMENTS // self.terms.cost)
+        return max(2 * self.columns, _MIN_PAIRS if self.columns else cheap, 1)
 
     @property
     def affordable_pairs(self) -> int:
@@ -87,6 +90,21 @@ class SampledTerms:
             return Averages(sums)
         joined = map(torch.cat, zip(*gradients, strict=True))
         return Averages(sums, torch.cat(totals), dict(zip(draws, joined, strict=True)))
+
+    def pulls(self, number: int, points: Mapping[int, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The terms' total at one point, and the sums of their pieces' positive and of their
+        negative gradients in one block."""
+        with torch.enable_grad():
+            own = points[number].clone().requires_grad_()
+            results = self.evaluate(
+                {n: (own if n == number else x)[None] for n, x in points.items()}, None
+            )
+            totals = [result.sum() for result in results.values()]
+            gradients = [
+                torch.autograd.grad(x, own, retain_graph=True)[0] for x in totals if x.requires_grad
+            ]
+        up, down = (sum((sign * x).clamp_(min=0) for x in gradients) for sign in (1, -1))
+        return torch.stack(totals).sum().detach(), torch.as_tensor(up), torch.as_tensor(down)
 
     def needs_graph(self, scales: Mapping[Key, Tensor] | None) -> bool:
         # A model that is run again may call autograd itself.

@@ -9,9 +9,10 @@ import torch
 from pyro_cvi.errors import NumericalError, OptionError
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
-from pyro_cvi.planning.plan import Plan
+from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.mirror import Move, sweep
+from pyro_cvi.updates.momentum import Momentum
 from pyro_cvi.updates.schedule import NoiseSchedule
 
 StepSize = float | Callable[[int], float] | None
@@ -20,7 +21,7 @@ _MAX_DRAW_ATTEMPTS = 3
 _MAX_STALLS = 5
 _MAX_LOCAL_SWEEPS = 20
 _LOCAL_SLACK = 100
-_MINIBATCH_SLACK = 10
+_COSTLY_SLACK = 10
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
 _PAIRS_FOR_LOSS = 1024
@@ -50,6 +51,7 @@ class Control:
     rates: dict[int, float] = field(default_factory=dict)  # by block
     schedule: NoiseSchedule = NoiseSchedule()
     extrapolation: Extrapolation = Extrapolation()
+    momentum: Momentum = Momentum()
     gradient_norm: float = math.inf
     converged: bool = False
     stalls: int = 0  # steps in a row in which some block could not move at any rate
@@ -127,11 +129,20 @@ def _noisy_step(
     after, moves = sweep(settled, numbers, control.rates, control.schedule.ceiling, step_size)
     if not moves:
         return after, moves, replace(control, converged=True)
-    # More draws would not quiet a minibatch, and each digit of quiet takes a hundred times the steps.
-    pairs, tolerance = (
-        ((used, 0), _MINIBATCH_SLACK * settings.tol) if minibatch else ((used, most), settings.tol)
+    if not step_size and not minibatch:
+        after, moves, momentum = control.momentum.carry_on(before, after, moves)
+        control = replace(control, momentum=momentum)
+        if momentum.blocks:
+            return after, moves, replace(control, schedule=NoiseSchedule(), converged=False)
+    # Where only more steps can cut the noise, each digit of quiet takes a hundred times as many.
+    large = (
+        sum(before.plan.blocks[n].free_size for n in before.plan.sampled_blocks) > MAX_SAMPLED_DENSE
     )
-    schedule = control.schedule.observe(before.factors, after.factors, moves, pairs, tolerance)
+    tolerance = settings.tol * (_COSTLY_SLACK if minibatch or large else 1)
+    pairs = used, 0 if minibatch else most  # more draws would not quiet a minibatch
+    schedule = control.schedule.observe(
+        before.factors, after.factors, before.loss(), moves, pairs, tolerance
+    )
     return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
 
 

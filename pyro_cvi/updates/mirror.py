@@ -46,7 +46,7 @@ def distance(old: Any, new: Any) -> float:
 
 
 def _next_rate(
-    old: Factor, rate: float, gain: float, noise: float, kl: tuple[float, float]
+    new: Factor, rate: float, gain: float, noise: float, kl: tuple[float, float]
 ) -> float:
     """The rate that would have been best for the step just taken.
 
@@ -55,13 +55,13 @@ def _next_rate(
     the best rate (as in Barzilai and Borwein's method).
     """
     forward, distance = kl
-    if not old.steps_naturally:
+    if not new.steps_naturally:
         return min(1.0, 1.5 * rate)
     if distance / rate < 10 * noise:
         return rate  # the gain is too small to be measured
     shortfall = distance / rate - gain
     best = forward / shortfall if shortfall > 0 else math.inf
-    return min(1.0, max(rate / 2, min(best, 4 * rate)) if rate > 0.05 else 8 * rate)
+    return min(1.0, max(rate / 2, min(best, (4 if rate > 0.05 else 8) * rate)))
 
 
 def _score_if_valid(proposal: Estimate, number: int) -> Score:
@@ -130,7 +130,7 @@ def _guarded_step(
             kl = divergences(old, new)
             noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))
             gain /= 1.0 if isinstance(weight, torch.Tensor) else weight
-            return proposal, Move(rate, kl[1], _next_rate(old, rate, gain, noise, kl))
+            return proposal, Move(rate, kl[1], _next_rate(new, rate, gain, noise, kl))
     return estimate, Move(0.0, 0.0, first)
 
 

@@ -3,33 +3,42 @@
 While q is still drifting, its steps line up and it ends a window about as far from where it
 began as it has travelled. Once noise dominates, the steps cancel. The noise is then cut, by more
 draws while they are affordable and by a smaller rate after that, until q is still enough.
+
+Among many coordinates, the noise of most can hide the drift of a few. So nothing is cut while
+the loss is still falling from one window to the next.
 """
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.updates.mirror import Move, distance
 
 _MIN_WINDOW = 4
+_WINDOWS_IN_HISTORY = 4  # a window is no shorter than this share of the steps so far
 _WINDOW_TURNOVERS = 3.0  # Σ β over a window, after which q has forgotten where the window began
 _SETTLED = 0.6  # squared displacement over summed squared steps; pure noise gives about 0.3
 _MORE_DRAWS = 4
+_NOTABLE_FALL = 0.1  # nats
 
 
 @dataclass(frozen=True)
 class Window:
     anchor: Mapping[int, Factor] = field(default_factory=dict)  # q when it began
-    steps: int = 0
+    losses: tuple[float, ...] = ()
     turnover: float = 0.0
     travelled: float = 0.0
     scatter: float = 0.0
 
-    def after(self, old: Sequence[Factor], moves: Mapping[int, Move], ceiling: float) -> "Window":
+    def after(
+        self, old: Sequence[Factor], loss: float, moves: Mapping[int, Move], ceiling: float
+    ) -> "Window":
         return Window(
             anchor=self.anchor or {number: old[number] for number in moves},
-            steps=self.steps + 1,
+            losses=(*self.losses, loss),
             turnover=self.turnover + min(move.rate or ceiling for move in moves.values()),
             travelled=self.travelled + sum(move.distance for move in moves.values()),
             # At rate β, steps of squared length s scatter q with a variance of s / 2β.
@@ -37,10 +46,20 @@ class Window:
         )
 
 
+def is_falling(losses: Sequence[float]) -> bool:
+    """Whether the second half of the losses is lower than the first by more than noise explains."""
+    half = len(losses) // 2
+    fall = statistics.fmean(losses[:half]) - statistics.fmean(losses[half:])
+    # From successive differences, which a trend hardly changes.
+    variance = statistics.fmean((b - a) * (b - a) for a, b in pairwise(losses)) / 2
+    return fall > max(_NOTABLE_FALL, 1.5 * math.sqrt(2 * variance / half))
+
+
 @dataclass(frozen=True)
 class NoiseSchedule:
     pairs: int | None = None  # of draws per step; None for the least that the terms need
     ceiling: float = 1.0  # on the rate of every global block
+    steps: int = 0  # in the windows before this one
     error: float = math.inf  # the variance per coordinate that noise leaves in q, if it has settled
     last_spread: float = math.inf  # as the last settled window's own displacement measured that
     window: Window = Window()
@@ -49,29 +68,40 @@ class NoiseSchedule:
         self,
         old: Sequence[Factor],
         new: Sequence[Factor],
+        loss: float,
         moves: Mapping[int, Move],
         pairs: tuple[int, int],
         tolerance: float,
     ) -> "NoiseSchedule":
         """The schedule after one step, given the pairs of draws used and the most allowed."""
-        window = self.window.after(old, moves, self.ceiling)
-        if window.steps < _MIN_WINDOW or window.turnover < _WINDOW_TURNOVERS:
+        window = self.window.after(old, loss, moves, self.ceiling)
+        length = len(window.losses)
+        if (
+            length < max(_MIN_WINDOW, self.steps / _WINDOWS_IN_HISTORY)
+            or window.turnover < _WINDOW_TURNOVERS
+        ):
             return replace(self, error=math.inf, window=window)
+        following = NoiseSchedule(self.pairs, self.ceiling, self.steps + length)
         displacement = sum(
             distance(factor, new[number]) for number, factor in window.anchor.items()
         )
-        if displacement > max(_SETTLED * window.travelled, tolerance**2):
-            drifting = displacement > window.steps / 2 * window.travelled
-            return NoiseSchedule(self.pairs, min(1.0, self.ceiling * (2 if drifting else 1)))
-        coordinates = sum(len(new[number].mean) for number in moves)
+        if displacement > max(_SETTLED * window.travelled, tolerance**2) or is_falling(
+            window.losses
+        ):
+            drifting = displacement > length / 2 * window.travelled
+            return replace(following, ceiling=min(1.0, self.ceiling * (2 if drifting else 1)))
+        coordinates = sum(new[number].size for number in moves)
+        error = window.scatter / length / coordinates
         # Most of a window's displacement is the larger error with which it began.
-        error, spread = window.scatter / window.steps / coordinates, displacement / 4 / coordinates
+        spread = displacement / 4 / coordinates
+        used, most = pairs
         # Batches from shuffled passes cancel, which only the displacement shows. But one
         # displacement can be small by chance, so the last must agree.
-        if pairs[1] == 0:
+        if most == 0:
             error = min(error, max(spread, self.last_spread / 4))
-        used, most = pairs
         if used < most and error > tolerance / _MORE_DRAWS:
-            return NoiseSchedule(min(most, used * _MORE_DRAWS), self.ceiling, error)
+            return replace(following, pairs=min(most, used * _MORE_DRAWS), error=error)
         quiet = error < tolerance**2  # no noise to speak of, so a smaller rate would only slow
-        return NoiseSchedule(self.pairs, self.ceiling / (1 if quiet else 2), error, spread)
+        return replace(
+            following, ceiling=self.ceiling / (1 if quiet else 2), error=error, last_spread=spread
+        )

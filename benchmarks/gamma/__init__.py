@@ -1,0 +1,1 @@
+"""Time to reach tuned SVI's final loss on two models with non-conjugate Gamma latents."""

@@ -80,7 +80,8 @@ def main() -> None:
                 for seed in range(seeds)
             ]
             figures = (
-                f"{key} {statistics.median(run[key] for run in runs):.1f} {[round(run[key]) for run in runs]}"
+                f"{key} {statistics.median(run[key] for run in runs):.1f} "
+                f"{[round(run[key]) for run in runs]}"
                 for key in runs[0]
             )
             print(f"{held_out} documents held out, {contender}:", *figures, flush=True)

@@ -17,15 +17,8 @@ from pyro_cvi.progress import progress_bar
 from pyro_cvi.report import Report, explain
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.updates.control import (
-    Control,
-    Settings,
-    StepSize,
-    advance,
-    checked_rate,
-    finite_loss,
-    settle_locals,
-)
+from pyro_cvi.updates.advance import advance, finite_loss, settle_locals
+from pyro_cvi.updates.control import Control, Settings, StepSize, checked_rate
 
 _MAX_STEPS, _MAX_MINIBATCH_STEPS = 1000, 20_000
 

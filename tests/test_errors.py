@@ -75,6 +75,11 @@ def discrete():
     pyro.sample("z", dist.Poisson(3.0))
 
 
+def entangled():
+    z = pyro.sample("z", dist.Bernoulli(torch.full((400,), 0.5)).to_event(1))
+    pyro.sample("y", dist.Normal(z.sum(), 1.0), obs=torch.tensor(3.0))
+
+
 def learnable():
     pyro.sample("z", dist.Normal(pyro.param("theta", torch.zeros(())), 1.0))
 
@@ -97,7 +102,7 @@ def circular():
 
 
 @pytest.mark.parametrize(
-    "model", [discrete, moving_support, moving_support_after_a_read, sometimes, circular]
+    "model", [discrete, entangled, moving_support, moving_support_after_a_read, sometimes, circular]
 )
 def test_unsupported_latents(model):
     refused(make(model)[0].fit, NotImplementedError, "'z'")

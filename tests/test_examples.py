@@ -3,6 +3,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -27,3 +29,16 @@ def test_the_readme_program(float32, capsys):
     exec(program, names)
     assert names["result"].converged
     assert "quadrature" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name, pattern, low, high",
+    [
+        ("gaussian_mixture", r"index\): ([\d.]+)", 0.85, 1),
+        ("topic_model", r"fitted one: ([\d.]+)", 0, 0.15),
+        ("hidden_markov", r"recovered: ([\d.]+)%", 93, 100),
+    ],
+)
+def test_examples_recover_the_truth(name, pattern, low, high, float32, monkeypatch, capsys):
+    run_example(name, monkeypatch)
+    assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high

@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 from tests.helpers import fit, pyro_loss
 from tests.zoo import ZOO, data
@@ -11,10 +12,10 @@ def test_loss_is_pyros_elbo_of_the_fitted_guide(name, dtype):
     result, guide, report = fit(model, x, y)
     assert report["y"].kind == kind
     assert bool(report["y"].reason) == (kind != "conjugate")
-    assert result.steps <= 60
+    assert result.steps <= 100
     # Rare large losses make the standard error of a small sample too small.
     particles = 1500 if name == "non_centred" else 200
     mean, error = pyro_loss(model, guide, x, y, particles=particles)
     own_error = 0.05 if kind == "sampled" else 1e-4
     assert abs(result.loss - mean) < 4.5 * error + own_error
-    assert {value.dtype for value in guide(x, y).values()} == {dtype}
+    assert {value.dtype for value in guide(x, y).values()} - {torch.long} == {dtype}

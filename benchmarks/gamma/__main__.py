@@ -43,7 +43,8 @@ def main() -> None:
         best = best if short == long else run_svi(problem, best["rate"], long)
         print(name, "tuning:", {trial["rate"]: round(trial["loss"]) for trial in trials})
         print(
-            f"  SVI at rate {best['rate']}: {best['loss']:.0f} after {long} steps, {best['seconds']:.1f} s"
+            f"  SVI at rate {best['rate']}: {best['loss']:.0f}",
+            f"after {long} steps, {best['seconds']:.1f} s",
         )
         steps, seconds, loss = race(problem, best["loss"], 2 * best["seconds"])
         verdict = (

@@ -82,7 +82,7 @@ class MarkovChain(Categorical):
         return self._expected(other.transitions).sum()
 
     def sample(self, shape: tuple[int, ...]) -> Tensor:
-        """Each unit draws a state for every previous one, and those maps are composed by doubling."""
+        """Each unit draws a state for every previous one, and the maps are composed by doubling."""
         uniform = self.transitions.new_empty(*shape, len(self.previous), 1, 1).uniform_()
         maps = (self.transitions.detach().cumsum(-1)[..., :-1] < uniform).sum(-1)
         source = self.previous.clamp(min=0)  # a first unit's map is constant, so any source serves

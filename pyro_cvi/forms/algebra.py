@@ -77,10 +77,9 @@ class Forms:
         if node.func is None:
             return Affine.of_latent(node.label, node.shape, self.space)
         rule = _RULES.get(node.meaning.op)
-        if rule is _log_det:
-            return (form := _log_det(self, node, *node.meaning.operands)) and form.expanded(
-                node.shape
-            )
+        if rule is _log_det:  # which sees through a Cholesky factor that has no form itself
+            total = _log_det(self, node, *node.meaning.operands)
+            return total and total.expanded(node.shape)
         if rule is None or not all(parent in self._forms for parent in node.parents):
             return None
         try:
@@ -302,12 +301,12 @@ def precision(forms: Forms, matrix: Any, power: int) -> Precision | None:
     if power == -2 and isinstance(factor, Node) and factor.meaning.op is Op.CHOLESKY:
         matrix, power = factor.parents[0], -1
     form = forms.get(matrix) if isinstance(matrix, Node) else forms.monomial(matrix)
-    return form and as_precision(form, power, forms.statistics, forms.space)
+    return as_precision(form, power, forms.statistics, forms.space) if form else None
 
 
 def _log_det(forms: Forms, node: Node, matrix: Any) -> Affine | None:
     found = precision(forms, matrix, node.meaning.detail)
-    return found and found.log_det()
+    return found.log_det() if found else None
 
 
 def _inverse(forms: Forms, node: Node, matrix: Node) -> Form | None:

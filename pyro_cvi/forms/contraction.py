@@ -125,4 +125,4 @@ def contract_selection(
         return None
     coef = contract(Affine(shape, form.coef), labels, constants, output)
     exponent = contract(form.exponent.times(used), labels, indicators, output)
-    return coef and exponent and Monomial(coef.offset, exponent.packed())
+    return Monomial(coef.offset, exponent.packed()) if coef and exponent else None

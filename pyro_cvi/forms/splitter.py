@@ -13,37 +13,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.forms.affine import Affine, Monomial
-from pyro_cvi.forms.algebra import Forms, precision
-from pyro_cvi.forms.contraction import TooLarge, check_size
-from pyro_cvi.forms.expansion import expand
-from pyro_cvi.forms.kernel import find_kernels, scalar_kernel
-from pyro_cvi.forms.matrices import ScaledPrecision, WishartPrecision
+from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.emission import Emitter
+from pyro_cvi.forms.kernel import scalar_kernel
 from pyro_cvi.forms.multiplier import Multiplier
 from pyro_cvi.forms.owners import Owners
 from pyro_cvi.forms.pieces import Body, Condition, Piece, Split
-from pyro_cvi.forms.routes import broadcast_positions, sources
+from pyro_cvi.forms.recognition import Recognizer
+from pyro_cvi.forms.routes import sources
 from pyro_cvi.forms.specialization import Specializer
-from pyro_cvi.numerics import broadcast_shapes, compact
+from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.operations import REARRANGING, Op
 from pyro_cvi.tracing.primitives import pick
 
 Shares = Iterable[tuple[Any, Multiplier]]
 
-# An impossible state's log-density, made finite so that its vanishing probability can multiply it.
-_IMPOSSIBLE = -1e30
-# Rows are grouped by their matrix once a matrix for each row would take this many elements.
-_MAX_GATHERED_MATRICES = 2**18
 # With more rows than this, a piece for each state is quicker, since its arrays stay in cache.
 _MAX_PICKED_AT_ONCE = 4096
-
-
-def _squared_operand(node: Node) -> Any:
-    op, operands, _ = node.meaning
-    if op is Op.POW:
-        return operands[0] if isinstance(operands[1], (int, float)) and operands[1] == 2 else None
-    return operands[0] if op is Op.MUL and operands[0] is operands[1] else None
 
 
 class Splitter:
@@ -51,6 +38,7 @@ class Splitter:
 
     def __init__(self, forms: Forms, states: Mapping[str, int], *, kernels: bool = True) -> None:
         self.forms, self.space, self.kernels = forms, forms.space, kernels
+        self.recognizer = Recognizer(forms)
         self.owners = Owners(states, forms.space)
         self.specialize = Specializer(self.owners, forms)
         # A node is closed if it splits without any kernel or opaque body.
@@ -59,16 +47,21 @@ class Splitter:
     def prepare(self, root: Node) -> None:
         for node in self.forms.extend(root):
             self.owners.add(node)
-            summands = self.summands(node)
+            summands = self.recognizer.summands(node)
             splits = summands is not None and self.closed.issuperset(summands)
-            if splits or self.forms.affine(node) or self.scale(node) or self.square(node):
+            if (
+                splits
+                or self.forms.affine(node)
+                or self.recognizer.scale(node)
+                or self.recognizer.square(node)
+            ):
                 self.closed.add(node)
 
     def split(self, density: Node | Tensor, *, whole: bool = False) -> Split:
         """With ``whole``, only enumerate the discrete latents, and leave the rest opaque."""
         if not isinstance(density, Node):
             return Split(self.space.real(density).sum())
-        result = Split(self.space.zeros())
+        emitter = Emitter(self.recognizer)
         self.prepare(density)
         # Newest first, so that all paths to a shared node meet before it is split.
         start = Multiplier(self.space.ones().expand(density.shape))
@@ -76,10 +69,10 @@ class Splitter:
         queue = [(-density.order, density)]
         while queue:
             _, node = heapq.heappop(queue)
-            steps = (self.step(node, each, result, whole) for each in pending.pop(node).values())
+            steps = (self.step(node, each, emitter, whole) for each in pending.pop(node).values())
             for operand, share in itertools.chain.from_iterable(steps):
                 if not isinstance(operand, Node):
-                    self.emit(Body.ONE, share.times(self.forms.constant(operand)), None, result)
+                    emitter.emit(Body.ONE, share.times(self.forms.constant(operand)), None)
                     continue
                 if operand not in pending:
                     heapq.heappush(queue, (-operand.order, operand))
@@ -87,36 +80,39 @@ class Splitter:
                 if share.key in shares:
                     share = replace(share, weight=share.weight + shares[share.key].weight)
                 shares[share.key] = share
-        opaque = any(piece.body is Body.OPAQUE for piece in result.pieces)
+        opaque = any(piece.body is Body.OPAQUE for piece in emitter.result.pieces)
         if opaque and self.kernels and not whole and (kernel := scalar_kernel(self.forms, density)):
-            details = {"predictor": kernel.predictor, "function": kernel.function}
-            return Split(self.space.zeros(), [Piece(Body.KERNEL, self.space.ones(1), **details)])
-        return result
+            piece = Piece(
+                Body.KERNEL,
+                self.space.ones(1),
+                predictor=kernel.predictor,
+                function=kernel.function,
+            )
+            return Split(self.space.zeros(), [piece])
+        return emitter.result
 
     def entangled(self, density: Node) -> Split:
         """The term as one opaque piece, whose discrete latents are drawn too."""
         weight = self.space.ones().expand(density.numel)
         return Split(self.space.zeros(), [Piece(Body.OPAQUE, weight, node=density)])
 
-    def step(self, node: Node, multiplier: Multiplier, result: Split, whole: bool) -> Shares:
+    def step(self, node: Node, multiplier: Multiplier, emitter: Emitter, whole: bool) -> Shares:
         """Emit the node as pieces, or pass the multiplier on to its operands."""
         shares: Shares | None = None
         if self.owners.is_discrete(node):
             shares = self.enumerate(node, multiplier)
         elif not whole:
-            if self.emit_closed(node, multiplier, result):
+            if emitter.emit_closed(node, multiplier):
                 return ()
-            if node in self.closed:
-                shares = self.shares(node, multiplier)
-            if shares is None and (
-                self.emit_kernels(node, multiplier, result)
-                or self.emit_expanded(node, multiplier, result)
-            ):
+            shares = self.shares(node, multiplier) if node in self.closed else None
+            # A kernel is tried before its sums are taken apart, whose parts may have kinks.
+            if shares is None and self.kernels and emitter.emit_kernels(node, multiplier):
+                return ()
+            if shares is None and emitter.emit_expanded(node, multiplier):
                 return ()
             shares = shares or self.shares(node, multiplier)
-        if shares is None and len(rows := multiplier.live_rows(node.shape)):
-            positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
-            result.pieces.append(rows.piece(Body.OPAQUE, node=node, positions=positions))
+        if shares is None:
+            emitter.emit_opaque(node, multiplier)
         return shares or ()
 
     def enumerate(self, node: Node, multiplier: Multiplier) -> Shares | None:
@@ -163,54 +159,12 @@ class Splitter:
         condition = Condition(slot.latent, slot.elements.unsqueeze(-1), self.space.arange(count))
         return [(table, share.given(condition))]
 
-    def scale(self, operand: Any) -> Monomial | None:
-        """The operand as a monomial, unless it is a probability, which has no closed E[exp]."""
-        monomial = self.forms.monomial(operand)
-        return (
-            monomial
-            if monomial and monomial.latents.isdisjoint(self.forms.statistics.simplices)
-            else None
-        )
-
-    def scaled_operand(self, node: Node) -> tuple[Node, Monomial] | None:
-        """``(x, m)`` if the node is ``x * m`` for a constant or independent monomial ``m``."""
-        op, operands, _ = node.meaning
-        for operand, other in {Op.MUL: [operands, operands[::-1]], Op.DIV: [operands]}.get(op, []):
-            if not isinstance(operand, Node):
-                continue
-            independent = not isinstance(other, Node) or other.latents.isdisjoint(operand.latents)
-            if independent and (scale := self.scale(other)):
-                return operand, scale if op is Op.MUL else scale.power(self.space.real(-1))
-        return None
-
-    def square(self, node: Node) -> tuple[Affine, Monomial | None] | None:
-        """``(a, m)`` if the node is ``a² m`` for an affine ``a``."""
-        if (operand := _squared_operand(node)) is None:
-            return None
-        if base := self.forms.affine(operand):
-            return base, None
-        scaled = self.scaled_operand(operand)
-        if scaled and (base := self.forms.affine(scaled[0])):
-            return base, scaled[1].power(self.space.real(2))
-        return None
-
-    def summands(self, node: Node) -> list[Node] | None:
-        """The operands in which the node is linear, if it is linear in all that have no form."""
-        op, operands, _ = node.meaning
-        if not node.dtype.is_floating_point:
-            return None
-        if scaled := self.scaled_operand(node):
-            return [scaled[0]]
-        selects = op is Op.WHERE and not isinstance(operands[0], Node)
-        linear = op in (Op.ADD, Op.SUB, Op.COPY, Op.SUM) or op in REARRANGING
-        return list(node.parents) if selects or linear else None
-
     def shares(self, node: Node, multiplier: Multiplier) -> Shares | None:
         """The multiplier of each operand: the adjoint of a linear operation."""
         op, operands, detail = node.meaning
-        if self.summands(node) is None:
+        if self.recognizer.summands(node) is None:
             return None
-        if scaled := self.scaled_operand(node):
+        if scaled := self.recognizer.scaled_operand(node):
             return [(scaled[0], multiplier.times_monomial(scaled[1]))]
         if op in (Op.ADD, Op.COPY, Op.EXPAND):
             return [(operand, multiplier) for operand in operands]
@@ -229,132 +183,3 @@ class Splitter:
             ]
         shares = [(operand, share) for operand, share in found if share]
         return shares if len(shares) == len(found) else None
-
-    def emit(
-        self, body: Body, multiplier: Multiplier, predictor: Affine | None, result: Split
-    ) -> None:
-        if predictor and not predictor.parts:
-            multiplier = multiplier.times(predictor.offset ** (2 if body is Body.SQUARE else 1))
-            body, predictor = Body.ONE, None
-        if predictor is None and multiplier.exponent is None:
-            if not multiplier.conditions:
-                result.constant = result.constant + multiplier.weight.sum()
-                return
-            weight = (
-                compact(multiplier.weight).clamp(min=_IMPOSSIBLE).expand(multiplier.weight.shape)
-            )
-            multiplier = replace(multiplier, weight=weight)
-        predictor = predictor and predictor.compacted()
-        if len(rows := multiplier.live_rows(predictor.shape if predictor else ())):
-            result.pieces.append(rows.piece(body, predictor=rows.form(predictor)))
-
-    def emit_closed(self, node: Node, multiplier: Multiplier, result: Split) -> bool:
-        op, operands, _ = node.meaning
-        if form := self.forms.affine(node):
-            self.emit(Body.LINEAR, multiplier, form, result)
-        elif scale := self.scale(node):
-            self.emit(Body.ONE, multiplier.times_monomial(scale), None, result)
-        elif square := self.square(node):
-            base, scale = square
-            self.emit(
-                Body.SQUARE, multiplier.times_monomial(scale) if scale else multiplier, base, result
-            )
-        elif op is Op.XLOGY and (scale := self.scale(operands[0])):
-            argument = self.forms.monomial(operands[1])
-            if argument is None or argument.latents & scale.latents:
-                return False
-            self.emit(Body.LINEAR, multiplier.times_monomial(scale), argument.log(), result)
-        else:
-            return op is Op.MAHALANOBIS and self.emit_quadratic(node, multiplier, result)
-        return True
-
-    def emit_quadratic(self, node: Node, multiplier: Multiplier, result: Split) -> bool:
-        matrix, vector = node.meaning.operands
-        found, form = precision(self.forms, matrix, node.meaning.detail), self.forms.affine(vector)
-        try:
-            if form and isinstance(found, WishartPrecision):
-                self.emit_wishart(found, form, multiplier.times(found.coef), result)
-                return True
-            white = found.whitened(form) if form and isinstance(found, ScaledPrecision) else None
-        except TooLarge:
-            return False
-        if (
-            white is None
-            or not isinstance(found, ScaledPrecision)
-            or white.latents & found.exponent.latents
-        ):
-            return False
-        each = multiplier.before_sum(
-            node.shape, (*node.shape, white.shape[-1]), [len(node.shape)], False
-        )
-        self.emit(
-            Body.SQUARE,
-            each.times_monomial(Monomial(self.space.ones(), found.exponent)),
-            white,
-            result,
-        )
-        return True
-
-    def emit_wishart(
-        self, matrix: WishartPrecision, vector: Affine, multiplier: Multiplier, result: Split
-    ) -> None:
-        rows = multiplier.live_rows(
-            broadcast_shapes(vector.compacted().shape[:-1], matrix.which.shape)
-        )
-        which, order = compact(rows.of(matrix.which)), matrix.order
-        groups: list[Tensor | None] = [None] if len(rows) else []
-        if len(which) * order**2 > _MAX_GATHERED_MATRICES:
-            ordered, positions = which.sort(stable=True)
-            groups = list(
-                positions.split(ordered.unique_consecutive(return_counts=True)[1].tolist())
-            )
-        pieces = []
-        for group in groups:
-            own, number = rows.subset(group), which if group is None else which[group[:1]]
-            predictor = vector.expanded((*rows.frame, order)).vectors(own.index)
-            varying = max(
-                (len(t) for part in predictor.parts for t in (part.coef, part.index)), default=1
-            )
-            check_size(varying * (order * predictor.slots) ** 2)
-            pieces.append(
-                own.piece(Body.QUADRATIC, predictor=predictor, matrix=(matrix.part.latent, number))
-            )
-        result.pieces += pieces
-
-    def emit_expanded(self, node: Node, multiplier: Multiplier, result: Split) -> bool:
-        operand = _squared_operand(node)
-        expansion = None if operand is None else expand(self.forms, operand)
-        if expansion is None:
-            return False
-        if product := expansion.product:
-            sides = product.left.table.latents | product.right.table.latents
-            if expansion.rest.latents & sides:
-                return False
-            if len(rows := multiplier.live_rows(node.shape)):
-                details = {
-                    "predictor": rows.form(expansion.rest),
-                    "product": product.moved(rows.of),
-                }
-                result.pieces.append(rows.piece(Body.PRODUCT, **details))
-            return True
-        scales = frozenset().union(*(exponent.latents for exponent, _ in expansion.scaled))
-        factors = expansion.rest.latents.union(*(factor.latents for _, factor in expansion.scaled))
-        if scales & factors or not scales.isdisjoint(self.forms.statistics.simplices):
-            return False
-        for weight, exponent, predictor, squared in expansion.square_terms():
-            share = multiplier.times_monomial(Monomial(weight, exponent))
-            self.emit(Body.SQUARE if squared else Body.LINEAR, share, predictor, result)
-        return True
-
-    def emit_kernels(self, node: Node, multiplier: Multiplier, result: Split) -> bool:
-        if not self.kernels:
-            return False
-        rows = multiplier.live_rows(node.shape)
-        if not len(rows):
-            return True
-        positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
-        found = find_kernels(self.forms, node, positions)
-        for subset, kernel in found or ():
-            details = {"predictor": kernel.predictor, "function": kernel.function}
-            result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **details))
-        return found is not None

@@ -44,7 +44,7 @@ class NormalGamma:
         gaussian = self.gaussian.step(own, rate)
         if not isinstance(gaussian, Gaussian):
             return None
-        # Completing the square takes half a power of τ for each coordinate, and what the move gains.
+        # Completing the square takes half a power of τ for each coordinate, and the move's gain.
         gain = (
             self._by_owner(own.gradient * (gaussian.mean - self.gaussian.mean))
             / self._mean_precision
@@ -57,5 +57,5 @@ class NormalGamma:
         return moved._gaussian_at(precision.alpha / precision.beta), precision
 
     def spread(self, value: Tensor) -> Tensor:
-        """The factor on each coordinate's deviation, given ``(..., U)`` values of the Gamma latent."""
+        """The factor on each coordinate's deviation, at ``(..., U)`` values of the precision."""
         return (self._mean_precision / value**self.precision.power).sqrt()[..., self.owner]

@@ -165,7 +165,8 @@ class AutoNatural(AutoGuide):
             poutine.block(self)(*args, **kwargs)
         storage = self._state.storage
         storage.adopt(self._knowledge.latents or {})
-        latents, found = {name: latent.full for name, latent in self._latents().items()}, {}
+        latents = {name: latent.full for name, latent in self._latents().items()}
+        found: dict[str, Marginal] = {}
         for layout, fields in storage.fields().items():
             if only is None or only in layout.names:
                 with torch.no_grad():

@@ -154,7 +154,7 @@ _NAMES = {blocks.POINT: "Delta", blocks.INVERSE_GAMMA: "InverseGamma"}
 
 
 def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
-    """Its type is that of the guide's parameters, which follows ``.to``, unless the block mixes types."""
+    """In the parameters' type, which follows ``.to``, unless the block mixes types."""
     dtype = (
         stored
         if all(other.dtype == latent.dtype for other in record.block.latents)

@@ -70,7 +70,7 @@ class Record:
 
     @property
     def layout(self) -> Layout:
-        return Layout.of(self.block, self.precision and self.precision.block)
+        return Layout.of(self.block, self.precision.block if self.precision else None)
 
     def parts(self) -> list["Record"]:
         return [self, self.precision] if self.precision else [self]

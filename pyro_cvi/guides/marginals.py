@@ -28,7 +28,7 @@ def empirical_quantiles(draws: Tensor, levels: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Marginal(ABC):
-    """Methods that end in ``_wide`` answer in the engine's type, and their callers in the site's."""
+    """Methods that end in ``_wide`` answer in the engine's type, and the others in the site's."""
 
     latent: Latent
     record: Record

@@ -26,7 +26,8 @@ def _sweep(
 ) -> tuple[float, dict[int, Tensor], dict[int, Tensor]]:
     """The log-density at the ``points``, and the points and the shapes after one sweep."""
     assert estimate.sampled is not None
-    height, points, shapes = math.nan, dict(points), {}
+    height, points = math.nan, dict(points)
+    shapes: dict[int, Tensor] = {}
     for number, prior in priors.items():
         total, up, down = estimate.sampled.pulls(number, points)
         if not shapes:

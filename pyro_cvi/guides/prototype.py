@@ -9,7 +9,14 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyro_cvi.errors import OptionError, UnsupportedError
-from pyro_cvi.tracing.latents import Latent, Site, describe_latent, is_latent, note_subsample
+from pyro_cvi.tracing.latents import (
+    Latent,
+    Site,
+    describe_latent,
+    is_latent,
+    mark_full_plate,
+    note_subsample,
+)
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.symbolic import concrete
 from pyro_cvi.tracing.tape import Tape
@@ -70,6 +77,7 @@ class _Starter(Messenger):
         note_subsample(site, self.found.rows)
 
     def _pyro_sample(self, site: Site) -> None:
+        mark_full_plate(site)
         if not is_latent(site):
             return
         try:

@@ -40,7 +40,7 @@ def units_of(block: Block) -> Tensor:
 
 
 def has_rows(block: Block, fields: Fields) -> bool:
-    """Whether the stored units are each within one row, as those of a fit to all rows may not be."""
+    """Whether each stored unit is one row. After a fit to all rows at once, it may not be."""
     if block.structure != "blocks":
         return True
     subsamples = block.latents[0].subsamples

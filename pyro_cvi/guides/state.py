@@ -117,7 +117,7 @@ class State:
 
     @torch.no_grad()
     def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
-        """With ``as_held``, keep the guide's plain blocks even if these arguments suggest others."""
+        """With ``as_held``, keep the guide's plain blocks, whatever these arguments suggest."""
         options, fixed = replace(self.knowledge.options, expectation=expectation), None
         if as_held and not any(
             latent.is_local or latent.states for latent in trace.latents.values()

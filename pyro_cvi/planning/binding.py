@@ -94,7 +94,7 @@ class Binder:
         return _design(parts, rows, block, body)
 
     def vector_offset(self, offset: Tensor) -> Tensor:
-        """Column by column in memory, where sums over a short axis are quick; and once for all states."""
+        """Stored by columns, where sums over a short axis are quick; and once for all states."""
         if (key := (offset.data_ptr(), offset.stride(), offset.shape)) not in self._offsets:
             self._offsets[key] = offset, offset.mT.contiguous().mT
         return self._offsets[key][1]
@@ -166,9 +166,9 @@ class Binder:
             body=piece.body,
             weight=piece.weight,
             body_blocks=frozenset(self.numbers[name] for name in piece.body_latents),
-            exponent=piece.exponent and self.predictor(piece.exponent),
+            exponent=self.predictor(piece.exponent) if piece.exponent else None,
             conditions=self.conditions(piece.conditions),
-            predictor=piece.predictor and self.predictor(piece.predictor, piece.body),
+            predictor=self.predictor(piece.predictor, piece.body) if piece.predictor else None,
             function=piece.function,
             matrix=piece.matrix and (self.numbers[piece.matrix[0]], piece.matrix[1]),
             product=product,

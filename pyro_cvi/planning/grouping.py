@@ -129,7 +129,7 @@ class Grouping:
                 sizes.update(dict.fromkeys(map(partition.leader, joined), total))
 
     def demote(self) -> bool:
-        """Make Gaussian the latents that their own family does not suit, and say if there were any."""
+        """Make Gaussian each latent that its own family does not suit, and say if any was."""
         families, latents = self.families, self.trace.latents
         unsuited = set()
         for entry in self.terms:
@@ -185,8 +185,8 @@ class Grouping:
         for number, piece in enumerate(pieces):
             if misused(piece, families, self.statistics):
                 pieces[number] = piece = piece if asked else as_kernel(piece, families)
-                if names := misused(piece, families, self.statistics):
-                    return asked or f"the family of {listed(names)} has no closed form for it"
+                if unsuited := misused(piece, families, self.statistics):
+                    return asked or f"the family of {listed(unsuited)} has no closed form for it"
         opaque = [piece for piece in pieces if piece.body is Body.OPAQUE]
         if opaque:
             entry.sampled_reason = asked or why_opaque(opaque[0], self.splitter.forms)

@@ -49,7 +49,7 @@ def _has_power(form: Affine, name: str, power: int) -> bool:
 
 
 def gamma_family(name: str, prior: Split) -> str | None:
-    """The family of a positive latent's prior, if that has the shape of a Gamma's or its inverse's."""
+    """The family of a positive latent's prior, if it has the form of a Gamma or an inverse one."""
     decaying = [
         piece.exponent
         for piece in prior.pieces

@@ -51,7 +51,7 @@ def _gamma_tie(
 def _wishart_tie(
     grouping: Grouping, names: Sequence[str], pieces: Sequence[Piece]
 ) -> FoundTie | None:
-    """Every piece is the quadratic form, in a matrix, of a multiple of the vector with its number."""
+    """Every piece is a matrix's quadratic form in a multiple of the vector with its number."""
     if len(names) > 1 or any(piece.matrix is None or piece.exponent for piece in pieces):
         return None
     precision, *others = {piece.matrix[0] for piece in pieces if piece.matrix}

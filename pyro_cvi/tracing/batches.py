@@ -57,7 +57,7 @@ class Batches(Messenger):
             )
             if len(rows) < count:
                 fresh = torch.randperm(plate.size, device=plate.device)
-                # Rows left over from the last pass go to the back of this one, not twice in a batch.
+                # Rows left from the last pass go to the back of this one, not twice in a batch.
                 repeated = torch.isin(fresh, rows)
                 rows = torch.cat([rows, fresh[~repeated], fresh[repeated]])
             self.chosen[key], self.passes.remaining[key] = rows[:count], rows[count:]

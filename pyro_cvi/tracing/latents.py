@@ -14,7 +14,7 @@ from torch.distributions import Distribution, Transform, constraints
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Shape
-from pyro_cvi.tracing.supports import DISCRETE, POSITIVE, REAL, bijection, kind_of
+from pyro_cvi.tracing.supports import DISCRETE, POSITIVE, REAL, SIMPLEX, bijection, kind_of
 from pyro_cvi.tracing.symbolic import traced
 
 Site = Any  # a Pyro message
@@ -124,15 +124,16 @@ class Latent:
 
     def constrain(self, free: Tensor) -> Tensor:
         if not self.states:
-            return self.transform(free)(free)
+            value = self.transform(free)(free)
+            # In float32, a long stick does not break into pieces that sum to one.
+            return value / value.sum(-1, True) if self.kind == SIMPLEX else value
         if not self.is_elementwise:
             free = free.unsqueeze(-1) == torch.arange(self.states, device=free.device)
         return free if self.holds_indices else free.to(self.dtype)
 
     def constrain_with_jacobian(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        transform = self.transform(free)
-        value = transform(free)
-        return value, transform.log_abs_det_jacobian(free, value)
+        value = self.constrain(free)
+        return value, self.transform(free).log_abs_det_jacobian(free, value)
 
     def origin(self) -> Tensor:
         """Zero in unconstrained space, or the first state."""
@@ -145,9 +146,15 @@ def is_latent(site: Site) -> bool:
     return site["value"] is None and not site["is_observed"] and not site_is_subsample(site)
 
 
+def mark_full_plate(site: Site) -> None:
+    """Call before a site has its value, to spare ``note_subsample`` a look at a plain range."""
+    if site_is_subsample(site) and site["value"] is None:
+        site["infer"]["_all_rows"] = (site["fn"].subsample_size or math.inf) >= site["fn"].size
+
+
 def note_subsample(site: Site, rows: dict[str, Tensor]) -> None:
     """Record the rows of a plate, if the site chose them and they are not simply all in order."""
-    if site_is_subsample(site):
+    if site_is_subsample(site) and not site["infer"].get("_all_rows"):
         chosen, size = torch.as_tensor(site["value"], dtype=torch.long), site["fn"].size
         if len(chosen) != size or (chosen.diff() != 1).any():
             rows[site["name"]] = chosen % size

@@ -23,11 +23,11 @@ class PositiveDefiniteTransform(Transform):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PositiveDefiniteTransform)
 
-    def forward_shape(self, shape: Shape) -> torch.Size:  # type: ignore[override]
+    def forward_shape(self, shape: Shape) -> torch.Size:
         order = math.isqrt(2 * shape[-1])
         return torch.Size((*shape[:-1], order, order))
 
-    def inverse_shape(self, shape: Shape) -> torch.Size:  # type: ignore[override]
+    def inverse_shape(self, shape: Shape) -> torch.Size:
         return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
 
     def _call(self, x: Tensor) -> Tensor:

@@ -164,9 +164,8 @@ class _Call:
             self.inputs[0].tape.defers and may_be_large(self.func, self.args, examples)
         ):
             return None
-        results = stand_ins(
-            self.func, *map_nested(_example, (self.args, self.kwargs)), examples[0].device
-        )
+        args, kwargs = map_nested(_example, (self.args, self.kwargs))
+        results = stand_ins(self.func, args, kwargs, examples[0].device)
         return results if results is not None and (inherited or is_large(results)) else None
 
     def defer(self, stand_ins: Any) -> Any:

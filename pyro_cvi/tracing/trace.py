@@ -15,7 +15,14 @@ from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.tracing.densities import Densities
 from pyro_cvi.tracing.graph import Node, call_node
-from pyro_cvi.tracing.latents import Latent, Site, describe_latent, is_latent, note_subsample
+from pyro_cvi.tracing.latents import (
+    Latent,
+    Site,
+    describe_latent,
+    is_latent,
+    mark_full_plate,
+    note_subsample,
+)
 from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
 from pyro_cvi.tracing.operations import OPAQUE
 from pyro_cvi.tracing.primitives import pick
@@ -86,6 +93,7 @@ class _Tracer(Messenger):
             )
 
     def _pyro_sample(self, site: Site) -> None:
+        mark_full_plate(site)
         if is_latent(site):
             value = self.declare(describe_latent(site, self.trace.program.example, self.trace.rows))
             site["value"] = value if self.symbolic else value.concrete

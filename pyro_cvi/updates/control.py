@@ -1,29 +1,18 @@
-"""What the optimizer remembers between steps, and whether it has converged."""
+"""What the optimizer remembers between steps."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-import torch
-
-from pyro_cvi.errors import NumericalError, OptionError
+from pyro_cvi.errors import OptionError
 from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.planning.blocks import CATEGORICAL
-from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
 from pyro_cvi.updates.extrapolation import Extrapolation
-from pyro_cvi.updates.mirror import Move, sweep
 from pyro_cvi.updates.momentum import Momentum
 from pyro_cvi.updates.schedule import NoiseSchedule
 
 StepSize = float | Callable[[int], float] | None
 
-_MAX_DRAW_ATTEMPTS = 3
 _MAX_STALLS = 5
-_MAX_LOCAL_SWEEPS = 20
-_LOCAL_SLACK = 100
-_COSTLY_SLACK = 10
-_SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
-_MANY_COORDINATES = 1000
 _PAIRS_FOR_LOSS = 1024
 
 
@@ -76,147 +65,3 @@ class Control:
         """A reported loss may take more draws than a step, since nothing averages it later."""
         used, most = self.pairs(estimate, settings)
         return max(used, min(most, _PAIRS_FOR_LOSS), math.ceil(settings.num_particles / 2))
-
-
-def not_finite(estimate: Estimate) -> NumericalError:
-    sites = list(map(repr, estimate.sites_not_finite()))
-    return NumericalError(
-        f"The expected log-density of site {', '.join(sites[:4]) or 'of a latent'} is not finite. "
-        "Look for NaN or infinity in the data, a value outside the site's support, or a parameter "
-        "that is invalid for some values of the latents; or start elsewhere with init_loc_fn=."
-    )
-
-
-def finite_loss(
-    estimate: Estimate, pairs: int, differentiate: bool = False
-) -> tuple[Estimate, float]:
-    """The estimate on new noise, and its loss. One unlucky draw does not end a fit."""
-    for _ in range(_MAX_DRAW_ATTEMPTS if estimate.sampled else 1):
-        estimate = estimate.redrawn(pairs)
-        if differentiate:
-            estimate.prepare_messages()
-        if math.isfinite(loss := estimate.loss()):
-            return estimate, loss
-    raise not_finite(estimate)
-
-
-def settle_locals(estimate: Estimate, pairs: int, tol: float) -> Estimate:
-    """Take the local latents to their optimum for this batch, given the global ones."""
-    plan, rates = estimate.plan, {}
-    numbers = [number for number, block in enumerate(plan.blocks) if block.is_local]
-    exact = len(numbers) == 1 and plan.is_conjugate(numbers[0])
-    size = sum(plan.blocks[number].free_size for number in numbers)
-    for _ in range(_MAX_LOCAL_SWEEPS if numbers else 0):
-        estimate, moves = sweep(estimate, numbers, rates, measured=not exact)
-        rates = {number: move.next_rate for number, move in moves.items()}
-        if (
-            exact
-            or sum(move.gradient_norm**2 for move in moves.values()) < tol**2 * size * _LOCAL_SLACK
-        ):
-            break
-        estimate = estimate.redrawn(pairs)
-    return estimate
-
-
-def _noisy_step(
-    before: Estimate, control: Control, settings: Settings, step_size: float | None, minibatch: bool
-) -> tuple[Estimate, dict[int, Move], Control]:
-    used, most = control.pairs(before, settings)
-    settled = settle_locals(before, used, settings.tol) if minibatch else before
-    numbers = [
-        n for n, block in enumerate(before.plan.blocks) if not (minibatch and block.is_local)
-    ]
-    after, moves = sweep(settled, numbers, control.rates, control.schedule.ceiling, step_size)
-    if not moves:
-        return after, moves, replace(control, converged=True)
-    if not step_size and not minibatch:
-        after, moves, momentum = control.momentum.carry_on(before, after, moves)
-        control = replace(control, momentum=momentum)
-        if momentum.blocks:
-            return after, moves, replace(control, schedule=NoiseSchedule(), converged=False)
-    # Where only more steps can cut the noise, each digit of quiet takes a hundred times as many.
-    large = (
-        sum(before.plan.blocks[n].free_size for n in before.plan.sampled_blocks) > MAX_SAMPLED_DENSE
-    )
-    tolerance = settings.tol * (_COSTLY_SLACK if minibatch or large else 1)
-    pairs = used, 0 if minibatch else most  # more draws would not quiet a minibatch
-    schedule = control.schedule.observe(
-        before.factors, after.factors, before.loss(), moves, pairs, tolerance
-    )
-    return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
-
-
-def _jump(
-    before: Estimate, control: Control
-) -> tuple[tuple[Estimate, dict[int, Move]] | None, Extrapolation]:
-    """A step from an extrapolated q, if there is one to try and it lowers the loss."""
-    proposal = control.extrapolation.propose()
-    if proposal is None:
-        return None, control.extrapolation
-    try:
-        stepped = sweep(before.replace(proposal[0]), range(len(before.factors)), control.rates)
-        succeeded = stepped[0].loss() <= before.loss()
-    except (NumericalError, torch.linalg.LinAlgError):
-        return None, control.extrapolation.judged(proposal[1], False)
-    return stepped if succeeded else None, control.extrapolation.judged(proposal[1], succeeded)
-
-
-def _exact_step(
-    before: Estimate, control: Control, settings: Settings, step_size: float | None
-) -> tuple[Estimate, dict[int, Move], Control]:
-    stepped, extrapolation = (None, control.extrapolation) if step_size else _jump(before, control)
-    after, moves = stepped or sweep(
-        before, range(len(before.factors)), control.rates, 1.0, step_size
-    )
-    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
-    # Steps that shrink slowly have much further to go than their length suggests.
-    contraction = (
-        min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf and not stepped else 0.0
-    )
-    remaining = max(1 / (1 - contraction), extrapolation.reach)
-    converged = norm * max(1.0, remaining / 10) < settings.tol or norm < _creep(
-        before.plan, settings.tol
-    )
-    if not step_size and (control.extrapolation.iterates or contraction > _SLOW or stepped):
-        extrapolation = extrapolation.after(after)
-    return after, moves, replace(control, extrapolation=extrapolation, converged=converged)
-
-
-def _creep(plan: Plan, tol: float) -> float:
-    """The step length at which a large mixture or factorization is left to stand.
-
-    Among very many coordinates some always creep on. So the bound grows with their number, until
-    it allows each a squared step of ``tol``, which is what noise is allowed.
-    """
-    continuous = sum(block.free_size for block in plan.blocks if block.family != CATEGORICAL)
-    if continuous < _MANY_COORDINATES or not any(
-        each.conditions or each.product for each in plan.pieces
-    ):
-        return 0.0
-    every = sum(block.free_size for block in plan.blocks)
-    return min(tol * (continuous / _MANY_COORDINATES) ** 2, math.sqrt(tol * every))
-
-
-def advance(
-    estimate: Estimate, control: Control, settings: Settings, minibatch: bool
-) -> tuple[float, Estimate, Control]:
-    """The loss before one step, and the estimate and the control after it."""
-    step_size = settings.step_size
-    if callable(step_size):
-        step_size = checked_rate(step_size(control.steps), f"step_size({control.steps})")
-    before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
-    if before.sampled or minibatch:
-        after, moves, control = _noisy_step(before, control, settings, step_size, minibatch)
-    else:
-        after, moves, control = _exact_step(before, control, settings, step_size)
-    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
-    stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
-    rates = {number: move.next_rate for number, move in moves.items()}
-    converged = control.converged and not stalls
-    changes = {
-        "rates": rates,
-        "gradient_norm": max(norm, 1e-300),
-        "converged": converged,
-        "stalls": stalls,
-    }
-    return loss, after, replace(control, steps=control.steps + 1, **changes)  # type: ignore[arg-type]

@@ -61,7 +61,7 @@ class Momentum:
     def carry_on(
         self, before: Estimate, after: Estimate, moves: Mapping[int, Move]
     ) -> tuple[Estimate, dict[int, Move], "Momentum"]:
-        """The estimate further along, the moves with rates that are safe for it, and what is next."""
+        """The estimate further along, the moves with rates that are safe, and the next state."""
         losses, moves = (*self.losses, before.loss()) if self.blocks else (), dict(moves)
         if self.is_spent or (
             len(losses) > _MIN_PATIENCE and not is_falling(losses[len(losses) // 2 :])

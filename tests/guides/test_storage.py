@@ -7,11 +7,12 @@ import torch
 from pyro.infer import Predictive
 
 from pyro_cvi import CVI, AutoNatural
+from pyro_cvi.planning.blocks import FACTORS
 from tests.helpers import assert_close, observe
 
 # Written by version 0.1.0 and never to be regenerated: every later version must open it.
 FIRST_FORMAT = Path(__file__).with_name("param_store_0.1.0.pt")
-FAMILIES = {"point": dist.Delta, "points": dist.Delta}
+FAMILIES = dict.fromkeys(["point", "points", "point_pairs"], dist.Delta)
 
 
 def model(y=None):
@@ -24,6 +25,21 @@ def model(y=None):
     pyro.sample("apart", dist.Normal(torch.ones(2), 2.0).to_event(1))
     pyro.sample("point", dist.Normal(3.0, 1.0))
     pyro.sample("points", dist.Normal(torch.ones(2), 1.0).to_event(1))
+    for name in ("pairs", "point_pairs"):
+        pairs = pyro.sample(name, dist.Normal(torch.ones(33, 2), 1.0).to_event(2))
+        pyro.factor(f"{name}_tie", -pairs.sum(-1).square().sum())
+    pyro.sample("variance", dist.InverseGamma(5.0, 2.0))
+    pyro.sample("share", dist.Beta(2.0, 3.0))
+    pyro.sample("shares", dist.Dirichlet(torch.arange(1.0, 4)))
+    pyro.sample("matrix", dist.Wishart(torch.tensor(4.0), torch.eye(2) + 1))
+    pyro.sample("flip", dist.Bernoulli(0.3))
+    state = pyro.sample("state", dist.Categorical(torch.tensor([0.2, 0.8])))
+    pyro.sample("next_state", dist.Categorical((1 + torch.eye(2))[state]))
+    pyro.sample(
+        "tied", dist.Normal(1.0, pyro.sample("tied_precision", dist.Gamma(4.0, 2.0)).rsqrt())
+    )
+    matrix = pyro.sample("tied_matrix", dist.Wishart(torch.tensor(6.0), torch.eye(2)))
+    pyro.sample("tied_vector", dist.MultivariateNormal(torch.ones(2), precision_matrix=matrix))
     with pyro.plate("rows", 2):
         pyro.sample("y", dist.Normal(x @ wide, tau.rsqrt()), obs=y)
 
@@ -65,7 +81,7 @@ def test_load_into_a_guide_that_has_moved_on(tmp_path):
 def test_the_first_format_opens():
     pyro.get_param_store().load(FIRST_FORMAT)
     tags = {name.split(".")[1].split("{")[0] for name in pyro.get_param_store()}
-    assert len(tags) == 6
+    assert tags >= FACTORS.keys() and sum("given" in tag for tag in tags) == 2
     guide = AutoNatural(model, families=FAMILIES)
     loss = CVI(model, guide).evaluate_loss(torch.tensor([1.0, -2.0]))
     pyro.clear_param_store()

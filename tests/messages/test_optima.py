@@ -118,7 +118,9 @@ def test_any_prior_on_a_scale(prior):
         own = prior().log_prob(scale) + transform.log_abs_det_jacobian(u, scale)
         return own[:, 0] + dist.Normal(0.0, scale).log_prob(y).sum(-1)
 
-    result, guide, report = fit(lambda: observe(dist.Normal(0.0, pyro.sample("s", prior())), y))
+    result, guide, report = fit(
+        lambda: observe(dist.Normal(0.0, pyro.sample("s", prior())), y), families={"s": dist.Normal}
+    )
     mean, _, loss = best_gaussian(log_density, 1)
     assert report["y"].kind == "quadrature"
     assert_close(result.loss, loss, atol=1e-5)

@@ -1,0 +1,157 @@
+"""Turn a node under its multiplier into pieces, if it is of a kind that has an expectation."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from pyro_cvi.forms.affine import Affine, Monomial
+from pyro_cvi.forms.algebra import precision
+from pyro_cvi.forms.contraction import TooLarge, check_size
+from pyro_cvi.forms.expansion import expand
+from pyro_cvi.forms.kernel import find_kernels
+from pyro_cvi.forms.matrices import ScaledPrecision, WishartPrecision
+from pyro_cvi.forms.multiplier import Multiplier
+from pyro_cvi.forms.pieces import Body, Split
+from pyro_cvi.forms.recognition import Recognizer, squared_operand
+from pyro_cvi.forms.routes import broadcast_positions
+from pyro_cvi.numerics import broadcast_shapes, compact
+from pyro_cvi.tracing.graph import Node
+from pyro_cvi.tracing.operations import Op
+
+# An impossible state's log-density, made finite so that its vanishing probability can multiply it.
+_IMPOSSIBLE = -1e30
+# Rows are grouped by their matrix once a matrix for each row would take this many elements.
+_MAX_GATHERED_MATRICES = 2**18
+
+
+class Emitter:
+    """Collects one term's pieces. A method that can fail says whether it took the node."""
+
+    def __init__(self, recognizer: Recognizer) -> None:
+        self.recognizer, self.forms, self.space = recognizer, recognizer.forms, recognizer.space
+        self.result = Split(self.space.zeros())
+
+    def emit(self, body: Body, multiplier: Multiplier, predictor: Affine | None) -> None:
+        if predictor and not predictor.parts:
+            multiplier = multiplier.times(predictor.offset ** (2 if body is Body.SQUARE else 1))
+            body, predictor = Body.ONE, None
+        if predictor is None and multiplier.exponent is None:
+            if not multiplier.conditions:
+                self.result.constant = self.result.constant + multiplier.weight.sum()
+                return
+            weight = (
+                compact(multiplier.weight).clamp(min=_IMPOSSIBLE).expand(multiplier.weight.shape)
+            )
+            multiplier = replace(multiplier, weight=weight)
+        predictor = predictor and predictor.compacted()
+        if len(rows := multiplier.live_rows(predictor.shape if predictor else ())):
+            self.result.pieces.append(rows.piece(body, predictor=rows.form(predictor)))
+
+    def emit_closed(self, node: Node, multiplier: Multiplier) -> bool:
+        op, operands, _ = node.meaning
+        if form := self.forms.affine(node):
+            self.emit(Body.LINEAR, multiplier, form)
+        elif scale := self.recognizer.scale(node):
+            self.emit(Body.ONE, multiplier.times_monomial(scale), None)
+        elif square := self.recognizer.square(node):
+            base, scale = square
+            self.emit(Body.SQUARE, multiplier.times_monomial(scale) if scale else multiplier, base)
+        elif op is Op.XLOGY and (scale := self.recognizer.scale(operands[0])):
+            argument = self.forms.monomial(operands[1])
+            if argument is None or argument.latents & scale.latents:
+                return False
+            self.emit(Body.LINEAR, multiplier.times_monomial(scale), argument.log())
+        else:
+            return op is Op.MAHALANOBIS and self.emit_quadratic(node, multiplier)
+        return True
+
+    def emit_quadratic(self, node: Node, multiplier: Multiplier) -> bool:
+        matrix, vector = node.meaning.operands
+        found, form = precision(self.forms, matrix, node.meaning.detail), self.forms.affine(vector)
+        try:
+            if form and isinstance(found, WishartPrecision):
+                self.emit_wishart(found, form, multiplier.times(found.coef))
+                return True
+            white = found.whitened(form) if form and isinstance(found, ScaledPrecision) else None
+        except TooLarge:
+            return False
+        if (
+            white is None
+            or not isinstance(found, ScaledPrecision)
+            or white.latents & found.exponent.latents
+        ):
+            return False
+        each = multiplier.before_sum(
+            node.shape, (*node.shape, white.shape[-1]), [len(node.shape)], False
+        )
+        self.emit(
+            Body.SQUARE, each.times_monomial(Monomial(self.space.ones(), found.exponent)), white
+        )
+        return True
+
+    def emit_wishart(
+        self, matrix: WishartPrecision, vector: Affine, multiplier: Multiplier
+    ) -> None:
+        rows = multiplier.live_rows(
+            broadcast_shapes(vector.compacted().shape[:-1], matrix.which.shape)
+        )
+        which, order = compact(rows.of(matrix.which)), matrix.order
+        groups: list[Tensor | None] = [None] if len(rows) else []
+        if len(which) * order**2 > _MAX_GATHERED_MATRICES:
+            ordered, positions = which.sort(stable=True)
+            groups = list(
+                positions.split(ordered.unique_consecutive(return_counts=True)[1].tolist())
+            )
+        pieces = []
+        for group in groups:
+            own, number = rows.subset(group), which if group is None else which[group[:1]]
+            predictor = vector.expanded((*rows.frame, order)).vectors(own.index)
+            varying = max(
+                (len(t) for part in predictor.parts for t in (part.coef, part.index)), default=1
+            )
+            check_size(varying * (order * predictor.slots) ** 2)
+            pieces.append(
+                own.piece(Body.QUADRATIC, predictor=predictor, matrix=(matrix.part.latent, number))
+            )
+        self.result.pieces += pieces
+
+    def emit_expanded(self, node: Node, multiplier: Multiplier) -> bool:
+        operand = squared_operand(node)
+        expansion = None if operand is None else expand(self.forms, operand)
+        if expansion is None:
+            return False
+        if product := expansion.product:
+            sides = product.left.table.latents | product.right.table.latents
+            if expansion.rest.latents & sides:
+                return False
+            if len(rows := multiplier.live_rows(node.shape)):
+                details = {
+                    "predictor": rows.form(expansion.rest),
+                    "product": product.moved(rows.of),
+                }
+                self.result.pieces.append(rows.piece(Body.PRODUCT, **details))
+            return True
+        scales = frozenset().union(*(exponent.latents for exponent, _ in expansion.scaled))
+        factors = expansion.rest.latents.union(*(factor.latents for _, factor in expansion.scaled))
+        if scales & factors or not scales.isdisjoint(self.forms.statistics.simplices):
+            return False
+        for weight, exponent, predictor, squared in expansion.square_terms():
+            share = multiplier.times_monomial(Monomial(weight, exponent))
+            self.emit(Body.SQUARE if squared else Body.LINEAR, share, predictor)
+        return True
+
+    def emit_kernels(self, node: Node, multiplier: Multiplier) -> bool:
+        rows = multiplier.live_rows(node.shape)
+        if not len(rows):
+            return True
+        positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
+        found = find_kernels(self.forms, node, positions)
+        for subset, kernel in found or ():
+            details = {"predictor": kernel.predictor, "function": kernel.function}
+            self.result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **details))
+        return found is not None
+
+    def emit_opaque(self, node: Node, multiplier: Multiplier) -> None:
+        if len(rows := multiplier.live_rows(node.shape)):
+            positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
+            self.result.pieces.append(rows.piece(Body.OPAQUE, node=node, positions=positions))

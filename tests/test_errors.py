@@ -108,6 +108,23 @@ def test_unsupported_latents(model):
     refused(make(model)[0].fit, NotImplementedError, "'z'")
 
 
+def test_masked_latent_elements_must_be_read_by_something():
+    y, seen = torch.ones(3), torch.tensor([True, False, True])
+
+    def imputed():
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Normal(0.0, 1.0), obs=y, obs_mask=seen)
+
+    def partly_flat():
+        with pyro.plate("rows", 3):
+            with pyro.poutine.mask(mask=seen):
+                z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(z, 1.0), obs=y)
+
+    refused(make(imputed)[0].fit, NotImplementedError, "'y_unobserved'.*poutine.mask")
+    torch.testing.assert_close(fit(partly_flat)[1].median()["z"], torch.tensor([0.5, 1, 0.5]))
+
+
 def test_learnable_parameters():
     refused(make(learnable)[0].fit, NotImplementedError, "'theta'.*prior")
 

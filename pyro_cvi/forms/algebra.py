@@ -78,8 +78,8 @@ class Forms:
             return Affine.of_latent(node.label, node.shape, self.space)
         rule = _RULES.get(node.meaning.op)
         if rule is _log_det:  # which sees through a Cholesky factor that has no form itself
-            total = _log_det(self, node, *node.meaning.operands)
-            return total and total.expanded(node.shape)
+            total = _log_det(self, node, node.meaning.operands[0])
+            return total.expanded(node.shape) if isinstance(total, Affine) else None
         if rule is None or not all(parent in self._forms for parent in node.parents):
             return None
         try:

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
 from pyro_cvi.forms.pieces import Piece
 from pyro_cvi.planning.binding import Binder
-from pyro_cvi.planning.blocks import WISHART, Block
+from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN, WISHART, Block
 from pyro_cvi.planning.fusion import fuse
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import Options, Plan, Tie
@@ -28,6 +28,25 @@ def _check(trace: Trace, options: Options) -> None:
         raise OptionError(
             f"families= names '{name}', which is not a latent site of the model. "
             f"The latent sites are: {', '.join(trace.latents)}."
+        )
+
+
+def _check_all_read(name: str, grouping: Grouping) -> None:
+    reads = grouping.trace.workspace.zeros(grouping.trace.latents[name].size)
+    pieces = (
+        p for entry in grouping.terms if not entry.term.is_jacobian for p in entry.split.pieces
+    )
+    for form in (
+        form for piece in pieces for form in (piece.exponent, *piece.body_forms()) if form
+    ):
+        for part in form.parts:
+            if part.latent == name:
+                index, coef = torch.broadcast_tensors(part.index, part.coef)
+                reads.index_add_(0, index.reshape(-1), coef.abs().reshape(-1))
+    if not reads.all():
+        raise UnsupportedError(
+            f"A mask leaves some elements of latent site '{name}' in no log-density, so they have "
+            "no posterior. Mask only observations: in place of obs_mask=, use poutine.mask."
         )
 
 
@@ -65,7 +84,11 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
     """Plan the trace; with ``fixed``, for a q whose blocks are already given."""
     _check(trace, options)
     grouping = Grouping(trace, options, fixed)
-    for name in frozenset().union(*grouping.sampled_sets()):
+    sampled = frozenset().union(*grouping.sampled_sets())
+    for name in trace.masked:
+        if name not in sampled and grouping.families[name] in (GAUSSIAN, *GAMMA_POWERS):
+            _check_all_read(name, grouping)
+    for name in sampled:
         if grouping.families[name] == WISHART:
             raise UnsupportedError(
                 f"families= gives site '{name}' a Wishart, but a term is not conjugate in it. "

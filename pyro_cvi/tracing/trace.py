@@ -54,6 +54,7 @@ class Trace:
     # The value and log Jacobian of each latent whose transform mixes its elements.
     mixed: dict[str, tuple[Node, Node]] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)  # every site, in order
+    masked: list[str] = field(default_factory=list)  # latents whose prior may skip elements
     terms: list[Term] = field(default_factory=list)
     escape: str | None = None  # why some sites have no term, and are found by running the model
     random: bool = False  # another run with the same arguments would differ
@@ -143,6 +144,8 @@ class _Tracer(Messenger):
         density = log_density(site, log_prob, trace.program.max_plate_nesting)
         if density.device.type != "cpu":
             trace.workspace = Workspace(density.device)
+        if trace.roles[name] == "latent" and isinstance(site["mask"], Tensor):
+            trace.masked.append(name)
         if trace.roles[name] != "latent":
             trace.scaled |= isinstance(site["scale"], (int, float)) and site["scale"] > 1
         if self.tape.escape is None:

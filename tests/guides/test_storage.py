@@ -55,6 +55,9 @@ def assert_same(guide, other):
         assert_close(torch.stack(site), torch.stack(other.summary()[name]), atol=0)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:Singular sample"
+)  # torch's Wishart, as Predictive runs the prior
 def test_save_and_load_into_a_new_guide_without_the_data(tmp_path):
     guide, loss = fitted()
     pyro.get_param_store().save(tmp_path / "store.pt")

@@ -10,7 +10,7 @@ from benchmarks.gamma.svi import run_svi
 from pyro_cvi import CVI, AutoNatural
 
 # SVI's steps in each tuning run and in the final one, and the first rates that it tries.
-BUDGETS = {"factors": (3000, 3000, (0.03, 0.06, 0.1, 0.2)), "mnist": (200, 1500, (0.1, 0.3, 0.6))}
+BUDGETS = {"factors": (3000, 3000, (0.03, 0.06, 0.1, 0.2)), "mnist": (200, 1500, (0.3, 0.6, 1.0))}
 
 
 def race(problem: Problem, target: float, patience: float) -> tuple[int, float, float]:

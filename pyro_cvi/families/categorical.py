@@ -74,7 +74,8 @@ class Categorical(Factor):
         logits = messages.linear.reshape(self.probs.mT.shape)
         logits = logits if messages.natural is None else logits + messages.natural.mT
         logits = logits if rate == 1 else safe_log(self.probs.mT).lerp(logits, rate)
-        logits = (logits - logits.amax(0)).clamp_(min=_least_logit(logits)).exp_()
+        logits = logits if messages.disposable else logits.clone()
+        logits.sub_(logits.amax(0)).clamp_(min=_least_logit(logits)).exp_()
         return Categorical(logits.div_(logits.sum(0)).mT)
 
     def to_fields(self) -> dict[str, Tensor]:

@@ -38,6 +38,7 @@ class Messages:
     sampled: SampledMessage | None = None
     natural: Tensor | None = None  # from quadrature and draws, to any family but the Gaussian
     noisy: bool = False
+    disposable: bool = False  # a step that cannot fail may use up their memory
 
     def add(self, design: Design, gradient: Tensor, curvature: Tensor | None = None) -> None:
         if curvature is None:

@@ -126,6 +126,8 @@ def _exact_step(
     # A conjugate step is cut short only if there is no optimum to jump to.
     if any(move.rate < 1 and before.plan.is_conjugate(number) for number, move in moves.items()):
         extrapolation = Extrapolation()
+    elif converged:
+        extrapolation = Extrapolation(reach=extrapolation.reach)
     elif not step_size and (control.extrapolation.iterates or contraction > _SLOW or stepped):
         extrapolation = extrapolation.after(after)
     return after, moves, replace(control, extrapolation=extrapolation, converged=converged)

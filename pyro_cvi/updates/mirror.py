@@ -96,6 +96,7 @@ def _conjugate_step(
 ) -> tuple[Estimate, Move]:
     """It cannot lower the ELBO, so it is shortened only to stay in the family's domain."""
     tie, messages = estimate.plan.ties.get(number), _finite_messages(estimate, number)
+    messages.disposable = True
     scaling = tie and _finite_messages(estimate, tie.precision)
     old: Any = estimate.joint(number) if tie else estimate.factors[number]
     for rate in _shorter(first):

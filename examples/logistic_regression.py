@@ -22,8 +22,10 @@ SMOOTHING = 100  # steps over which SVI's noisy loss is averaged
 def model(x: Tensor, y: Tensor | None = None) -> None:
     intercept = pyro.sample("intercept", dist.Normal(0.0, 5.0))
     slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0).expand([x.shape[1]]).to_event(1))
+    logits = intercept + x @ slopes
+    pyro.deterministic("chance", logits.sigmoid())
     with pyro.plate("patients", len(x)):
-        pyro.sample("y", dist.Bernoulli(logits=intercept + x @ slopes), obs=y)
+        pyro.sample("y", dist.Bernoulli(logits=logits), obs=y)
 
 
 def load() -> list[Tensor]:
@@ -35,8 +37,8 @@ def load() -> list[Tensor]:
 
 
 def accuracy(guide: AutoNatural | AutoMultivariateNormal, x: Tensor, y: Tensor) -> float:
-    votes = Predictive(model, guide=guide, num_samples=500)(x)["y"].mean(0)
-    return ((votes > 0.5) == y).float().mean().item()
+    draws = Predictive(model, guide=guide, num_samples=1000, return_sites=["chance"])(x)
+    return ((draws["chance"].mean(0) > 0.5) == y).float().mean().item()
 
 
 def run_svi(x: Tensor, y: Tensor, steps: int) -> tuple[AutoMultivariateNormal, Tensor, Tensor]:

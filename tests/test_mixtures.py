@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer import TraceEnum_ELBO
+from pyro.infer import Predictive, TraceEnum_ELBO
 from pyro.infer.autoguide import init_to_median, init_to_value
 from pyro.ops.indexing import Vindex
 
@@ -279,3 +279,15 @@ def test_point_estimates_make_it_em():
     assert_close(
         guide.median()["mean"], tau * (y @ chance) / (tau * chance.sum(0) + 1 / 25), atol=1e-3
     )
+
+
+def test_new_rows_are_predicted_with_the_assignments_hidden():
+    def model(rows, y=None):
+        mean = normal_vector("mean", 2, 5.0)
+        with pyro.plate("rows", rows):
+            z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+            pyro.sample("y", dist.Normal(mean[z], 0.1), obs=y)
+
+    _, guide, _ = fit(model, 40, 3 * torch.randn(40).sign())
+    predictive = Predictive(model, guide=pyro.poutine.block(guide, hide=["z"]), num_samples=5)
+    assert_close(predictive(7)["y"].abs(), torch.full((5, 7), 3.0), atol=0.5)

@@ -157,10 +157,23 @@ class DenseDesign(CurvedDesign):
 
 
 @dataclass(eq=False)
-class SparseDesign(CurvedDesign):
-    coef: Tensor  # (R, K)
-    index: Tensor  # (R, K)
+class _SlotDesign(CurvedDesign):
+    """Each element is a weighted sum of K coordinates, which are listed along the last axis."""
+
+    coef: Tensor
+    index: Tensor
     size: int
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return (self.coef * vector[self.index]).sum(-1)
+
+    def transpose(self, values: Tensor) -> Tensor:
+        products = (self.coef * values.unsqueeze(-1)).reshape(-1)
+        return products.new_zeros(self.size).index_add_(0, self.index.reshape(-1), products)
+
+
+class SparseDesign(_SlotDesign):
+    """Each row is one element, so ``coef`` and ``index`` have the shape (R, K)."""
 
     @property
     def selects(self) -> bool:
@@ -170,13 +183,6 @@ class SparseDesign(CurvedDesign):
         for rows in row_chunks(len(self.index), self.index.shape[-1] ** 2):
             index, coef = self.index[rows], self.coef[rows]
             yield rows, index[:, :, None], index[:, None], coef[:, :, None] * coef[:, None]
-
-    def apply(self, vector: Tensor) -> Tensor:
-        return (self.coef * vector[self.index]).sum(-1)
-
-    def transpose(self, values: Tensor) -> Tensor:
-        products = (self.coef * values[:, None]).reshape(-1)
-        return products.new_zeros(self.size).index_add_(0, self.index.reshape(-1), products)
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for rows, row, column, products in self._pairs():
@@ -199,13 +205,11 @@ class SparseDesign(CurvedDesign):
         return self.coef.new_zeros(len(self.coef), self.size).scatter_add_(1, self.index, self.coef)
 
 
-@dataclass(eq=False)
-class VectorDesign(CurvedDesign):
-    """Each row is a vector of E elements, with an E×E covariance and an E×E curvature."""
+class VectorDesign(_SlotDesign):
+    """Each row is a vector of E elements, with an E×E covariance and an E×E curvature.
 
-    coef: Tensor  # (R, E, K)
-    index: Tensor  # (R, E, K)
-    size: int
+    ``coef`` and ``index`` have the shape (R, E, K).
+    """
 
     def _pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """As for a sparse design, on the axes (R, E, K, E, K)."""
@@ -213,13 +217,6 @@ class VectorDesign(CurvedDesign):
             index, coef = self.index[rows], self.coef[rows]
             products = coef[..., None, None] * coef[:, None, None]
             yield rows, index[..., None, None], index[:, None, None], products
-
-    def apply(self, vector: Tensor) -> Tensor:
-        return (self.coef * vector[self.index]).sum(-1)
-
-    def transpose(self, values: Tensor) -> Tensor:
-        products = (self.coef * values.unsqueeze(-1)).reshape(-1)
-        return products.new_zeros(self.size).index_add_(0, self.index.reshape(-1), products)
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for rows, row, column, products in self._pairs():

@@ -45,10 +45,8 @@ class MarkovChain(Categorical):
     The coordinates are the state indicators, and then those of each (previous, own) pair.
     """
 
-    def __init__(self, transitions: Tensor, previous: Tensor, probs: Tensor | None = None) -> None:
+    def __init__(self, transitions: Tensor, previous: Tensor) -> None:
         self.transitions, self.previous = transitions, previous
-        if probs is not None:
-            self.probs = probs
 
     @cached_property
     def order(self) -> Tensor:

@@ -1,7 +1,6 @@
 """What Gamma, Beta and Dirichlet share: positive natural parameters, and a small Fisher matrix."""
 
 from abc import abstractmethod
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,8 +15,6 @@ _GRID_REACH = 40.0  # in standard deviations, for tails that are only exponentia
 
 class PositiveParameters(Factor):
     """Independent units with natural parameters η of shape ``(U, P)``."""
-
-    noise_per_coordinate: ClassVar[int] = 2
 
     def __init__(self, eta: Tensor) -> None:
         self.eta = eta

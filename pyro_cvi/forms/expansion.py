@@ -15,6 +15,7 @@ from torch import Tensor
 from pyro_cvi.forms.affine import Affine, Monomial
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.contraction import Labels, einsum_labels, matmul_labels
+from pyro_cvi.forms.recognition import scaling_pairs
 from pyro_cvi.forms.routes import shape_of, sources
 from pyro_cvi.numerics import Shape, broadcast_shapes
 from pyro_cvi.tracing.graph import Node
@@ -178,7 +179,7 @@ def expand(forms: Forms, node: Any, depth: int = 0) -> Expansion | None:
         minus = Monomial(forms.space.real(-1), Affine((), forms.space.zeros()))
         second = second.times(minus) if second and op is Op.SUB else second
         return first and second and first + second
-    for one, other in {Op.MUL: [operands, operands[::-1]], Op.DIV: [operands]}.get(op, []):
+    for one, other in scaling_pairs(node):
         if scale := forms.monomial(other):
             inner = expand(forms, one, depth + 1)
             return inner and inner.times(

@@ -15,6 +15,12 @@ def squared_operand(node: Node) -> Any:
     return operands[0] if op is Op.MUL and operands[0] is operands[1] else None
 
 
+def scaling_pairs(node: Node) -> list[tuple[Any, ...]]:
+    """The ways to read a product or a quotient as an operand and what scales it."""
+    op, operands, _ = node.meaning
+    return {Op.MUL: [operands, operands[::-1]], Op.DIV: [operands]}.get(op, [])
+
+
 class Recognizer:
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space = forms, forms.space
@@ -30,8 +36,8 @@ class Recognizer:
 
     def scaled_operand(self, node: Node) -> tuple[Node, Monomial] | None:
         """``(x, m)`` if the node is ``x * m`` for a constant or independent monomial ``m``."""
-        op, operands, _ = node.meaning
-        for operand, other in {Op.MUL: [operands, operands[::-1]], Op.DIV: [operands]}.get(op, []):
+        op = node.meaning.op
+        for operand, other in scaling_pairs(node):
             if not isinstance(operand, Node):
                 continue
             independent = not isinstance(other, Node) or other.latents.isdisjoint(operand.latents)

@@ -38,12 +38,14 @@ class GaussianMarginal(Marginal):
 
     @property
     def event(self) -> torch.Size:
-        return torch.Size(self.latent.free_shape[self.batch_rank :])
+        return torch.Size(self.latent.free_shape[self.latent.batch_rank :])
 
     def joint(self, dtype: torch.dtype) -> dist.MultivariateNormal:
         """Over the flattened event, in unconstrained space."""
         block = self.record.block
-        index = self.own(torch.arange(block.size, device=self.mean.device)).flatten(self.batch_rank)
+        index = self.own(torch.arange(block.size, device=self.mean.device)).flatten(
+            self.latent.batch_rank
+        )
         joint = LazyMultivariateNormal(self.factor, index, dtype)
         if block.structure == "dual" or (
             block.pattern is not None and index.shape[-1] > block.pattern.shape[-1]
@@ -134,8 +136,8 @@ class TiedMarginal(GaussianMarginal):
     def distribution(self) -> Any:
         df, widening = self._df_and_widening
         owners = df if self.record.owner is None else self.own(self.record.owner)
-        event_axes = range(self.batch_rank, df.dim())
-        one_owner = shrunk(owners, event_axes).shape[self.batch_rank :].numel() == 1
+        event_axes = range(self.latent.batch_rank, df.dim())
+        one_owner = shrunk(owners, event_axes).shape[self.latent.batch_rank :].numel() == 1
         if is_joint(self.latent, self.record.block) and one_owner and len(self.event) == 1:
             joint = self.joint(self.dtype)
             tril = widening[..., :1, None].sqrt().to(self.dtype) * joint.scale_tril

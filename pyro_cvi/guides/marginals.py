@@ -38,10 +38,6 @@ class Marginal(ABC):
     def factor(self) -> Any:
         return self.record.factor
 
-    @property
-    def batch_rank(self) -> int:
-        return len(self.latent.shape) - self.latent.event_dim
-
     def own(self, flat: Tensor) -> Tensor:
         """The site's share of ``(..., free size)`` values of its block."""
         share = flat[..., self.record.block.free_spans[self.latent.name]]

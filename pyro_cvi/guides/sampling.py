@@ -117,9 +117,8 @@ class Sampler:
         stretches = dict(record.block.unpack(spread.log())) if spread is not None else {}
         for latent, free in record.block.unpack(flat):
             # Plates around the whole guide (particles) line up with the site's own batch axes.
-            batch_rank = len(latent.shape) - latent.event_dim
-            batch = broadcast_shapes(flat.shape[:-1], latent.shape[:batch_rank])
-            free = free.reshape(batch + latent.free_shape[batch_rank:])
+            batch = broadcast_shapes(flat.shape[:-1], latent.shape[: latent.batch_rank])
+            free = free.reshape(batch + latent.free_shape[latent.batch_rank :])
             density: Any = 0.0
             if latent.states:
                 value = latent.constrain(free)

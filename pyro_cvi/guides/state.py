@@ -178,10 +178,9 @@ class State:
             records[number] = replace(
                 records[number], precision=records[tie.precision], owner=tie.owner
             )
-        skipped = {tie.precision for tie in plan.ties.values()}
         whole, batches = [], []
         for number, record in enumerate(records):
-            if number in skipped or record.block.latents[0].is_hidden:
+            if number in plan.tied_precisions or record.block.latents[0].is_hidden:
                 continue
             if not is_subsampled(record.block):
                 whole.append(record)

@@ -224,9 +224,7 @@ class Estimate:
             self.sampled.send(
                 number, self.factors, self.noise, averages, self._opaque_scales, messages
             )
-        tied = next(
-            (gaussian for gaussian, tie in plan.ties.items() if tie.precision == number), None
-        )
+        tied = plan.tied_precisions.get(number)
         for bound in plan.touching[number]:
             for place, (conditioned, design) in enumerate(bound.conditions):
                 if conditioned == number:

@@ -21,8 +21,7 @@ _SHORT_SUM = 16
 
 def _total(rows: Tensor, dtype: torch.dtype) -> Tensor:
     """The sum in a wider type, by way of short sums, which is quicker than widening every row."""
-    whole = len(rows) // _SHORT_SUM * _SHORT_SUM
-    if whole < len(rows):
+    if len(rows) % _SHORT_SUM:
         return rows.sum(dtype=dtype)
     return rows.reshape(-1, _SHORT_SUM).sum(-1).sum(dtype=dtype)
 

@@ -37,7 +37,7 @@ def _previous_units(block: Block, links: Sequence[Piece]) -> Tensor | None:
 
 def discrete_blocks(grouping: Grouping) -> Iterator[Block]:
     latents = {name: latent for name, latent in grouping.trace.latents.items() if latent.states}
-    drawn = frozenset().union(*grouping.sampled_sets())
+    drawn = grouping.sampled_latents()
     for name in drawn & latents.keys():
         if latents[name].size * latents[name].states > MAX_DRAWN_STATES:
             raise UnsupportedError(

@@ -104,6 +104,9 @@ class Grouping:
         visible = frozenset(name for name, each in self.trace.latents.items() if not each.is_hidden)
         return [*found, visible] if self.trace.escape else found
 
+    def sampled_latents(self) -> frozenset[str]:
+        return frozenset().union(*self.sampled_sets())
+
     def regroup(self) -> None:
         self.partition = partition = Partition(self.trace.latents)
         if self.fixed:
@@ -148,7 +151,7 @@ class Grouping:
         opaque = [piece.node for piece in self.pieces() if piece.node]
         continuous = {name for name, latent in latents.items() if not latent.states}
         if any(node.jumps and node.latents & continuous for node in ancestors(opaque)):
-            unsuited = unsuited.union(*self.sampled_sets())  # only a Gaussian can follow a jump
+            unsuited |= self.sampled_latents()  # only a Gaussian can follow a jump
         unsuited = {
             name
             for name in unsuited - self.forced.keys()

@@ -108,6 +108,11 @@ class Plan:
         return frozenset().union(*(bound.body_blocks for bound in self.opaque))
 
     @cached_property
+    def tied_precisions(self) -> dict[int, int]:
+        """For each precision's block that is stepped and saved with a Gaussian, that Gaussian's."""
+        return {tie.precision: number for number, tie in self.ties.items()}
+
+    @cached_property
     def touching(self) -> list[list[BoundPiece]]:
         """The pieces that depend on each block."""
         lists: list[list[BoundPiece]] = [[] for _ in self.blocks]

@@ -84,7 +84,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
     """Plan the trace; with ``fixed``, for a q whose blocks are already given."""
     _check(trace, options)
     grouping = Grouping(trace, options, fixed)
-    sampled = frozenset().union(*grouping.sampled_sets())
+    sampled = grouping.sampled_latents()
     for name in trace.masked:
         if name not in sampled and grouping.families[name] in (GAUSSIAN, *GAMMA_POWERS):
             _check_all_read(name, grouping)

@@ -42,7 +42,7 @@ def _curved_forms(piece: Piece) -> Iterator[tuple[Affine, bool]]:
 def _patterns(grouping: Grouping) -> dict[str, _Pattern]:
     leader = grouping.partition.leader
     patterns = {leader(name): _Pattern() for name in grouping.trace.latents}
-    for name in frozenset().union(*grouping.sampled_sets()):
+    for name in grouping.sampled_latents():
         patterns[leader(name)].sampled = True
     for entry in grouping.terms:
         for piece in entry.split.pieces:

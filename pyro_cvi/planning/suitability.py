@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece, Split
@@ -61,17 +60,13 @@ def gamma_family(name: str, prior: Split) -> str | None:
     return None
 
 
-def elements_read(form: Affine, family: str) -> Tensor | None:
-    """The one element of one scalar latent that each row reads, if there is just one."""
-    if len(form.latents) != 1 or family not in _SCALAR:
-        return None
+def _is_scalar(form: Affine, families: Families) -> bool:
+    """Whether each row reads just one element, of one latent whose family has a quadrature."""
+    if len(form.latents) != 1 or (family := families[form.parts[0].latent]) not in _SCALAR:
+        return False
     index = torch.cat([part.index.expand(*form.shape, -1) for part in form.parts], -1)
     elements = index // (2 if family == BETA else 1)
-    return elements[:, 0] if (elements == elements[:, :1]).all() else None
-
-
-def _is_scalar(form: Affine, families: Families) -> bool:
-    return bool(form.parts) and elements_read(form, families[form.parts[0].latent]) is not None
+    return bool((elements == elements[:, :1]).all())
 
 
 def misused(piece: Piece, families: Families, statistics: Statistics) -> set[str]:

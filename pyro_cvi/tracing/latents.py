@@ -52,6 +52,10 @@ class Latent:
         return math.prod(self.free_shape)
 
     @property
+    def batch_rank(self) -> int:
+        return len(self.shape) - self.event_dim
+
+    @property
     def is_real(self) -> bool:
         return self.kind == REAL
 
@@ -97,11 +101,10 @@ class Latent:
 
     def in_rows(self, rows: Mapping[str, Tensor]) -> "Latent":
         """This full latent in the given rows of some plates, by name."""
-        batch_rank = len(self.shape) - self.event_dim
         shape, free_shape, subsamples = list(self.shape), list(self.free_shape), []
         for frame in self.frames:
             if frame.name in rows and frame.dim is not None:
-                axis = batch_rank + frame.dim
+                axis = self.batch_rank + frame.dim
                 subsamples.append(Subsample(axis, shape[axis], rows[frame.name].to(self.device)))
                 shape[axis] = free_shape[axis] = len(rows[frame.name])
         if not subsamples:

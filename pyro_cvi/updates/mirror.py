@@ -149,9 +149,8 @@ def sweep(
     and is shortened only to stay valid and finite.
     """
     plan, moves = estimate.plan, {}
-    stepped_with_another = {tie.precision for tie in plan.ties.values()}
     for number in numbers:
-        if number in stepped_with_another:
+        if number in plan.tied_precisions:
             continue
         if plan.is_conjugate(number):
             estimate, moves[number] = _conjugate_step(estimate, number, fixed or ceiling, measured)

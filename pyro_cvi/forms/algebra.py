@@ -69,7 +69,15 @@ class Forms:
         if not isinstance(operand, Node):
             return Monomial(self.constant(operand), Affine(shape_of(operand), self.space.zeros()))
         form = self.get(operand)
-        return form if isinstance(form, Monomial) else None
+        if not isinstance(form, Monomial):
+            return None
+        if form.latents:
+            return form
+        # Callers take the coefficient of a monomial without latents for its value.
+        exponent = form.exponent
+        return Monomial(
+            form.coef * exponent.offset.exp(), Affine(exponent.shape, self.space.zeros())
+        )
 
     def _derive(self, node: Node) -> Form | None:
         if not node.dtype.is_floating_point:

@@ -43,6 +43,11 @@ class CurvedDesign(Design):
         """Whether each row reads one coordinate, so that Aᵀ H A is diagonal."""
         return False
 
+    @property
+    def is_scalar(self) -> bool:
+        """Whether each row is a number, and not a vector."""
+        return True
+
     @abstractmethod
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Rows, columns and values, broadcastable together, that add up to Aᵀ H A."""
@@ -210,6 +215,10 @@ class VectorDesign(_SlotDesign):
 
     ``coef`` and ``index`` have the shape (R, E, K).
     """
+
+    @property
+    def is_scalar(self) -> bool:
+        return False
 
     def _pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """As for a sparse design, on the axes (R, E, K, E, K)."""

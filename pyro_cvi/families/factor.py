@@ -109,6 +109,8 @@ class Factor(ABC):
     # By how much, per coordinate, the ELBO may vary with parameters that are no part of q.
     slack: ClassVar[float] = 0.0
 
+    fixed_fields: ClassVar[tuple[str, ...]] = ()  # that no step changes
+
     mean: Tensor  # (D,), of the coordinates
 
     @property

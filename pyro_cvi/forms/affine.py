@@ -149,6 +149,27 @@ class Affine:
             tuple(positions.shape), lambda tensor: tensor.reshape(-1, tensor.shape[-1])[distinct]
         )
 
+    def column(self, positions: Tensor) -> "Affine":
+        """As ``taken`` for a vector of positions, but what all of them share stays shared."""
+
+        def take(tensor: Tensor) -> Tensor:
+            own = compact(with_rank(tensor, len(self.shape) + 1))
+            at = torch.zeros_like(positions[:1])
+            for axis, size in enumerate(own.shape[:-1]):
+                if size > 1:
+                    at = at * size + positions // math.prod(self.shape[axis + 1 :]) % size
+            flat = own.reshape(-1, own.shape[-1]).expand(-1, tensor.shape[-1])
+            at = shrunk(at)
+            counts = len(at) == len(flat) and torch.equal(
+                at, torch.arange(len(at), device=at.device)
+            )
+            return flat if counts else flat[at]
+
+        parts = tuple(
+            replace(part, coef=take(part.coef), index=take(part.index)) for part in self.parts
+        )
+        return Affine((len(positions),), take(self.offset.unsqueeze(-1))[:, 0], parts)
+
     def selected(self, axis: int, position: int) -> "Affine":
         axis %= len(self.shape)
         shape = self.shape[:axis] + self.shape[axis + 1 :]

@@ -12,6 +12,7 @@ from pyro_cvi.forms.kernel import find_kernels
 from pyro_cvi.forms.matrices import ScaledPrecision, WishartPrecision
 from pyro_cvi.forms.multiplier import Multiplier
 from pyro_cvi.forms.pieces import Body, Split
+from pyro_cvi.forms.predictors import find_cubatures
 from pyro_cvi.forms.recognition import Recognizer, squared_operand
 from pyro_cvi.forms.routes import broadcast_positions
 from pyro_cvi.numerics import broadcast_shapes, compact
@@ -149,6 +150,19 @@ class Emitter:
         for subset, kernel in found or ():
             details = {"predictor": kernel.predictor, "function": kernel.function}
             self.result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **details))
+        return found is not None
+
+    def emit_cubatures(self, node: Node, multiplier: Multiplier) -> bool:
+        rows = multiplier.live_rows(node.shape)
+        positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
+        found = find_cubatures(self.forms, node, positions) if len(rows) else []
+        for subset, cubature in found or ():
+            own = rows.subset(subset)
+            if len(cubature.columns) == 1 and not cubature.shared:
+                details = {"predictor": cubature.columns[0], "function": cubature.of_one_column()}
+                self.result.pieces.append(own.piece(Body.KERNEL, **details))
+            else:
+                self.result.pieces.append(own.piece(Body.CUBATURE, cubature=cubature))
         return found is not None
 
     def emit_opaque(self, node: Node, multiplier: Multiplier) -> None:

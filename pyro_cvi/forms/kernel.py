@@ -4,7 +4,7 @@ import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,15 +12,17 @@ from torch import Tensor
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.routes import Source, broadcast_positions, shape_of, sources, take_rows
-from pyro_cvi.numerics import Shape, compact, row_chunks
-from pyro_cvi.tracing.graph import Node, ancestors, leaves, replay, vectorized
+from pyro_cvi.forms.row_program import POINTS, RowProgram
+from pyro_cvi.numerics import Shape, Workspace, compact, row_chunks
+from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_nested, replay, vectorized
 from pyro_cvi.tracing.operations import ELEMENTWISE, Op
 
 # (points of shape (nodes, n), which n rows they belong to) -> values of shape (nodes, n)
 RowFunction = Callable[[Tensor, slice | Tensor], Tensor]
 
 # A join of more tensors than this is cheaper to sample than to integrate one by one.
-_MAX_JOINED = 16
+_MAX_JOINED, _MAX_SUBSETS = 16, 256
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class _NotElementwise(Exception):
     pass
 
 
-class _MixedRows(Exception):
+class MixedRows(Exception):
     """The rows come from different operands of a join, so each group needs its own kernel."""
 
     def __init__(self, groups: list[Tensor]) -> None:
@@ -100,7 +102,7 @@ class _Cut:
         every = sources(node, self.forms.space, rows)
         used = [source for source in every if source.chosen is None or source.chosen.any()]
         if len(used) > 1:
-            raise _MixedRows([s.chosen.reshape(-1) for s in used if s.chosen is not None])
+            raise MixedRows([s.chosen.reshape(-1) for s in used if s.chosen is not None])
         return used[0]
 
     def bind(self, constant: Any, frame: Shape, rows: Tensor | None) -> Tensor:
@@ -112,47 +114,71 @@ class _Cut:
             value = self.forms.constant(constant)
         return value.reshape(()) if value.numel() == 1 else take_rows(value, frame, rows)
 
-    def __call__(self, points: Tensor, rows: slice | Tensor) -> Tensor:
-        values = {} if self.cut is None else {self.cut: points}
-
-        def in_rows(constant: Tensor) -> Tensor:
-            return constant[rows] if constant.dim() else constant
+    def compiled(self) -> RowProgram:
+        program = RowProgram()
+        refs = {} if self.cut is None else {self.cut: POINTS}
 
         def substitute(leaf: Any) -> Any:
             if isinstance(leaf, Node):
-                return values[leaf]
-            return in_rows(self.constants[node, id(leaf)]) if isinstance(leaf, Tensor) else leaf
+                return refs[leaf]
+            return (
+                program.constant(self.constants[node, id(leaf)])
+                if isinstance(leaf, Tensor)
+                else leaf
+            )
 
         for node in self.program:
             alias = self.aliases.get(node)
             if alias is None:
-                values[node] = node.compute(substitute)
+                assert node.func is not None
+                args, kwargs = map_nested(substitute, (node.args, node.kwargs))
+                refs[node] = program.call(node.func, *args, **kwargs)
             else:
-                values[node] = values[alias] if isinstance(alias, Node) else in_rows(alias)
-        return values[self.root].to(points.dtype).expand(points.shape)
+                refs[node] = refs[alias] if isinstance(alias, Node) else program.constant(alias)
+        program.result = refs[self.root]
+        return program
+
+
+def by_rows(
+    attempt: Callable[[Tensor | None], Found | None],
+    node: Node,
+    rows: Tensor | None,
+    space: Workspace,
+) -> list[tuple[Tensor | None, Found]] | None:
+    """What ``attempt`` finds for the flat ``rows`` of a node, in as many subsets as it needs."""
+    found: list[tuple[Tensor | None, Found]] = []
+    pending: list[Tensor | None] = [None]
+    while pending:
+        subset = pending.pop()
+        try:
+            result = attempt(rows if subset is None else subset if rows is None else rows[subset])
+        except MixedRows as mixed:
+            members = (
+                space.arange(node.numel if rows is None else len(rows))
+                if subset is None
+                else subset
+            )
+            pending.extend(members[group] for group in mixed.groups)
+            continue
+        if result is None or len(found) == _MAX_SUBSETS:
+            return None
+        found.append((subset, result))
+    return found
 
 
 def find_kernels(
     forms: Forms, node: Node, rows: Tensor | None
 ) -> list[tuple[Tensor | None, Kernel]] | None:
     """Kernels for the flat ``rows`` of a node, each with the subset of them that it covers."""
-    space = forms.space
-    count = node.numel if rows is None else len(rows)
-    found: list[tuple[Tensor | None, Kernel]] = []
-    pending: list[Tensor | None] = [None]
-    while pending:
-        subset = pending.pop()
-        own = rows if subset is None else subset if rows is None else rows[subset]
+
+    def attempt(own: Tensor | None) -> Kernel | None:
         try:
-            cut = _Cut(forms, node, own, count if subset is None else len(subset))
+            cut = _Cut(forms, node, own, node.numel if own is None else len(own))
         except _NotElementwise:
             return None
-        except _MixedRows as mixed:
-            members = space.arange(count) if subset is None else subset
-            pending.extend(members[group] for group in mixed.groups)
-        else:
-            found.append((subset, Kernel(cut.predictor, cut)))
-    return found
+        return Kernel(cut.predictor, cut.compiled())
+
+    return by_rows(attempt, node, rows, forms.space)
 
 
 def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:

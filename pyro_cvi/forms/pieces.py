@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.expansion import Product
 from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.forms.predictors import Cubature
 from pyro_cvi.numerics import Shape, broadcast_shapes
 from pyro_cvi.tracing.graph import Node
 
@@ -21,6 +22,7 @@ class Body(Enum):
     LINEAR = auto()  # the predictor
     SQUARE = auto()  # its square
     KERNEL = auto()  # any function of it
+    CUBATURE = auto()  # a smooth function of several predictors
     QUADRATIC = auto()  # pᵀ Λ p, for a vector predictor and a Wishart latent
     PRODUCT = auto()  # the square of the predictor plus an inner product
     OPAQUE = auto()  # elements of a node
@@ -50,15 +52,18 @@ class Piece:
     conditions: tuple[Condition, ...] = ()  # (rows,)
     predictor: Affine | None = None  # (rows,), or (rows, D) for a quadratic
     function: RowFunction | None = None
+    cubature: Cubature | None = None
     matrix: tuple[str, Tensor] | None = None  # a Wishart latent, and which matrix: (rows,) or (1,)
     product: Product | None = None  # (rows,)
     node: Node | None = None  # what an opaque body stands for
     positions: Tensor | None = None  # of its rows in that node; None for all
 
     def body_forms(self) -> Iterator[Affine]:
-        """The forms in the body, whose latents must be independent of each other's."""
+        """Their latents must be independent of each other's, except in a cubature."""
         if self.predictor:
             yield self.predictor
+        if self.cubature:
+            yield from self.cubature.columns
         if self.product:
             yield from (self.product.left.table, self.product.right.table)
 

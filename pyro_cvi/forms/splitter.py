@@ -4,9 +4,10 @@ The split reads the recorded arithmetic, so a user's own density or ``pyro.facto
 treatment that a built-in one does.
 """
 
+import functools
 import heapq
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -57,8 +58,42 @@ class Splitter:
             ):
                 self.closed.add(node)
 
-    def split(self, density: Node | Tensor, *, whole: bool = False) -> Split:
-        """With ``whole``, only enumerate the discrete latents, and leave the rest opaque."""
+    def integrated(self, density: Node, split: Split, gaussians: Set[str]) -> Split | None:
+        """The split again with cubatures over ``gaussians``, if that leaves nothing opaque."""
+        opaque = {piece.node for piece in split.pieces if piece.node}
+        if not self.kernels or not opaque or any(not node.latents <= gaussians for node in opaque):
+            return None
+
+        @functools.cache
+        def reaches_opaque(node: Node) -> bool:
+            below = () if node in self.closed else self.recognizer.summands(node) or ()
+            return node in opaque or any(map(reaches_opaque, below))
+
+        def is_cut(node: Node) -> bool:
+            """Parts are kept together, unless all but one are plain terms or scales."""
+            if not node.latents <= gaussians or not reaches_opaque(node):
+                return False
+            bent = [x for x in self.recognizer.summands(node) or () if not self.forms.affine(x)]
+            is_sum = node.meaning.op in (Op.ADD, Op.SUB) and len(bent) > 1
+            return node in opaque or node.func is pick or is_sum
+
+        try:
+            again = self.split(density, is_cut=is_cut)
+        except RecursionError:
+            return None
+        return None if any(piece.node for piece in again.pieces) else again
+
+    def split(
+        self,
+        density: Node | Tensor,
+        *,
+        whole: bool = False,
+        is_cut: Callable[[Node], bool] | None = None,
+    ) -> Split:
+        """With ``whole``, only enumerate the discrete latents, and leave the rest opaque.
+
+        ``is_cut`` says at which nodes to try a cubature.
+        """
         if not isinstance(density, Node):
             return Split(self.space.real(density).sum())
         emitter = Emitter(self.recognizer)
@@ -69,7 +104,10 @@ class Splitter:
         queue = [(-density.order, density)]
         while queue:
             _, node = heapq.heappop(queue)
-            steps = (self.step(node, each, emitter, whole) for each in pending.pop(node).values())
+            multipliers = list(pending.pop(node).values())
+            if is_cut and is_cut(node):
+                multipliers = [x for x in multipliers if not emitter.emit_cubatures(node, x)]
+            steps = (self.step(node, each, emitter, whole) for each in multipliers)
             for operand, share in itertools.chain.from_iterable(steps):
                 if not isinstance(operand, Node):
                     emitter.emit(Body.ONE, share.times(self.forms.constant(operand)), None)

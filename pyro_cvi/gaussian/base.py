@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 
 from pyro_cvi.design import CurvedDesign, Design
 from pyro_cvi.families.factor import Factor, SampledMessage
@@ -52,10 +53,13 @@ class Gaussian(Factor):
         """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""
         return self.entries(index.unsqueeze(-1), index.unsqueeze(-2))
 
+    def covariance_root(self, index: Tensor) -> Tensor:
+        return torch.linalg.cholesky(self.covariance(index))
+
     def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
         """Var[matrix @ u[columns]]."""
         columns = torch.arange(len(self.mean), device=matrix.device) if columns is None else columns
-        return (matrix @ self.covariance(columns) * matrix).sum(-1)
+        return (matrix @ self.entries(columns[:, None], columns) * matrix).sum(-1)
 
     def variance(self, design: Design) -> Tensor:
         assert isinstance(design, CurvedDesign)
@@ -67,8 +71,17 @@ class Gaussian(Factor):
     def entropy(self) -> Tensor:
         return (len(self.mean) * math.log(2 * math.pi * math.e) - self.log_det_precision) / 2
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def log_prob(self, value: Tensor, kept: Tensor | None = None) -> Tensor:
+        """With a ``(D,)`` mask, the marginal density of the ``kept`` coordinates."""
+        if kept is not None:
+            return self._marginal_log_prob(value, kept)
         return (len(self.mean) - self.quadratic(value - self.mean)) / 2 - self.entropy()
+
+    def _marginal_log_prob(self, value: Tensor, kept: Tensor) -> Tensor:
+        index = kept.nonzero().squeeze(-1)
+        root = self.covariance_root(index)
+        marginal = MultivariateNormal(self.mean[index], scale_tril=root, validate_args=False)
+        return marginal.log_prob(value[..., index])
 
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, Gaussian)

@@ -59,6 +59,9 @@ class DiagonalGaussian(WhitenedGaussian):
     def rescaled(self, factor: Tensor) -> Gaussian:
         return DiagonalGaussian(self.mean, self.precision * factor.square())
 
+    def _marginal_log_prob(self, value: Tensor, kept: Tensor) -> Tensor:
+        return DiagonalGaussian(self.mean[kept], self.precision[kept]).log_prob(value[..., kept])
+
     def quadratic(self, delta: Tensor) -> Tensor:
         return delta.square() @ self.precision
 

@@ -1,4 +1,4 @@
-"""A Gaussian with more coordinates than rows of data: O(D R²) per step, and no D×D matrix."""
+"""A Gaussian with no more rows of data than coordinates: O(D R²) per step, and no D×D matrix."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import DenseDesign
+from pyro_cvi.design import CurvedDesign, Design
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import Gaussian
@@ -20,47 +20,70 @@ class DualGaussian(Gaussian):
     that the data sees and the rest, without the cancellation of Woodbury's formula:
 
         Σ = d^(-1/2) [(I - Q Qᵀ) + Q (C Cᵀ)⁻¹ Qᵀ] d^(-1/2)
+
+    A GP that is observed everywhere has A = chol(K) and Q = I, so a step is one Cholesky.
     """
+
+    fixed_fields = ("rows",)
 
     def __init__(self, mean: Tensor, diagonal: Tensor, rows: Tensor, sites: Tensor) -> None:
         self.mean, self.diagonal, self.rows, self.sites = mean, diagonal, rows, sites
         self._scale = diagonal.rsqrt()
-        self._basis, triangle = torch.linalg.qr((rows * self._scale).mT)
-        identity = triangle.new_ones(len(triangle)).diag()
-        self._inner, self._failed = torch.linalg.cholesky_ex(
-            identity + triangle * sites @ triangle.mT
+        scaled = (rows * self._scale).mT
+        self._basis, self._seen_rows = (
+            (None, scaled) if len(rows) >= len(mean) else torch.linalg.qr(scaled)
         )
+        inner = self._seen_rows * sites @ self._seen_rows.mT
+        inner.diagonal().add_(1)
+        self._inner, self._failed = torch.linalg.cholesky_ex(inner)
 
     def _split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The coordinates in Q of ``(..., D)`` vectors, and what remains of the vectors."""
+        if self._basis is None:
+            return vectors, vectors.new_zeros(*vectors.shape[:-1], 1)
         seen = vectors @ self._basis
         return seen, vectors - seen @ self._basis.mT
 
     @cached_property
     def _seen_root(self) -> Tensor:
-        """C⁻ᵀ."""
-        identity = self.mean.new_ones(len(self._inner)).diag()
-        return torch.linalg.solve_triangular(self._inner.mT, identity, upper=True)
+        """Q C⁻ᵀ."""
+        basis = torch.ones_like(self.mean).diag() if self._basis is None else self._basis
+        return torch.linalg.solve_triangular(self._inner.mT, basis, upper=True, left=False)
 
     @cached_property
     def marginal_variance(self) -> Tensor:
-        unseen = (1 - self._basis.square().sum(-1)).clamp(min=0)
-        return (unseen + (self._basis @ self._seen_root).square().sum(-1)) / self.diagonal
+        unseen = 0 if self._basis is None else (1 - self._basis.square().sum(-1)).clamp(min=0)
+        return (unseen + self._seen_root.square().sum(-1)) / self.diagonal
 
     @cached_property
     def log_det_precision(self) -> Tensor:
         return self.diagonal.log().sum() + 2 * self._inner.diagonal().log().sum()
 
-    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
-        seen, unseen = self._split(
-            DenseDesign(matrix, columns, len(self.mean)).dense() * self._scale
-        )
-        return (seen @ self._seen_root).square().sum(-1) + unseen.square().sum(-1)
+    def _seen_variances(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._inner, columns, upper=False).square().sum(0)
+
+    @cached_property
+    def _site_variances(self) -> Tensor:
+        return self._seen_variances(self._seen_rows)
+
+    def _variances(self, rows: Tensor) -> Tensor:
+        constant = not (rows.requires_grad and torch.is_grad_enabled())
+        if constant and (rows is self.rows or torch.equal(rows, self.rows)):
+            return self._site_variances
+        seen, unseen = self._split(rows * self._scale)
+        return self._seen_variances(seen.mT) + unseen.square().sum(-1)
+
+    def variance(self, design: Design) -> Tensor:
+        if isinstance(design, CurvedDesign) and design.is_scalar and not design.selects:
+            return self._variances(design.dense())
+        return super().variance(design)
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
-        change = self._seen_root @ self._seen_root.mT - self.mean.new_ones(len(self._inner)).diag()
-        seen = torch.einsum("...i,...i->...", (self._basis @ change)[row], self._basis[column])
-        return self._scale[row] * (seen + (row == column)) * self._scale[column]
+        def products(root: Tensor) -> Tensor:
+            return torch.einsum("...i,...i->...", root[row], root[column])
+
+        unseen = 0 if self._basis is None else (row == column).to(self.mean) - products(self._basis)
+        return self._scale[row] * (products(self._seen_root) + unseen) * self._scale[column]
 
     def rescaled(self, factor: Tensor) -> Gaussian:
         return DualGaussian(
@@ -71,17 +94,18 @@ class DualGaussian(Gaussian):
         return delta.square() @ self.diagonal + (delta @ self.rows.mT).square() @ self.sites
 
     def relative_trace(self, other: Gaussian) -> Tensor:
-        design = DenseDesign(self.rows, None, len(self.mean))
-        return self.diagonal @ other.marginal_variance + self.sites @ other.variance(design)
+        assert isinstance(other, DualGaussian)
+        return self.diagonal @ other.marginal_variance + self.sites @ other._variances(self.rows)
 
     def draw(self, noise: Tensor) -> Tensor:
         seen, unseen = self._split(noise)
-        return self.mean + (unseen + seen @ self._seen_root.mT @ self._basis.mT) * self._scale
+        return self.mean + (unseen + seen @ self._seen_root.mT) * self._scale
 
     def _solve(self, vector: Tensor) -> Tensor:
-        seen, unseen = self._split(vector * self._scale)
+        scaled = vector * self._scale
+        _, unseen = self._split(scaled)
         _, unseen = self._split(unseen)  # again, since a wide prior magnifies what rounding left
-        return (unseen + self._basis @ (self._seen_root @ (seen @ self._seen_root))) * self._scale
+        return (unseen + self._seen_root @ (scaled @ self._seen_root)) * self._scale
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
         diagonal, blocks, weights = torch.zeros_like(self.mean), [self.rows[:0]], [self.sites[:0]]
@@ -121,7 +145,10 @@ class DualGaussian(Gaussian):
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
-        return cls(fields["loc"], fields["log_diagonal"].exp(), fields["rows"], fields["sites"])
+        result = cls(fields["loc"], fields["log_diagonal"].exp(), fields["rows"], fields["sites"])
+        if result._failed:
+            raise torch.linalg.LinAlgError("The precision of q is not positive definite.")
+        return result
 
     @classmethod
     def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:

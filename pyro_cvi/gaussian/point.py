@@ -13,6 +13,7 @@ from pyro_cvi.design import Design
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage
 from pyro_cvi.gaussian.base import Gaussian, WhitenedGaussian
 from pyro_cvi.gaussian.blocks import BlockGaussian
+from pyro_cvi.gaussian.bordered import ArrowGaussian, ChainGaussian
 from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 
@@ -80,6 +81,14 @@ class DensePoint(Point):
 
 class BlockPoint(Point):
     structure = BlockGaussian
+
+
+class ChainPoint(Point):
+    structure = ChainGaussian
+
+
+class ArrowPoint(Point):
+    structure = ArrowGaussian
 
 
 class DiagonalPoint(Point):

@@ -98,7 +98,7 @@ class AutoNatural(AutoGuide):
             sampler.record(
                 record_in_rows(layout, fields, latents), next(iter(fields.values())).dtype
             )
-        return {name: sampler.values[name] for name in latents}
+        return {name: sampler.values[name] for name in latents if name in sampler.values}
 
     def marginal(self, name: str) -> Any:
         """The site's posterior, as a Pyro distribution in the site's own shape and support."""
@@ -177,7 +177,9 @@ class AutoNatural(AutoGuide):
                     for part in record.parts()
                     for x in part.block.latents
                 }
-        return {name: found[name] for name in latents if name in found}
+        return {
+            name: found[name] for name, x in latents.items() if name in found and not x.is_auxiliary
+        }
 
     def _marginal(self, name: str) -> Marginal:
         marginals = self._marginals((), {}, name)

@@ -22,7 +22,7 @@ class LazyMultivariateNormal(dist.MultivariateNormal):
 
     @lazy_property
     def _unbroadcasted_scale_tril(self) -> Tensor:
-        return torch.linalg.cholesky(self._factor.covariance(self._index)).to(self.loc.dtype)
+        return self._factor.covariance_root(self._index).to(self.loc.dtype)
 
     @property
     def variance(self) -> Tensor:

@@ -155,11 +155,7 @@ _NAMES = {blocks.POINT: "Delta", blocks.INVERSE_GAMMA: "InverseGamma"}
 
 def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
     """In the parameters' type, which follows ``.to``, unless the block mixes types."""
-    dtype = (
-        stored
-        if all(other.dtype == latent.dtype for other in record.block.latents)
-        else latent.dtype
-    )
+    dtype = stored if record.block.has_one_dtype else latent.dtype
     return (TiedMarginal if record.precision else _MARGINALS[record.block.family])(
         latent, record, dtype
     )

@@ -24,7 +24,7 @@ _MOMENT_NODES = 100
 
 def is_joint(latent: Latent, block: Block) -> bool:
     """Whether the site's event has elements that q may correlate."""
-    return latent.event_dim > 0 and block.structure != "diagonal"
+    return latent.event_dim > 0 and (block.structure != "diagonal" or latent.name in block.bases)
 
 
 class GaussianMarginal(Marginal):
@@ -47,8 +47,10 @@ class GaussianMarginal(Marginal):
             self.latent.batch_rank
         )
         joint = LazyMultivariateNormal(self.factor, index, dtype)
-        if block.structure == "dual" or (
-            block.pattern is not None and index.shape[-1] > block.pattern.shape[-1]
+        if (
+            block.structure == "dual"
+            or self.latent.name in block.bases
+            or (block.pattern is not None and index.shape[-1] > block.pattern.shape[-1])
         ):
             return joint
         return dist.MultivariateNormal(joint.loc, scale_tril=joint.scale_tril)

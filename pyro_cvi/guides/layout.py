@@ -10,12 +10,15 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor
+from pyro_cvi.gaussian.base import Gaussian
+from pyro_cvi.gaussian.bases import Basis, basis_from_fields
+from pyro_cvi.gaussian.mapped import MappedGaussian
 from pyro_cvi.numerics import Shape, Workspace
 from pyro_cvi.planning.blocks import FACTORS, Block
 from pyro_cvi.tracing.latents import Latent
@@ -25,6 +28,7 @@ Fields = Mapping[str, Tensor]
 _NAME = re.compile(r"([a-z-]+)(\{.*\}):(\w+)", re.DOTALL)
 _GIVEN = "-given-"
 _OF_PRECISION = "precision_"
+_OF_BASIS = re.compile(r"basis(\d+)_(\w+)")
 
 
 @dataclass(frozen=True)
@@ -72,21 +76,40 @@ class Record:
     def layout(self) -> Layout:
         return Layout.of(self.block, self.precision.block if self.precision else None)
 
+    @cached_property
+    def posterior(self) -> Any:
+        """The factor over the latents' own unconstrained values."""
+        if self.block.bases and isinstance(self.factor, Gaussian):
+            return MappedGaussian(self.factor, self.block.based_spans)
+        return self.factor
+
     def parts(self) -> list["Record"]:
         return [self, self.precision] if self.precision else [self]
 
     def fields(self) -> dict[str, Tensor]:
         fields = self.factor.to_fields()
+        for number, name in enumerate(self.block.names if self.block.bases else ()):
+            own = self.block.bases[name].to_fields() if name in self.block.bases else {}
+            fields |= {f"basis{number}_{field}": tensor for field, tensor in own.items()}
         if self.precision:
             fields |= {_OF_PRECISION + name: x for name, x in self.precision.fields().items()}
         return fields if self.owner is None else fields | {"owner": self.owner}
+
+
+def read_bases(block: Block, fields: Fields) -> dict[str, Basis]:
+    found: dict[str, dict[str, Tensor]] = {}
+    for field, tensor in fields.items():
+        if match := _OF_BASIS.fullmatch(field):
+            found.setdefault(block.names[int(match[1])], {})[match[2]] = tensor
+    return {name: basis_from_fields(own) for name, own in found.items()}
 
 
 def _read(block: Block, fields: Fields) -> Record:
     space = Workspace(next(iter(fields.values())).device)
     widened = {field: tensor.to(space.dtype, copy=True) for field, tensor in fields.items()}
     pattern = fields["pattern"].long() if "pattern" in fields else None
-    return Record(replace(block, pattern=pattern), FACTORS[block.tag].from_fields(widened))
+    block = replace(block, pattern=pattern, bases=read_bases(block, widened))
+    return Record(block, FACTORS[block.tag].from_fields(widened))
 
 
 def read_record(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:

@@ -36,7 +36,7 @@ class Marginal(ABC):
 
     @property
     def factor(self) -> Any:
-        return self.record.factor
+        return self.record.posterior
 
     def own(self, flat: Tensor) -> Tensor:
         """The site's share of ``(..., free size)`` values of its block."""

@@ -18,6 +18,7 @@ from pyro_cvi.tracing.latents import (
     note_subsample,
 )
 from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.state_space import hidden_states
 from pyro_cvi.tracing.symbolic import concrete
 from pyro_cvi.tracing.tape import Tape
 from pyro_cvi.tracing.trace import symbolic_source
@@ -85,6 +86,11 @@ class _Starter(Messenger):
         except UnsupportedError:
             return  # under Predictive this may be an observation; tracing refuses a real latent
         self.found.latents[latent.name] = latent
+        if states := hidden_states(site, latent):
+            self.found.latents[states.name], self.found.starts[states.name] = (
+                states,
+                states.origin(),
+            )
         if latent.states:  # symbolic, only so that large selections are not computed
             site["value"] = latent.constrain(symbolic_source(latent, latent.origin(), self.tape))
             return

@@ -29,8 +29,9 @@ class BlockNormal(dist.TorchDistribution):
     support = dist.constraints.real_vector
     has_rsample = True
 
-    def __init__(self, factor: Gaussian, dtype: torch.dtype) -> None:
-        self.factor, self.dtype = factor, dtype
+    def __init__(self, factor: Gaussian, dtype: torch.dtype, kept: Tensor | None) -> None:
+        """The density is that of the ``kept`` coordinates, if the model lacks the others."""
+        self.factor, self.dtype, self.kept = factor, dtype, kept
         super().__init__(torch.Size(), factor.mean.shape, validate_args=False)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -38,7 +39,7 @@ class BlockNormal(dist.TorchDistribution):
         return self.factor.draw(noise).to(self.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.factor.log_prob(value.to(self.factor.mean)).to(self.dtype)
+        return self.factor.log_prob(value.to(self.factor.mean), self.kept).to(self.dtype)
 
 
 class BlockChain(dist.TorchDistribution):
@@ -84,11 +85,13 @@ class Sampler:
             each.states > 2 and each.is_elementwise and not each.holds_indices
             for each in block.latents
         )
+        if all(latent.is_auxiliary for latent in block.latents):
+            return
         if record.precision:
             self.tied(record, record.precision, dtype)
         elif block.family == POINT:
             self.deltas(record, factor.mean, dtype)
-        elif block.family in UNCONSTRAINED or block.structure == "chain" or counts:
+        elif block.family in UNCONSTRAINED or block.is_markov_chain or counts:
             self.deltas(record, self.auxiliary(record, dtype), dtype)
         else:
             for latent in block.latents:
@@ -96,15 +99,17 @@ class Sampler:
 
     def auxiliary(self, record: Record, dtype: torch.dtype) -> Tensor:
         """Draw a whole block at once, at a site that the model does not have."""
-        factor: Any = record.factor
+        factor, block = record.posterior, record.block
         if record.block.tag == f"{CATEGORICAL}-diagonal":
             joint = dist.Categorical(factor.probs.to(dtype)).to_event(1)
+        elif isinstance(factor, MarkovChain):
+            joint = BlockChain(factor, dtype)
         else:
-            joint = (
-                BlockChain(factor, dtype)
-                if isinstance(factor, MarkovChain)
-                else BlockNormal(factor, dtype)
-            )
+            kept = None
+            for latent in (each for each in block.latents if each.is_auxiliary):
+                kept = torch.ones_like(factor.mean, dtype=torch.bool) if kept is None else kept
+                kept[block.spans[latent.name]] = False
+            joint = BlockNormal(factor, dtype, kept)
         with _scaled(record.block.latents[0].scale):
             return pyro.sample(
                 f"_{record.block.names[0]}_block", joint, infer={"is_auxiliary": True}
@@ -116,6 +121,8 @@ class Sampler:
         """``spread`` is the factor by which each coordinate was stretched after it was drawn."""
         stretches = dict(record.block.unpack(spread.log())) if spread is not None else {}
         for latent, free in record.block.unpack(flat):
+            if latent.is_auxiliary:
+                continue
             # Plates around the whole guide (particles) line up with the site's own batch axes.
             batch = broadcast_shapes(flat.shape[:-1], latent.shape[: latent.batch_rank])
             free = free.reshape(batch + latent.free_shape[latent.batch_rank :])

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.families.categorical import Categorical
-from pyro_cvi.families.factor import Factor
+from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.gamma import Gamma
 from pyro_cvi.families.markov_chain import MarkovChain
 from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.gaussian.base import Gaussian
+from pyro_cvi.gaussian.bases import Basis
 from pyro_cvi.gaussian.dual import DualGaussian
+from pyro_cvi.gaussian.mapped import rebased
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.guides.layout import Record
@@ -38,6 +41,7 @@ from pyro_cvi.updates.mirror import sweep
 _START_SD = 0.1
 _START_COUNTS = 10.0  # per component of a Dirichlet, and beyond the order for a Wishart
 _MAX_NARROWINGS = 15
+_PRIOR_COST = 1e3  # nats for each coordinate, that a start at the prior may lose
 # In standard deviations. A q centred on a symmetry of the model (w * w) would never leave it, and
 # the factors of a product must differ from the start by about their own size.
 _JITTER, _PRODUCT_JITTER = 0.1, 10.0
@@ -49,10 +53,24 @@ def _same_pattern(first: Tensor | None, second: Tensor | None) -> bool:
     )
 
 
-def _carried_over(block: Block, old: Record | None) -> Factor | None:
+def _same_bases(first: Block, second: Block) -> bool:
+    return first.bases.keys() == second.bases.keys() and all(
+        basis.is_close(second.bases[name]) for name, basis in first.bases.items()
+    )
+
+
+def _carried_over(block: Block, old: Record | None, follows: bool) -> Factor | None:
     """The held factor, if it serves the block without any loss."""
     if old is None or old.block.family != block.family or old.factor.size != block.size:
         return None
+    # Under a prior that is being learned, q stays where it is relative to that prior.
+    moved = not _same_bases(old.block, block) and not (
+        follows and old.block.bases.keys() == block.bases.keys()
+    )
+    reshaped = old.block.structure not in ("dense", "dual") and block.structure == "dense"
+    if (moved or reshaped) and isinstance(old.factor, Gaussian):
+        dense = block.structure in ("dense", "dual")
+        return rebased(old.factor, old.block.based_spans, block.based_spans) if dense else None
     if isinstance(old.factor, DualGaussian) and block.structure in ("dense", "dual"):
         # Changing data adds rows, until the dense form is the smaller one.
         outgrown = len(old.factor.rows) >= block.size
@@ -72,16 +90,21 @@ class Starts:
     held: Sequence[Record]
     locations: Mapping[str, Tensor]  # unconstrained, over all rows
     space: Workspace
+    follows: bool = False  # the model has parameters that are being learned
 
     def __post_init__(self) -> None:
         self.by_names = {part.block.names: part for record in self.held for part in record.parts()}
         self.holders = {name: part for names, part in self.by_names.items() for name in names}
 
+    @cached_property
+    def seeds(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.locations)}
+
     def is_new(self, block: Block) -> bool:
         return self.holders.keys().isdisjoint(block.names)
 
     def factor(self, block: Block, sd: float = _START_SD, jitter: float = 0.0) -> Factor:
-        if carried := _carried_over(block, self.by_names.get(block.names)):
+        if carried := _carried_over(block, self.by_names.get(block.names), self.follows):
             return carried
         if block.family == CATEGORICAL:
             states = block.latents[0].states
@@ -90,7 +113,9 @@ class Starts:
             return MarkovChain(
                 self.space.ones(block.free_size, states, states) / states, block.pattern
             )
-        pairs = (self._moments(latent, sd, jitter) for latent in block.latents)
+        pairs = (
+            self._moments(each, block.bases.get(each.name), sd, jitter) for each in block.latents
+        )
         mean, variance = map(torch.cat, zip(*pairs, strict=True))
         if block.family in UNCONSTRAINED:
             return FACTORS[block.tag].independent(mean, variance, block.pattern)
@@ -106,20 +131,22 @@ class Starts:
             _START_COUNTS * value.shape[-1] * value.reshape(-1, value.shape[-1])
         )
 
-    def _moments(self, latent: Latent, sd: float, jitter: float) -> tuple[Tensor, Tensor]:
-        part = self.holders.get(latent.name)
+    def _moments(
+        self, latent: Latent, basis: Basis | None, sd: float, jitter: float
+    ) -> tuple[Tensor, Tensor]:
+        part, variance = self.holders.get(latent.name), None
         if part and isinstance(part.factor, (Gaussian, Gamma, Point)):
             span = part.block.spans[latent.name]
-            mean, variance = part.factor.mean[span], part.factor.marginal_variance[span]
+            mean, jitter = part.posterior.mean[span], 0.0
+            variance = None if basis else part.posterior.marginal_variance[span]
         else:
             mean = self.space.real(self.locations[latent.name]).reshape(-1)
-            variance = mean.new_full((), sd**2).expand(mean.shape)
-            if jitter:
-                generator = torch.Generator().manual_seed(list(self.locations).index(latent.name))
-                noise = torch.randn(
-                    len(mean), generator=generator, device="cpu", dtype=torch.float32
-                )
-                mean = mean + jitter * sd * self.space.real(noise)
+        mean = basis.inverse(self.space.real(mean)) if basis else mean
+        variance = mean.new_full((), sd**2).expand(mean.shape) if variance is None else variance
+        if jitter:
+            generator = torch.Generator().manual_seed(self.seeds[latent.name])
+            noise = torch.randn(len(mean), generator=generator, device="cpu", dtype=torch.float32)
+            mean = mean + jitter * sd * self.space.real(noise)
         rows = latent.positions(len(latent.free_shape)) if len(mean) != latent.size else slice(None)
         return self.space.real(mean[rows]), self.space.real(variance[rows])
 
@@ -146,6 +173,18 @@ def _narrowed(estimate: Estimate, starts: Starts, jitters: Mapping[int, float]) 
             break
         estimate, loss = narrower, narrower_loss
     return estimate if loss < math.inf else first
+
+
+def _at_prior(estimate: Estimate, number: int) -> Estimate:
+    """A GP converges in half the steps from its prior, unless its link explodes out there."""
+    plan, factor = estimate.plan, estimate.factors[number]
+    if any(number in bound.exponent_blocks for bound in plan.touching[number]):
+        return estimate
+    messages = estimate.messages(number)
+    own = [row for row in messages.rows if row[0].selects]
+    prior = factor.step(Messages(torch.zeros_like(messages.linear), own), 1.0)
+    wide = estimate.replace({number: prior}) if prior else estimate
+    return wide if _loss(wide) < _loss(estimate) + _PRIOR_COST * factor.size else estimate
 
 
 def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
@@ -175,6 +214,9 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
         n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in UNCONSTRAINED
     }:
         estimate = _narrowed(estimate, starts, gaussians)
+    for number in () if chosen else gaussians:
+        if plan.blocks[number].structure == "dual":
+            estimate = _at_prior(estimate, number)
     estimate = break_symmetry(estimate if chosen else warm_up(estimate, new), new, chosen)
     # Rows that have no identity from one batch to the next are assigned before anything reads them.
     anonymous = [

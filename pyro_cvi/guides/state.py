@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.errors import ModelError
-from pyro_cvi.guides.layout import Fields, Layout, Record, read_record
+from pyro_cvi.gaussian.mapped import mapped
+from pyro_cvi.guides.layout import Fields, Layout, Record, read_bases, read_record
 from pyro_cvi.guides.overrides import check_supports
 from pyro_cvi.guides.prototype import InitLocFn, in_batch, run_prototype
 from pyro_cvi.guides.rows import full_block, has_rows, is_subsampled, put_rows, take_rows
@@ -43,7 +44,7 @@ def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]
     if (
         by_rows
         and not given
-        and block.structure not in ("dense", "dual")
+        and (block.structure in ("blocks", "diagonal") or block.is_markov_chain)
         and has_rows(block, fields)
     ):
         return read_record(layout, take_rows(block, fields), latents)
@@ -95,10 +96,12 @@ class State:
         for layout, fields in self.storage.fields().items():
             if layout.fits(latents) and (block := layout.blocks(full)[0]).family in UNCONSTRAINED:
                 mean = fields["loc"].detach().reshape(-1)
-                if "pattern" in fields:
+                if block.structure == "blocks":
                     mean = torch.empty_like(mean).scatter_(
                         0, fields["pattern"].long().reshape(-1), mean
                     )
+                block = replace(block, bases=read_bases(block, fields))
+                mean = mapped(mean, block.based_spans).detach()
                 centres.update((latent.name, share) for latent, share in block.unpack(mean))
         return centres
 
@@ -124,11 +127,13 @@ class State:
         ):
             groups = [
                 layout.blocks(trace.latents)
-                for layout in self.storage.fields()
-                if layout.fits(trace.latents)
+                for layout, fields in self.storage.fields().items()
+                if layout.fits(trace.latents) and not any(x.startswith("basis") for x in fields)
             ]
             plain = [
-                group[0] for group in groups if len(group) == 1 and group[0].structure != "blocks"
+                group[0]
+                for group in groups
+                if len(group) == 1 and group[0].structure in ("dense", "dual", "diagonal")
             ]
             fixed = (
                 plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
@@ -203,4 +208,8 @@ class State:
 
 def _stored_fields(record: Record) -> dict[str, Tensor]:
     dtype = functools.reduce(torch.promote_types, (latent.dtype for latent in record.block.latents))
-    return {name: tensor.to(dtype) for name, tensor in record.fields().items()}
+    # Indices are parameters too, and float32 counts only so far.
+    exact = dtype if record.factor.size < 2**24 else torch.float64
+    return {
+        name: x.to(dtype if x.is_floating_point() else exact) for name, x in record.fields().items()
+    }

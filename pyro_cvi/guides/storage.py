@@ -47,7 +47,14 @@ class Storage:
     def write(self, factors: Mapping[Layout, Mapping[str, Tensor]]) -> None:
         """Replace whatever was held for these sites; in place, where an optimizer may hold it."""
         names = {name for layout in factors for name, _ in layout.sites}
-        self.discard(lambda old: old not in factors and any(n in names for n, _ in old.sites))
+        held_fields = self.fields()
+
+        def is_replaced(old: Layout) -> bool:
+            if old in factors:
+                return held_fields[old].keys() != factors[old].keys()
+            return any(name in names for name, _ in old.sites)
+
+        self.discard(is_replaced)
         with torch.inference_mode(False), torch.no_grad():
             for layout, fields in factors.items():
                 for field, value in fields.items():
@@ -73,10 +80,9 @@ class Storage:
             return
         sites = {site for layout in own for site in layout.sites}
         for layout, fields in by_layout(list(store._params.items()), self.prefix).items():
-            if layout not in own and not sites.isdisjoint(layout.sites):
-                missing.update(
-                    {self.prefix + layout.parameter_name(field): None for field in fields}
-                )
+            if not sites.isdisjoint(layout.sites):
+                stale = fields.keys() - own.get(layout, ())
+                missing.update({self.prefix + layout.parameter_name(x): None for x in stale})
         for name, parameter in missing.items():
             if name in store:
                 del store[name]
@@ -103,7 +109,8 @@ class Storage:
         # Loaded entries go last, to take the place of any that a guide left for the same sites.
         found.sort(key=lambda entry: any(tensor not in _publishers for tensor in entry[1].values()))
         for layout, fields in found:
-            self.write({layout: fields})
+            loaded = {field: x for field, x in fields.items() if x not in _publishers}
+            self.write({layout: loaded if "loc" in loaded else fields})
         if found:
             self.publish()
 

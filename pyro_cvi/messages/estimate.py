@@ -15,6 +15,7 @@ from pyro_cvi.gaussian.normal_gamma import NormalGamma
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.messages import vectors
 from pyro_cvi.messages.conjugate import Moments, mean_of, square_moments, variance_of
+from pyro_cvi.messages.cubature import cubature_moments, send_cubature
 from pyro_cvi.messages.noise import Noise, draw_noise
 from pyro_cvi.messages.opaque import Key
 from pyro_cvi.messages.quadrature import quadrature_moments
@@ -110,9 +111,11 @@ class Estimate:
     def _body(self, bound: BoundPiece) -> Moments:
         if bound.body is Body.OPAQUE:
             return Moments(self._sampled_averages().values[bound])
-        if bound.predictor is None:
+        if bound.body is Body.ONE:
             return Moments(bound.weight.new_ones(()))
-        if bound.body is Body.LINEAR:  # as quick to compute as to fetch, and there may be many
+        if (
+            bound.body is Body.LINEAR and bound.predictor
+        ):  # as quick to compute as to fetch, and there may be many
             return Moments(mean_of(bound.predictor, self.factors))
         if bound not in self._bodies:
             self._bodies[bound] = self._integrate(bound)
@@ -120,7 +123,8 @@ class Estimate:
 
     def _integrate(self, bound: BoundPiece) -> Moments:
         predictor, factors = bound.predictor, self.factors
-        assert predictor is not None
+        if predictor is None:
+            return cubature_moments(bound, factors)
         if bound.body is Body.QUADRATIC:
             return vectors.quadratic_moments(bound, factors)
         if bound.body is Body.PRODUCT:
@@ -241,6 +245,8 @@ class Estimate:
                 vectors.send_quadratic(
                     bound, number, self.factors, self._scale(bound), messages, tied
                 )
+            elif bound.columns and number in bound.body_blocks:
+                send_cubature(bound, number, self.factors, self._scale(bound), messages)
             elif bound.predictor and number in bound.body_blocks:
                 self._send_body(bound, number, messages)
         weight = plan.blocks[number].weight

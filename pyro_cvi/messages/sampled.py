@@ -11,6 +11,7 @@ from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage
 from pyro_cvi.families.positive_parameters import PositiveParameters
 from pyro_cvi.gaussian.base import WhitenedGaussian
+from pyro_cvi.gaussian.mapped import mapped
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.messages.noise import Noise, NoiseGroup, jointly_sampled
 from pyro_cvi.messages.opaque import Key, OpaqueTerms
@@ -114,7 +115,8 @@ class SampledTerms:
         named = {
             latent.name: share
             for number, draw in draws.items()
-            for latent, share in self.plan.blocks[number].unpack(draw)
+            for block in [self.plan.blocks[number]]
+            for latent, share in block.unpack(mapped(draw, block.based_spans))
         }
         return self.terms(named, seed)
 

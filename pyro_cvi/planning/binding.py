@@ -4,13 +4,17 @@ from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from pyro_cvi.bundles import BundledDesign
 from pyro_cvi.design import DenseDesign, Design, Selection, SparseDesign, VectorDesign
 from pyro_cvi.forms.affine import Affine, Part
 from pyro_cvi.forms.pieces import Body, Condition, Piece
+from pyro_cvi.forms.predictors import Cubature
 from pyro_cvi.numerics import broadcast_shapes, compact
 from pyro_cvi.planning.blocks import UNCONSTRAINED, Block
-from pyro_cvi.planning.plan import BoundPiece, BoundSide, Predictor
+from pyro_cvi.planning.plan import BoundPiece, BoundSide, Columns, Predictor
+from pyro_cvi.planning.slots import bundles_of, shifted, side_by_side
 
 # A matrix product is faster than gathering pairs of slots until it has this many columns per slot.
 _DENSE_COLUMNS_PER_SLOT = 6
@@ -30,36 +34,19 @@ def _columns(parts: Sequence[Part], rows: int) -> Tensor:
     return total.expand(rows, first.size)
 
 
-def _shifted(index: Tensor, start: int) -> Tensor:
-    return index + start if start else index
-
-
-def _slots(parts: Sequence[Part], shape: Sequence[int], block: Block) -> tuple[Tensor, Tensor]:
-    """The coefficients and coordinates of all parts, side by side."""
-    coefs = [part.coef.expand(*shape, part.slots) for part in parts]
-    indices = [
-        _shifted(p.index, block.spans[p.latent].start).expand(*shape, p.slots) for p in parts
-    ]
-    if len(parts) == 1:
-        return coefs[0], indices[0]
-    return torch.cat(coefs, -1), torch.cat(indices, -1)
-
-
 def _design(parts: Sequence[Part], rows: int, block: Block, body: Body | None) -> Design:
     slots = sum(part.slots for part in parts)
     names = sorted({part.latent for part in parts}, key=lambda name: block.spans[name].start)
     spans = [block.spans[name] for name in names]
     width = sum(span.stop - span.start for span in spans)
-    needs_slots = block.structure == "blocks" or (
-        body is Body.KERNEL and block.family not in UNCONSTRAINED
-    )
-    if (
-        needs_slots
-        or slots == 1
-        or width > _DENSE_COLUMNS_PER_SLOT * slots
-        or rows * slots <= _FEW_ENTRIES
-    ):
-        return SparseDesign(*_slots(parts, [rows], block), block.size)
+    needs_slots = body is Body.KERNEL and block.family not in UNCONSTRAINED
+    if needs_slots or slots == 1 or rows * slots <= _FEW_ENTRIES:
+        return SparseDesign(*side_by_side(parts, [rows], block), block.size)
+    if block.pattern is not None or width > _DENSE_COLUMNS_PER_SLOT * slots:
+        first, *others = bundles = bundles_of(parts, rows, block)
+        if not others and not first.is_common:
+            return SparseDesign(first.coef, first.index, block.size)
+        return BundledDesign(bundles, block.size)
     matrices = [_columns([part for part in parts if part.latent == name], rows) for name in names]
     matrix = matrices[0] if len(matrices) == 1 else torch.cat(matrices, -1)
     ranges = (torch.arange(span.start, span.stop, device=matrix.device) for span in spans)
@@ -68,7 +55,20 @@ def _design(parts: Sequence[Part], rows: int, block: Block, body: Body | None) -
 
 def _vector_design(parts: Sequence[Part], block: Block) -> Design:
     shape = broadcast_shapes(*(t.shape[:-1] for part in parts for t in (part.coef, part.index)))
-    return VectorDesign(*_slots(parts, shape, block), block.size)
+    return VectorDesign(*side_by_side(parts, shape, block), block.size)
+
+
+def _stacked_design(columns: Sequence[Sequence[Part]], rows: int, block: Block) -> Design:
+    width = max(sum(part.slots for part in parts) for parts in columns)
+    if width > 1 and rows > 1:
+        each = (bundles_of(parts, rows, block, number) for number, parts in enumerate(columns))
+        return BundledDesign([x for bundles in each for x in bundles], block.size, len(columns))
+    tables = zip(*(side_by_side(parts, [rows], block) for parts in columns), strict=True)
+    coef, index = (
+        torch.stack([functional.pad(x, (0, width - x.shape[-1])) for x in table], 1)
+        for table in tables
+    )
+    return VectorDesign(coef, index, block.size)
 
 
 class Binder:
@@ -114,10 +114,27 @@ class Binder:
         }
         return Predictor(form.offset.expand(form.shape), designs)
 
+    def columns(self, cubature: Cubature, rows: int) -> Columns:
+        by_block: dict[int, dict[int, list[Part]]] = {}
+        for element, form in enumerate(cubature.columns):
+            for part in form.parts:
+                by_block.setdefault(self.numbers[part.latent], {}).setdefault(element, []).append(
+                    part
+                )
+        designs = {
+            n: _design(own[min(own)], rows, self.blocks[n], None)
+            if len(own) == 1
+            else _stacked_design(list(own.values()), rows, self.blocks[n])
+            for n, own in by_block.items()
+        }
+        offset = torch.stack([form.offset.expand(rows) for form in cubature.columns], -1)
+        elements = {number: tuple(own) for number, own in by_block.items()}
+        return Columns(offset, designs, elements, cubature.shared, cubature.width)
+
     def selection(self, index: Tensor, size: int, start: int = 0) -> Selection:
         """A long index is dropped if it only counts, or shared with one that is a shift of it."""
         if len(compact(index)) <= _LONG_INDEX:
-            return Selection(_shifted(compact(index), start).expand(index.shape), size)
+            return Selection(shifted(compact(index), start).expand(index.shape), size)
         if (key := (index.data_ptr(), index.stride(), len(index))) not in self._seen:
             lowest = int(index.min())
             own = (index - lowest).contiguous()
@@ -169,7 +186,8 @@ class Binder:
             exponent=self.predictor(piece.exponent) if piece.exponent else None,
             conditions=self.conditions(piece.conditions),
             predictor=self.predictor(piece.predictor, piece.body) if piece.predictor else None,
-            function=piece.function,
+            function=piece.cubature.function if piece.cubature else piece.function,
+            columns=piece.cubature and self.columns(piece.cubature, len(piece.weight)),
             matrix=piece.matrix and (self.numbers[piece.matrix[0]], piece.matrix[1]),
             product=product,
             node=piece.node,

@@ -1,8 +1,8 @@
 """Latents that share one factor of q, and the factor that each kind of block has."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,13 @@ from pyro_cvi.families.gamma import Gamma
 from pyro_cvi.families.inverse_gamma import InverseGamma
 from pyro_cvi.families.markov_chain import MarkovChain
 from pyro_cvi.families.wishart import Wishart
+from pyro_cvi.gaussian.bases import Basis
 from pyro_cvi.gaussian.blocks import BlockGaussian
+from pyro_cvi.gaussian.bordered import ArrowGaussian, ChainGaussian
 from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.gaussian.dual import DualGaussian
-from pyro_cvi.gaussian.point import BlockPoint, DensePoint, DiagonalPoint
+from pyro_cvi.gaussian.point import ArrowPoint, BlockPoint, ChainPoint, DensePoint, DiagonalPoint
 from pyro_cvi.tracing.latents import Latent
 
 GAUSSIAN, POINT = "gaussian", "point"
@@ -33,9 +35,13 @@ FACTORS: dict[str, Any] = {
     "gaussian-dense": DenseGaussian,
     "gaussian-dual": DualGaussian,
     "gaussian-blocks": BlockGaussian,
+    "gaussian-chain": ChainGaussian,
+    "gaussian-arrow": ArrowGaussian,
     "gaussian-diagonal": DiagonalGaussian,
     "point-dense": DensePoint,
     "point-blocks": BlockPoint,
+    "point-chain": ChainPoint,
+    "point-arrow": ArrowPoint,
     "point-diagonal": DiagonalPoint,
     "gamma-diagonal": Gamma,
     "inversegamma-diagonal": InverseGamma,
@@ -70,6 +76,7 @@ class Block:
     structure: str
     note: str = ""  # why the structure drops correlations that the model has
     pattern: Tensor | None = None  # a chain's previous units, or the members of Gaussian groups
+    bases: Mapping[str, Basis] = field(default_factory=dict)  # of latents held in other coordinates
 
     @property
     def tag(self) -> str:
@@ -91,6 +98,14 @@ class Block:
         """Of each latent among the unconstrained values, or state numbers, of a draw."""
         return _end_to_end({latent.name: latent.size for latent in self.latents})
 
+    @cached_property
+    def based_spans(self) -> list[tuple[slice, Basis]]:
+        return [(self.spans[name], self.bases[name]) for name in self.names if name in self.bases]
+
+    @cached_property
+    def has_one_dtype(self) -> bool:
+        return len({latent.dtype for latent in self.latents}) == 1
+
     @property
     def free_size(self) -> int:
         return self.free_spans[self.names[-1]].stop
@@ -98,7 +113,11 @@ class Block:
     @property
     def size(self) -> int:
         own = self.spans[self.names[-1]].stop
-        return own * (1 + self.latents[0].states) if self.structure == "chain" else own
+        return own * (1 + self.latents[0].states) if self.is_markov_chain else own
+
+    @property
+    def is_markov_chain(self) -> bool:
+        return self.family == CATEGORICAL and self.structure == "chain"
 
     @property
     def noise_size(self) -> int:

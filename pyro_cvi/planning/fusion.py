@@ -6,61 +6,65 @@ from typing import Any
 
 import torch
 
-from pyro_cvi.design import Design, Selection, SparseDesign
+from pyro_cvi.design import Selection, SparseDesign, VectorDesign
 from pyro_cvi.forms.pieces import Body
-from pyro_cvi.planning.plan import BoundPiece, Predictor
+from pyro_cvi.forms.row_program import RowProgram
+from pyro_cvi.planning.plan import BoundPiece, Columns, Predictor
 
 _MAX_ROWS = 2048
+_PLAIN = (Body.ONE, Body.LINEAR, Body.SQUARE)
 
 
-def _shape(predictor: Predictor | None) -> Hashable:
+def _shape(predictor: Predictor | Columns | None) -> Hashable:
     if predictor is None:
         return None
-    designs = sorted(predictor.designs.items())
-    return tuple(
-        (n, d.index.shape[-1] if isinstance(d, SparseDesign) else type(d)) for n, d in designs
+    designs: Any = sorted(predictor.designs.items())
+    own = tuple(
+        (n, type(d), None if isinstance(d, Selection) else d.index.shape[1:]) for n, d in designs
     )
+    return own, tuple(sorted(predictor.elements.items())) if isinstance(predictor, Columns) else ()
 
 
 def _signature(bound: BoundPiece) -> Hashable:
     """Equal for pieces that can be fused."""
-    designs = [
-        d for each in (bound.exponent, bound.predictor) if each for d in each.designs.values()
-    ]
-    simple = bound.body in (Body.ONE, Body.LINEAR, Body.SQUARE) and len(bound.weight) <= _MAX_ROWS
-    if not simple or not all(isinstance(design, (Selection, SparseDesign)) for design in designs):
+    forms = (bound.exponent, bound.predictor, bound.columns)
+    designs = [design for each in forms if each for design in each.designs.values()]
+    program = bound.function if isinstance(bound.function, RowProgram) else None
+    simple = (bound.body in _PLAIN or program) and len(bound.weight) <= _MAX_ROWS
+    if not simple or not all(
+        isinstance(x, (Selection, SparseDesign, VectorDesign)) for x in designs
+    ):
         return bound
-    return (
-        bound.body,
-        _shape(bound.exponent),
-        _shape(bound.predictor),
-        *(n for n, _ in bound.conditions),
-    )
+    conditioned = (number for number, _ in bound.conditions)
+    return bound.body, program and program.signature, *map(_shape, forms), *conditioned
 
 
 def _designs(designs: Sequence[Any]) -> Any:
     index = torch.cat([design.index for design in designs])
     if isinstance(designs[0], Selection):
         return Selection(index, designs[0].size)
-    return SparseDesign(torch.cat([design.coef for design in designs]), index, designs[0].size)
+    return type(designs[0])(torch.cat([design.coef for design in designs]), index, designs[0].size)
 
 
-def _predictors(predictors: Sequence[Any]) -> Predictor | None:
+def _predictors(predictors: Sequence[Any]) -> Any:
     if predictors[0] is None:
         return None
-    designs: dict[int, Design] = {
-        n: _designs([p.designs[n] for p in predictors]) for n in predictors[0].designs
-    }
-    return Predictor(torch.cat([predictor.offset for predictor in predictors]), designs)
+    designs = {n: _designs([p.designs[n] for p in predictors]) for n in predictors[0].designs}
+    return replace(
+        predictors[0], offset=torch.cat([each.offset for each in predictors]), designs=designs
+    )
 
 
 def _fused(pieces: Sequence[BoundPiece]) -> BoundPiece:
     columns = zip(*(bound.conditions for bound in pieces), strict=True)
+    programs = [bound.function for bound in pieces if isinstance(bound.function, RowProgram)]
     return replace(
         pieces[0],
         weight=torch.cat([bound.weight for bound in pieces]),
         exponent=_predictors([bound.exponent for bound in pieces]),
         predictor=_predictors([bound.predictor for bound in pieces]),
+        columns=_predictors([bound.columns for bound in pieces]),
+        function=RowProgram.joined(programs, [len(x.weight) for x in pieces]) if programs else None,
         conditions=tuple(
             (column[0][0], _designs([design for _, design in column])) for column in columns
         ),

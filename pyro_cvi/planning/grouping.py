@@ -5,12 +5,14 @@ away, which can make another term's closed form invalid. Each change only ever m
 more general, so repeating them until nothing changes comes to an end.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+import itertools
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.pieces import Body, Piece, Split
 from pyro_cvi.forms.splitter import Splitter
+from pyro_cvi.gaussian.bases import Whitening
 from pyro_cvi.planning.blocks import (
     CATEGORICAL,
     GAMMA_POWERS,
@@ -19,6 +21,7 @@ from pyro_cvi.planning.blocks import (
     WISHART,
     Block,
 )
+from pyro_cvi.planning.coordinates import choose_bases
 from pyro_cvi.planning.partition import Partition
 from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Options
 from pyro_cvi.planning.reasons import listed, why_opaque
@@ -28,6 +31,7 @@ from pyro_cvi.planning.suitability import (
     gamma_family,
     misused,
     statistics_of,
+    with_exponent_inside,
 )
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
@@ -44,6 +48,7 @@ class SplitTerm:
     split: Split
     sampled_reason: str = ""
     is_whole: bool = False
+    refused: frozenset[str] | None = None  # the Gaussians with which no cubature was found
 
 
 def rows_of(latent: Latent) -> Hashable:
@@ -60,11 +65,14 @@ class Grouping:
         self.own_families = options.covariance != "full" and not trace.escape
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
+        rebased = options.covariance != "diagonal" and not fixed
+        gaussians = [name for name, family in self.families.items() if family == GAUSSIAN]
+        self.bases, self.based_forms = choose_bases(trace, gaussians) if rebased else ({}, {})
         self.split_terms()
         changed = True
         while changed:
             self.regroup()
-            changed = self.demote() or any([self.generalize(entry) for entry in self.terms])  # noqa: C419
+            changed = self.demote() or self.integrate() or sum(map(self.generalize, self.terms)) > 0
 
     def first_family(self, latent: Latent) -> str:
         if latent.states:
@@ -75,6 +83,7 @@ class Grouping:
     def split_terms(self) -> None:
         trace = self.trace
         self.statistics = statistics_of(trace, self.families)
+        self.statistics.forms.update(self.based_forms)
         states = {name: latent.states for name, latent in trace.latents.items() if latent.states}
         forms = Forms(trace.workspace, self.statistics)
         self.splitter = Splitter(forms, states, kernels=self.options.expectation == "auto")
@@ -122,14 +131,51 @@ class Grouping:
         sizes = dict.fromkeys(self.trace.latents, 0)
         for name, latent in self.trace.latents.items():
             sizes[partition.leader(name)] += latent.size
-        for names in self.sampled_sets():
-            joined = [
-                name for name in names if self.kind(name) and not self.trace.latents[name].is_local
-            ]
-            total = sum(sizes[leader] for leader in set(map(partition.leader, joined)))
-            if total <= MAX_SAMPLED_DENSE:
-                partition.join(joined, self.kind)
-                sizes.update(dict.fromkeys(map(partition.leader, joined), total))
+
+        def leaders(names: Iterable[str]) -> set[str]:
+            joinable = (x for x in names if self.kind(x) and not self.trace.latents[x].is_local)
+            return set(map(partition.leader, joinable))
+
+        def join(groups: Collection[str]) -> None:
+            total = sum(sizes[leader] for leader in groups)
+            partition.join(groups, self.kind)
+            sizes.update(dict.fromkeys(map(partition.leader, groups), total))
+
+        for groups in map(leaders, self.sampled_sets()):
+            if sum(sizes[leader] for leader in groups) <= MAX_SAMPLED_DENSE:
+                join(groups)
+        # A GP keeps its dual form only alone, and a large block its structure only without draws.
+        gps = [name for name, basis in self.bases.items() if isinstance(basis, Whitening)]
+        sampled = self.sampled_latents()
+        for piece in (piece for piece in self.pieces() if piece.cubature):
+            groups = leaders(piece.body_latents) - leaders(gps)
+            if sum(sizes[leader] for leader in groups) > MAX_SAMPLED_DENSE:
+                *smaller, largest = sorted(
+                    groups - leaders(sampled) or groups, key=lambda x: (sizes[x], x)
+                )
+                totals = itertools.accumulate(sizes[leader] for leader in smaller)
+                groups = {
+                    largest,
+                    *(x for x, n in zip(smaller, totals, strict=True) if n <= MAX_SAMPLED_DENSE),
+                }
+            join(groups)
+            local = (x for x in piece.body_latents if self.trace.latents[x].is_local)
+            partition.join(local, self.kind)
+
+    def integrate(self) -> bool:
+        """Put cubatures in the place of draws where they serve, and say if any did."""
+        gaussians = frozenset(x for x, family in self.families.items() if family in UNCONSTRAINED)
+        changed = False
+        for entry in self.terms:
+            density = entry.term.density
+            if (
+                isinstance(density, Node)
+                and not entry.is_whole
+                and entry.refused != (own := density.latents & gaussians)
+            ):
+                split, entry.refused = self.splitter.integrated(density, entry.split, own), own
+                entry.split, changed = split or entry.split, changed or split is not None
+        return changed
 
     def demote(self) -> bool:
         """Make Gaussian each latent that its own family does not suit, and say if any was."""
@@ -147,6 +193,12 @@ class Grouping:
             size = sum(latents[name].full.size for name in names)
             beside_gaussians = any(families[name] == GAUSSIAN for name in names)
             few = size <= (MAX_SAMPLED_DENSE if beside_gaussians else _FEW)
+            own = sum(
+                latents[x].full.size
+                for x in names
+                if families[x] not in (*UNCONSTRAINED, CATEGORICAL)
+            )
+            few |= beside_gaussians and own <= _FEW
             unsuited |= {name for name in names if few or families[name] == WISHART}
         opaque = [piece.node for piece in self.pieces() if piece.node]
         continuous = {name for name, latent in latents.items() if not latent.states}
@@ -173,8 +225,9 @@ class Grouping:
             entry.split, entry.is_whole = self.splitter.entangled(density), True
             entry.sampled_reason = f"it mixes many elements of {listed(density.latents)}"
             return True
+        before = list(pieces)
         if entry.is_whole or not (reason := self.obstacle(entry)):
-            return False
+            return before != pieces
         entry.split, entry.is_whole = self.splitter.split(density, whole=True), True
         entry.sampled_reason = reason
         return True
@@ -203,13 +256,18 @@ class Grouping:
             )
             if gaussian_scales or all(families[name] in UNCONSTRAINED for name in named):
                 return entry.sampled_reason
-        for piece in pieces:
+        for number, piece in enumerate(pieces):
             if asked and any(families[name] in UNCONSTRAINED for name in piece.exponent_latents):
                 return asked
-            sets = [form.latents for form in piece.body_forms()] or [piece.body_latents]
+            own = [] if piece.cubature else [form.latents for form in piece.body_forms()]
+            sets = own or [piece.body_latents]
             seen: set[str] = set()
             for names in (*sets, piece.exponent_latents):
                 if shared := [name for name in names if self.partition.leader(name) in seen]:
+                    plain = all(families[name] in UNCONSTRAINED for name in piece.exponent_latents)
+                    if piece.exponent and plain and (inside := with_exponent_inside(piece)):
+                        pieces[number] = inside
+                        break
                     return (
                         f"{listed(shared)} multiplies latents with which it is correlated under q"
                     )

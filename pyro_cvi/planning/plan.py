@@ -42,6 +42,17 @@ class Predictor:
 
 
 @dataclass(frozen=True)
+class Columns:
+    """The E predictors of a cubature. A block's design gives those that it has a share in."""
+
+    offset: Tensor  # (R, E)
+    designs: dict[int, Design]
+    elements: dict[int, tuple[int, ...]]
+    shared: int
+    width: int
+
+
+@dataclass(frozen=True)
 class BoundSide:
     vectors: Predictor  # (V, E)
     row: Tensor  # (R,), which vector each row uses
@@ -59,6 +70,7 @@ class BoundPiece:
     conditions: tuple[tuple[int, Selection], ...] = ()
     predictor: Predictor | None = None
     function: RowFunction | None = None
+    columns: Columns | None = None
     matrix: tuple[int, Tensor] | None = None
     product: tuple[Tensor, BoundSide, BoundSide] | None = None
     node: Node | None = None
@@ -129,7 +141,7 @@ class Plan:
             if number in bound.exponent_blocks:
                 return self.blocks[number].family in GAMMA_POWERS
             if number in bound.body_blocks:
-                return bound.body is not Body.KERNEL
+                return bound.body not in (Body.KERNEL, Body.CUBATURE)
             return sum(other == number for other, _ in bound.conditions) == 1
 
         return number not in self.sampled_blocks and all(map(is_linear, self.touching[number]))

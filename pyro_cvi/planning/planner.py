@@ -102,6 +102,8 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         site = entry.term.site
         pieces += [binder.bind(site, piece) for piece in entry.split.pieces]
         constants[site] = constants.get(site, 0) + entry.split.constant
+    for name, basis in grouping.bases.items():
+        constants[name] = constants.get(name, 0) + basis.log_det()
     blocks = list(binder.blocks)
     return Plan(
         trace, blocks, fuse(pieces), pieces, constants, _handling(grouping), _ties(ties, binder)

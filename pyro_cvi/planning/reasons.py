@@ -28,11 +28,15 @@ def why_opaque(piece: Piece, forms: Forms) -> str:
     assert piece.node is not None
     formless = [node for node in ancestors([piece.node]) if forms.get(node) is None]
     culprit = next((node for node in formless if node.meaning.op not in _ROUTINE), formless[0])
-    return f"{_describe(culprit)}, and the density is not a function of one linear predictor"
+    return f"{_describe(culprit)}, and the density is no smooth function of a few linear predictors"
 
 
 def closed_handling(pieces: Sequence[Piece], families: Mapping[str, str]) -> tuple[str, str]:
     """The kind of a site that is not sampled, and the reason if it is not conjugate."""
+    if cubatures := [p for p in pieces if p.cubature]:
+        count = max(len(list(piece.body_forms())) for piece in cubatures)
+        names = listed({name for piece in cubatures for name in piece.body_latents})
+        return "quadrature", f"a function of {count} predictors, which are linear in {names}"
     if kernels := {name for p in pieces if p.body is Body.KERNEL for name in p.body_latents}:
         if all(families[name] in UNCONSTRAINED for name in kernels):
             return (

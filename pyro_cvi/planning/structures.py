@@ -1,42 +1,58 @@
 """Choose how each Gaussian block's precision matrix is stored and solved."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.forms.affine import Affine, Part
+from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece
+from pyro_cvi.gaussian.bases import RunningSums
+from pyro_cvi.planning.arrangements import cheapest, keeps_apart
 from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, UNCONSTRAINED, Block
 from pyro_cvi.planning.discrete import discrete_blocks
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE
+from pyro_cvi.planning.reasons import listed
+from pyro_cvi.planning.sparsity import Coupling, Sparsity
 from pyro_cvi.planning.ties import FoundTie
 from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.trace import Trace
 
 # For fewer coordinates, one dense factorization is quicker than looking for groups.
-_MIN_GROUPED = 65
+_MIN_SPARSE = 24
+_MAX_DUAL_ROWS = 8192
+_MAX_FACTORIZED = 32  # latents in a block
 
 
 @dataclass
 class _Pattern:
     """How the terms reach one group of latents."""
 
-    # Each form that reads several of its coordinates in a row, with the parts that do.
-    couplings: list[tuple[Affine, list[Part]]] = field(default_factory=list)
+    couplings: list[Coupling] = field(
+        default_factory=list
+    )  # that read several coordinates in a row
     sampled: bool = False
     nonconjugate: bool = False
     normal_priors: set[str] = field(default_factory=set)
 
+    def restricted(self, names: set[str]) -> "_Pattern":
+        own = (
+            replace(each, parts=[p for p in each.parts if p.latent in names])
+            for each in self.couplings
+        )
+        return replace(self, couplings=[each for each in own if each.width > 1])
 
-def _curved_forms(piece: Piece) -> Iterator[tuple[Affine, bool]]:
-    """The forms that send a curvature, and whether the piece is quadratic in each."""
+
+def _curved_forms(piece: Piece) -> Iterator[tuple[Sequence[Affine], bool]]:
+    """The forms that send a curvature together, and whether the piece is quadratic in them."""
     if piece.exponent:
-        yield piece.exponent, False
-    for form in () if piece.body is Body.LINEAR else piece.body_forms():
-        yield form, piece.body is not Body.KERNEL
+        yield [piece.exponent], False
+    if piece.cubature:
+        yield piece.cubature.columns, False
+    elif piece.body is not Body.LINEAR:
+        yield from (([form], piece.body is not Body.KERNEL) for form in piece.body_forms())
 
 
 def _patterns(grouping: Grouping) -> dict[str, _Pattern]:
@@ -44,28 +60,28 @@ def _patterns(grouping: Grouping) -> dict[str, _Pattern]:
     patterns = {leader(name): _Pattern() for name in grouping.trace.latents}
     for name in grouping.sampled_latents():
         patterns[leader(name)].sampled = True
+    for name, basis in grouping.bases.items():
+        # The variances of a walk's increments are read from the band, even if no term needs them.
+        if isinstance(basis, RunningSums):
+            form = grouping.based_forms[grouping.trace.sources[name]].rows(None)
+            patterns[leader(name)].couplings.append(Coupling(form.shape, form.parts, True))
     for entry in grouping.terms:
         for piece in entry.split.pieces:
-            for form, quadratic in _curved_forms(piece):
-                for own in set(map(leader, form.latents)):
-                    parts, pattern = (
-                        [p for p in form.parts if leader(p.latent) == own],
+            for forms, quadratic in _curved_forms(piece):
+                for own in {leader(name) for form in forms for name in form.latents}:
+                    by_form = [[p for p in form.parts if leader(p.latent) == own] for form in forms]
+                    parts, pattern, form = (
+                        [p for each in by_form for p in each],
                         patterns[own],
+                        forms[0],
                     )
+                    is_scalar = len(form.shape) == 1 and sum(map(bool, by_form)) == 1
                     pattern.nonconjugate |= not quadratic
-                    if sum(part.slots for part in parts) * math.prod(form.shape[1:]) > 1:
-                        pattern.couplings.append((form, parts))
+                    if (coupling := Coupling(form.shape, parts, is_scalar)).width > 1:
+                        pattern.couplings.append(coupling)
                     elif quadratic and entry.term.site in form.latents and not piece.conditions:
                         pattern.normal_priors.add(entry.term.site)
     return patterns
-
-
-def _members(latent: Latent, count: int, device: torch.device) -> Tensor | None:
-    """The latent's coordinates in ``count`` groups, along its leading axes or else its last."""
-    shape, every = latent.free_shape, torch.arange(latent.size, device=device)
-    if any(math.prod(shape[:rank]) == count for rank in range(len(shape) + 1)):
-        return every.reshape(count, -1)
-    return every.reshape(-1, count).mT if shape and shape[-1] == count else None
 
 
 def row_members(latents: Sequence[Latent]) -> Tensor:
@@ -82,79 +98,109 @@ def row_members(latents: Sequence[Latent]) -> Tensor:
     return torch.cat(groups, -1)
 
 
-def _groupings(block: Block, device: torch.device) -> Iterator[Tensor]:
-    """Candidate members of independent groups, the finest first."""
-    if block.is_local:
-        if len(block.latents[0].subsamples) == 1:
-            yield row_members([latent.as_if_full for latent in block.latents])
-        return
-    shape = block.latents[0].free_shape
-    for count in sorted(
-        {math.prod(shape[: rank + 1]) for rank in range(len(shape))} | {*shape[-1:]}, reverse=True
+def _local(block: Block, pattern: _Pattern, device: torch.device) -> Block:
+    if not pattern.sampled and len(block.latents[0].subsamples) == 1:
+        members = row_members([latent.as_if_full for latent in block.latents])
+        sparsity = Sparsity.of(block, pattern.couplings, device)
+        if (
+            members.shape[-1] <= MAX_DENSE
+            and not sparsity.hubs.any()
+            and keeps_apart(members, sparsity)
+        ):
+            return replace(block, structure="blocks", pattern=members)
+    return replace(
+        block, note="a subsampled latent is joint only in closed-form terms of one plate"
+    )
+
+
+def _sparse(block: Block, pattern: _Pattern, trace: Trace) -> Block | None:
+    """The block as independent groups, a chain or an arrow, if it is one."""
+    if pattern.sampled or block.size < _MIN_SPARSE:
+        return None
+    if any(part.slots == block.size for each in pattern.couplings for part in each.parts):
+        return None
+    sparsity = Sparsity.of(block, pattern.couplings, trace.workspace.device)
+    sampled = [latent for name, latent in trace.latents.items() if name in block.spans]
+    if (found := cheapest(block, sampled, sparsity, trace.random or trace.scaled)) is None:
+        return None
+    if (
+        found.structure == "arrow"
+        and found.members.numel() == block.size
+        and (found.members >= 0).all()
     ):
-        own = [_members(latent, count, device) for latent in block.latents]
-        shifted = [
-            m + span.start
-            for m, span in zip(own, block.spans.values(), strict=True)
-            if m is not None
-        ]
-        if 1 < count < block.size and len(shifted) == len(own):
-            yield torch.cat(shifted, -1)
-    if len(block.latents) == 1 and len(shape) == 2 and shape[0] == shape[1]:
-        yield torch.arange(block.size, device=device).reshape(shape).mT
+        return replace(block, structure="blocks", pattern=found.members)
+    return replace(block, structure=found.structure, pattern=found.members)
 
 
-def _keeps_apart(members: Tensor, block: Block, pattern: _Pattern) -> bool:
-    """Whether every row of every coupling reads from one group alone."""
-    group = torch.empty_like(members).reshape(-1)
-    group[members] = torch.arange(len(members), device=members.device)[:, None]
-    for form, parts in pattern.couplings:
-        lowest, highest = [], []
-        for part in parts:
-            own, read = group[part.index + block.spans[part.latent].start], part.coef != 0
-            lowest.append(torch.where(read, own, len(members)).amin(-1).expand(form.shape))
-            highest.append(torch.where(read, own, -1).amax(-1).expand(form.shape))
-        low, high = (torch.stack(ends, -1).reshape(form.shape[0], -1) for ends in (lowest, highest))
-        if (low.amin(-1) < high.amax(-1)).any():
-            return False
-    return True
+def _suits_dual(block: Block, pattern: _Pattern, trace: Trace) -> bool:
+    # The dual form keeps the rows themselves, which minibatches would pile up.
+    same_rows = not (trace.random or trace.scaled or pattern.sampled)
+    rows = sum(each.shape[0] for each in pattern.couplings)
+    return (
+        block.family == GAUSSIAN
+        and same_rows
+        and all(each.is_scalar for each in pattern.couplings)
+        and rows <= min(block.size, _MAX_DUAL_ROWS)
+        and pattern.normal_priors.issuperset(block.names)
+    )
 
 
-def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> Block:
+def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Block]:
     """The block, given as diagonal, with the structure that keeps its correlations."""
     covariance, trace = grouping.options.covariance, grouping.trace
     gaussian, size = block.family == GAUSSIAN, block.size
     if covariance == "diagonal" and gaussian:
-        return block
+        return [block]
     if not block.is_local and (size == 1 or (covariance == "full" and gaussian)):
-        return replace(block, structure="dense")
+        return [replace(block, structure="dense")]
     if not pattern.sampled and not pattern.couplings:
-        return block  # and exact: no term relates two coordinates
-    widest = max((sum(part.slots for part in parts) for _, parts in pattern.couplings), default=0)
-    if not pattern.sampled and (block.is_local or (size >= _MIN_GROUPED and widest < size)):
-        for members in _groupings(block, trace.workspace.device):
-            if members.shape[-1] <= MAX_DENSE and _keeps_apart(members, block, pattern):
-                return replace(block, structure="blocks", pattern=members)
+        return [block]  # and exact: no term relates two coordinates
     if block.is_local:
-        return replace(
-            block, note="a subsampled latent is joint only in closed-form terms of one plate"
-        )
-    # The dual form keeps the rows themselves, which minibatches would pile up.
-    same_rows = not (trace.random or trace.scaled or pattern.sampled)
-    scalar_rows = all(len(form.shape) == 1 for form, _ in pattern.couplings)
-    few_rows = sum(form.shape[0] for form, _ in pattern.couplings) < min(size, MAX_DENSE)
-    if (
-        gaussian
-        and same_rows
-        and scalar_rows
-        and few_rows
-        and pattern.normal_priors.issuperset(block.names)
-    ):
-        return replace(block, structure="dual")
+        return [_local(block, pattern, trace.workspace.device)]
+    if sparse := _sparse(block, pattern, trace):
+        return [sparse]
+    if _suits_dual(block, pattern, trace):
+        return [replace(block, structure="dual")]
     limit = MAX_SAMPLED_DENSE if pattern.sampled else MAX_DENSE
     if size <= limit:
-        return replace(block, structure="dense")
-    return replace(block, note=f"{size} coordinates are more than the {limit} of a dense block")
+        return [replace(block, structure="dense")]
+    if not pattern.sampled and (factorized := _factorized(block, pattern, grouping)):
+        return factorized
+    cause = "in a sampled term" if pattern.sampled else "that form no chain or arrow"
+    return [
+        replace(
+            block, note=f"{size} coordinates {cause} are more than the {limit} of a dense block"
+        )
+    ]
+
+
+def _factorized(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Block]:
+    """Of crossed effects, keep the largest with the shared weights and set the next apart."""
+    ranked = sorted(block.latents, key=lambda latent: -latent.size)
+    sizes = [latent.size for latent in ranked if latent.size > MAX_SAMPLED_DENSE // 8]
+    if len(sizes) < 2 or len(block.latents) > _MAX_FACTORIZED:
+        return []
+    # An intercept and a slope for the same groups go together.
+    second = next(
+        (latent for latent in ranked[1 : len(sizes)] if not _same_groups(latent, ranked[0])),
+        ranked[1],
+    )
+    apart = {latent.name for latent in ranked[1:] if _same_groups(latent, second)}
+    blocks = []
+    for names in (set(block.names) - apart, apart):
+        latents = tuple(each for each in block.latents if each.name in names)
+        own = replace(
+            block, latents=latents, bases={n: b for n, b in block.bases.items() if n in names}
+        )
+        others = listed(set(block.names) - names)
+        note = f"independent of {others} under q: these crossed effects are too large to keep joint"
+        for each in _structured(own, pattern.restricted(names), grouping):
+            blocks.append(replace(each, note="; ".join(filter(None, (each.note, note)))))
+    return blocks
+
+
+def _same_groups(first: Latent, second: Latent) -> bool:
+    return first.free_shape[:1] == second.free_shape[:1]
 
 
 def choose_blocks(grouping: Grouping, ties: Mapping[str, FoundTie]) -> list[Block]:
@@ -171,15 +217,17 @@ def choose_blocks(grouping: Grouping, ties: Mapping[str, FoundTie]) -> list[Bloc
         family, pattern = grouping.families[names[0]], patterns[grouping.partition.leader(names[0])]
         if family == CATEGORICAL:
             continue
-        block = Block(tuple(latents[name] for name in sorted(names)), family, "diagonal")
+        bases = {name: grouping.bases[name] for name in names if name in grouping.bases}
+        block = Block(
+            tuple(latents[name] for name in sorted(names)), family, "diagonal", bases=bases
+        )
         if names[0] in ties and ties[names[0]].owners is None:
             order = grouping.statistics.matrices[ties[names[0]].precision][1]
             members = grouping.trace.workspace.arange(block.size).reshape(-1, order)
-            block = replace(block, structure="blocks", pattern=members)
-        elif family in UNCONSTRAINED:
-            block = _structured(block, pattern, grouping)
+            blocks = [replace(block, structure="blocks", pattern=members)]
+        else:
+            blocks = _structured(block, pattern, grouping) if family in UNCONSTRAINED else [block]
         is_scale = family not in UNCONSTRAINED or all(each.is_positive for each in block.latents)
-        ranked.append(
-            ((not block.is_local, True, is_scale, pattern.nonconjugate or pattern.sampled), block)
-        )
+        rank = (not block.is_local, True, is_scale, pattern.nonconjugate or pattern.sampled)
+        ranked += [(rank, each) for each in blocks]
     return [block for _, block in sorted(ranked, key=lambda pair: pair[0])]

@@ -7,6 +7,8 @@ import torch
 
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece, Split
+from pyro_cvi.forms.predictors import Cubature
+from pyro_cvi.forms.row_program import POINTS, RowProgram
 from pyro_cvi.forms.statistics import Statistics
 from pyro_cvi.planning.blocks import (
     BETA,
@@ -88,6 +90,24 @@ def misused(piece: Piece, families: Families, statistics: Statistics) -> set[str
         curved = (name for form in piece.body_forms() for name in form.latents)
         found.update(name for name in curved if families[name] not in UNCONSTRAINED)
     return found
+
+
+def with_exponent_inside(piece: Piece) -> Piece | None:
+    """As a cubature, for a scale that is correlated with what it multiplies."""
+    program = RowProgram()
+    if piece.cubature:
+        inner, body = piece.cubature, program.include(piece.cubature.function, POINTS)
+    elif piece.predictor and piece.body in (Body.LINEAR, Body.SQUARE):
+        inner = Cubature((piece.predictor,), program, 0, 8)
+        body = program.call(torch.select, POINTS, 1, 0)
+        body = program.call(torch.square, body) if piece.body is Body.SQUARE else body
+    else:
+        return None
+    assert piece.exponent is not None
+    scale = program.call(torch.exp, program.call(torch.select, POINTS, 1, -1))
+    program.result = program.call(torch.mul, scale, body)
+    cubature = replace(inner, columns=(*inner.columns, piece.exponent), function=program)
+    return Piece(Body.CUBATURE, piece.weight, conditions=piece.conditions, cubature=cubature)
 
 
 def as_kernel(piece: Piece, families: Families) -> Piece:

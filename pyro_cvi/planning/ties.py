@@ -81,14 +81,15 @@ def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
     if grouping.options.covariance != "auto" or grouping.trace.escape or grouping.fixed:
         return {}
     touching: dict[str, list[Piece]] = {}
-    irregular = {name for name, latent in latents.items() if latent.is_local}
+    irregular = {name for name, latent in latents.items() if latent.is_local or latent.is_auxiliary}
+    irregular |= grouping.bases.keys()
     irregular |= {
         name for name in latents if families[name] == GAUSSIAN and not latents[name].is_real
     }
     for piece in grouping.pieces():
         for leader in set(map(partition.leader, piece.body_latents | piece.exponent_latents)):
             touching.setdefault(leader, []).append(piece)
-        if piece.body in (Body.KERNEL, Body.OPAQUE):
+        if piece.body in (Body.KERNEL, Body.CUBATURE, Body.OPAQUE):
             irregular |= piece.body_latents
     ties: dict[str, FoundTie] = {}
     for names in partition.groups():

@@ -7,15 +7,16 @@ Only exact classes are matched, since a subclass may have its own density.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
+from torch.nn import functional
 
-from pyro_cvi.numerics import broadcast_shapes, compact
+from pyro_cvi.numerics import Workspace, broadcast_shapes, compact
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, REARRANGING, Op
@@ -32,11 +33,24 @@ _MATRIX_OPS = (_SELECTING | ELEMENTWISE | {Op.INVERSE, Op.CHOLESKY}) - {
 }
 
 
+# A shorter vector is as quick, and as well conditioned, in its own coordinates.
+_SHORTEST_WHITENED = 8
+
+
+class CorrelatedPrior(NamedTuple):
+    """A latent is shift + root · white, and its prior is a function of ``white`` alone."""
+
+    shift: Tensor | float
+    root: Tensor
+    white: Node
+
+
 class Densities:
     """``latents`` gives the latent whose value each node is."""
 
     def __init__(self, latents: Mapping[Node, Latent]) -> None:
         self.latents = latents
+        self.correlated: dict[str, CorrelatedPrior] = {}
 
     def log_prob(self, fn: Any, value: Tensor) -> Tensor:
         spelling = _SPELLINGS.get(type(fn))
@@ -116,6 +130,15 @@ def _binomial_counts(fn: Any, value: Tensor) -> tuple[Any, Any, Any]:
     return value, fn.total_count - value, _log_arrangements(value, fn.total_count - value)
 
 
+def _binomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    """Torch's softplus is a sum of kinks that cancel."""
+    if "probs" in vars(fn) or not traced(fn.logits):
+        return _trials(_binomial_counts)(densities, fn, value)
+    _validate(fn, value)
+    _, failures, constant = _binomial_counts(fn, value.to(fn.logits.dtype))
+    return fn.total_count * functional.logsigmoid(fn.logits) - failures * fn.logits + constant
+
+
 def _negative_binomial_counts(fn: Any, value: Tensor) -> tuple[Any, Any, Any]:
     ways = _log_arrangements(value, fn.total_count - 1)
     return value, fn.total_count, torch.where(fn.total_count + value == 0, 0.0, ways)
@@ -149,7 +172,33 @@ def _multivariate_normal(densities: Densities, fn: Any, value: Tensor) -> Tensor
             _validate(fn, value)
             normalizer = log_det_precision(matrix, power) - value.shape[-1] * math.log(2 * math.pi)
             return 0.5 * normalizer - 0.5 * mahalanobis(matrix, value - fn.loc, power)
-    return None
+    return _correlated_prior(densities, fn, value)
+
+
+def _correlated_prior(densities: Densities, fn: Any, value: Any) -> Tensor | None:
+    """The first known covariance that a long latent vector meets, as a GP's prior is."""
+    latent, root = (
+        densities.latents.get(value.node) if traced(value) else None,
+        fn._unbroadcasted_scale_tril,
+    )
+    if not latent or not latent.is_real or traced(root) or latent.name in densities.correlated:
+        return None
+    length = value.shape[-1]
+    fits = broadcast_shapes(fn.loc.shape, value.shape) == latent.shape
+    if not fits or length < max(_SHORTEST_WHITENED, 2 * latent.size // length):
+        return None
+    _validate(fn, value)
+
+    def solved(vector: Tensor) -> Any:
+        return torch.linalg.solve_triangular(root, vector.unsqueeze(-1), upper=False).squeeze(-1)
+
+    shift = 0.0 if traced(fn.loc) else fn.loc
+    white = solved(value - shift)
+    densities.correlated[latent.name] = CorrelatedPrior(shift, root, white.node)
+    white = white - solved(fn.loc) if traced(fn.loc) else white
+    # In the engine's type, since the change of coordinates takes the same number away again.
+    log_det = Workspace(root.device).real(root.diagonal(0, -1, -2)).log().sum(-1)
+    return -0.5 * white.square().sum(-1) - (log_det + length / 2 * math.log(2 * math.pi))
 
 
 def _wishart(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
@@ -186,7 +235,7 @@ _SPELLINGS: dict[type, Callable[..., Tensor | None]] = {
     for name, spelling in {
         "Independent": _independent,
         "Bernoulli": _trials(lambda fn, value: (value, 1 - value, 0)),
-        "Binomial": _trials(_binomial_counts),
+        "Binomial": _binomial,
         "Geometric": _trials(lambda fn, value: (torch.ones_like(value), value, 0)),
         "NegativeBinomial": _trials(_negative_binomial_counts),
         "Categorical": _categorical,

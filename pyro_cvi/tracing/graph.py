@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.numerics import Shape, Workspace
-from pyro_cvi.tracing.operations import DISCONTINUOUS, OPAQUE, Function, Meaning, Op, interpret
+from pyro_cvi.tracing.operations import (
+    DISCONTINUOUS,
+    KINKED,
+    OPAQUE,
+    Function,
+    Meaning,
+    Op,
+    interpret,
+)
 from pyro_cvi.tracing.operations import name_of as function_name
 
 _creation_order = itertools.count()
@@ -42,6 +50,16 @@ class Node:
         """Whether the value can be discontinuous in the parents."""
         rounds = self.kwargs.get("rounding_mode") is not None
         return rounds or self.func in DISCONTINUOUS or not self.dtype.is_floating_point
+
+    @property
+    def is_smooth(self) -> bool:
+        """Without a jump or a kink, across which a fixed rule's value would not be smooth in q."""
+        if self.func in (Tensor.clamp, torch.clamp) and not self.jumps:  # torch's guard on a probability
+            eps = torch.finfo(self.dtype).eps
+            bounds = [x for x in self.kwargs.values() if isinstance(x, float)]
+            return len(bounds) == 2 and 0 < bounds[0] <= eps and bounds[1] == 1 - eps
+        edits = self.label.endswith("_") and self.meaning is OPAQUE
+        return not self.jumps and self.func not in KINKED and not edits
 
     def compute(self, substitute: Callable[[Any], Any]) -> Tensor:
         """Repeat the call, with ``substitute`` applied to every node and constant in it."""
@@ -132,7 +150,7 @@ def replay(
             return leaf
         if widen and leaf.is_floating_point():
             return widen.real(leaf)
-        return leaf.clone() if leaf.is_inference() else leaf.detach()  # so autograd may save it
+        return leaf.clone() if leaf.is_inference() else leaf  # so autograd may save it
 
     for node in program:
         if widen and node.meaning.op is Op.COPY:

@@ -46,6 +46,7 @@ class Latent:
     repeats: float = 1.0  # poutine.scale on a discrete latent, which SVI's enumeration honours
     # Set for the component of a mixture that the model sums out: the weight of each element.
     hidden_weight: Tensor | float | None = None
+    is_auxiliary: bool = False  # q holds it, but the model has no site for it
 
     @property
     def size(self) -> int:

@@ -35,6 +35,7 @@ class Op(Enum):
     CUMSUM = auto()  # detail: axis
     MATMUL = auto()
     EINSUM = auto()  # detail: equation
+    BIJECTION = auto()  # onto a support that mixes elements; it takes any batch
     LOG1P = auto()
     ABS = auto()
     LOGSUMEXP = auto()  # detail: axis
@@ -84,6 +85,10 @@ _JUMPS = "sign sgn floor ceil round trunc frac fmod remainder floor_divide heavi
 _COMPARISONS = "eq ne lt le gt ge greater greater_equal less less_equal not_equal"
 DISCONTINUOUS = functions(
     f"{_JUMPS} __floordiv__ __rfloordiv__ __mod__ __rmod__ hardshrink copysign atan2 arctan2"
+)
+KINKED = functions(
+    """abs absolute __abs__ clamp clip clamp_min clamp_max maximum minimum fmax fmin relu relu6
+    leaky_relu selu hardtanh hardsigmoid hardswish softshrink max min amax amin sort median norm"""
 )
 COPIES = functions("clone contiguous detach data positive __pos__")
 

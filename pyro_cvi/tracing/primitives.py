@@ -17,12 +17,16 @@ def log_det_precision(matrix: Tensor, power: int) -> Tensor:
     return (2 if power == 1 else -2) * tril.diagonal(0, -1, -2).log().sum(-1)
 
 
+def precision_of(matrix: Tensor, power: int) -> Tensor:
+    if power == 1:
+        return matrix
+    return torch.cholesky_inverse(matrix) if power == -2 else torch.linalg.inv(matrix)
+
+
 @wrap_torch_function(lambda matrix, vector, power: (matrix, vector))
 def mahalanobis(matrix: Tensor, vector: Tensor, power: int) -> Tensor:
     """vᵀ P v, for the precision P that the matrix stands for."""
-    if power != 1:
-        matrix = torch.cholesky_inverse(matrix) if power == -2 else torch.linalg.inv(matrix)
-    return (torch.einsum("...i,...ij->...j", vector, matrix) * vector).sum(-1)
+    return (torch.einsum("...i,...ij->...j", vector, precision_of(matrix, power)) * vector).sum(-1)
 
 
 @wrap_torch_function(lambda table, state: (table, state))

@@ -27,7 +27,7 @@ class _Rerun(Messenger):
         self.latents = trace.latents
         self.recorded = {term.site for term in trace.terms if not term.is_jacobian}
         self.rows = trace.rows
-        self.unused = dict(values)
+        self.unused = {name: x for name, x in values.items() if not self.latents[name].is_auxiliary}
         self.densities: dict[str, Tensor] = {}
 
     def _pyro_sample(self, site: Site) -> None:

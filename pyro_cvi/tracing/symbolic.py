@@ -27,7 +27,9 @@ from pyro_cvi.tracing.operations import (
     interpret,
     name_of,
 )
+from pyro_cvi.tracing.ordinal import repairs_ordinal
 from pyro_cvi.tracing.rewrites import REWRITES
+from pyro_cvi.tracing.running_sums import with_scales_outside
 from pyro_cvi.tracing.tape import Tape, is_validating
 
 _METADATA = functions(
@@ -239,7 +241,8 @@ class _Call:
         for tensor in self.inputs:
             if result is tensor.example:
                 return tensor
-        wrapped = Symbolic(result, simplified(self.node(result, output)), self.inputs[0].tape)
+        node = with_scales_outside(simplified(self.node(result, output)), result.device)
+        wrapped = Symbolic(result, node, self.inputs[0].tape)
         for leaf in leaves(self.args):
             if isinstance(leaf, Tensor) and _share_memory(result, _example(leaf)):
                 wrapped.aliased = True
@@ -275,6 +278,8 @@ class _Call:
 
     def edit_in_place(self, name: str) -> Any:
         target = self.args[0] if self.args else None
+        if not isinstance(target, Symbolic) and repairs_ordinal():
+            return self.evaluate()
         if not isinstance(target, Symbolic) or not traced(target) or target.aliased:
             return self.escape(f"edits a shared tensor in place with '{name}' and a latent")
         if self.func in _UNTRACEABLE or self.has_latent_index():

@@ -21,7 +21,7 @@ _LIBRARIES = tuple(
 )
 
 
-def _frames() -> Iterator[FrameType]:
+def frames() -> Iterator[FrameType]:
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         yield frame
@@ -29,7 +29,7 @@ def _frames() -> Iterator[FrameType]:
 
 
 def is_validating() -> bool:
-    return any(frame.f_code in _VALIDATION for frame in _frames())
+    return any(frame.f_code in _VALIDATION for frame in frames())
 
 
 class Tape:
@@ -46,7 +46,7 @@ class Tape:
         if self.escape is not None or not self.recording or is_validating():
             return
         self.escape = how
-        for frame in _frames():
+        for frame in frames():
             if not frame.f_code.co_filename.startswith(_LIBRARIES):
                 self.escape += (
                     f" ({os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno})"

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Workspace
-from pyro_cvi.tracing.densities import Densities
+from pyro_cvi.tracing.densities import CorrelatedPrior, Densities
 from pyro_cvi.tracing.graph import Node, call_node
 from pyro_cvi.tracing.latents import (
     Latent,
@@ -24,9 +24,10 @@ from pyro_cvi.tracing.latents import (
     note_subsample,
 )
 from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
-from pyro_cvi.tracing.operations import OPAQUE
+from pyro_cvi.tracing.operations import Meaning, Op
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.tracing.program import Program, log_density
+from pyro_cvi.tracing.state_space import hidden_states, joint_log_prob
 from pyro_cvi.tracing.symbolic import Symbolic, concrete, traced
 from pyro_cvi.tracing.tape import Tape
 
@@ -53,6 +54,7 @@ class Trace:
     plate_sizes: dict[str, int] = field(default_factory=dict)
     # The value and log Jacobian of each latent whose transform mixes its elements.
     mixed: dict[str, tuple[Node, Node]] = field(default_factory=dict)
+    correlated: dict[str, CorrelatedPrior] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)  # every site, in order
     masked: list[str] = field(default_factory=list)  # latents whose prior may skip elements
     terms: list[Term] = field(default_factory=list)
@@ -130,7 +132,9 @@ class _Tracer(Messenger):
     def mixing_node(self, latent: Latent, result: Tensor, output: int) -> Node:
         args = (self.trace.sources[latent.name],)
         func, label = latent.constrain_with_jacobian, f"the transform onto {latent.support}"
-        return call_node(func, args, {}, result, output=output, meaning=OPAQUE, label=label)
+        return call_node(
+            func, args, {}, result, output=output, meaning=Meaning(Op.BIJECTION), label=label
+        )
 
     def _pyro_post_sample(self, site: Site) -> None:
         trace, name = self.trace, site["name"]
@@ -150,8 +154,13 @@ class _Tracer(Messenger):
             trace.scaled |= isinstance(site["scale"], (int, float)) and site["scale"] > 1
         if self.tape.escape is None:
             trace.terms.append(Term(name, _expression(density)))
+            if name in self.densities.correlated:
+                trace.correlated[name] = self.densities.correlated[name]
 
     def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
+        latent = None if self.tape.escape else self.trace.latents.get(site["name"])
+        if latent and (states := hidden_states(site, latent)):
+            return joint_log_prob(fn, value, self.declare(states), self.densities.log_prob)
         mixture = None if self.tape.escape else learned_mixture(site)
         if mixture is None:
             return self.densities.log_prob(fn, value)

@@ -9,6 +9,7 @@ from pyro_cvi.errors import NumericalError
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
 from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
+from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.control import Control, Settings, checked_rate
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.mirror import Move, sweep
@@ -96,7 +97,10 @@ def _jump(
     before: Estimate, control: Control
 ) -> tuple[tuple[Estimate, dict[int, Move]] | None, Extrapolation]:
     """A step from an extrapolated q, if there is one to try and it lowers the loss."""
-    proposal = control.extrapolation.propose()
+    try:
+        proposal = control.extrapolation.propose()
+    except torch.linalg.LinAlgError:
+        return None, control.extrapolation.judged(control.extrapolation.limit, False)
     if proposal is None:
         return None, control.extrapolation
     try:
@@ -105,6 +109,26 @@ def _jump(
     except (NumericalError, torch.linalg.LinAlgError):
         return None, control.extrapolation.judged(proposal[1], False)
     return stepped if succeeded else None, control.extrapolation.judged(proposal[1], succeeded)
+
+
+def _accelerated_step(
+    before: Estimate, control: Control, settings: Settings
+) -> tuple[Estimate, dict[int, Move], Control]:
+    after, moves = sweep(before, range(len(before.factors)), control.rates)
+    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
+    contraction = min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf else 0.0
+    anderson, remaining = control.anderson, norm / (1 - contraction)
+    # A conjugate step is cut short only if there is no optimum to jump to.
+    if any(x.rate < (1 if before.plan.is_conjugate(n) else 1e-3) for n, x in moves.items()):
+        anderson = Anderson()
+    elif anderson.histories or (contraction > _SLOW and remaining > 10 * settings.tol):
+        anderson, stepped = anderson.after(before, after, moves), after
+        after, length = anderson.jump(stepped)
+        if control.anderson.histories:
+            remaining = length if stepped.loss() - after.loss() > settings.tol**2 / 100 else 0.0
+    converged = max(norm, remaining / 10) < settings.tol
+    anderson = Anderson() if converged else anderson
+    return after, moves, replace(control, anderson=anderson, converged=converged)
 
 
 def _exact_step(
@@ -133,6 +157,11 @@ def _exact_step(
     return after, moves, replace(control, extrapolation=extrapolation, converged=converged)
 
 
+def _has_local_optima(plan: Plan) -> bool:
+    """Whether the model is a mixture or a factorization."""
+    return any(each.conditions or each.product for each in plan.pieces)
+
+
 def _creep(plan: Plan, tol: float) -> float:
     """The step length at which a large mixture or factorization is left to stand.
 
@@ -140,9 +169,7 @@ def _creep(plan: Plan, tol: float) -> float:
     it allows each a squared step of ``tol``, which is what noise is allowed.
     """
     continuous = sum(block.free_size for block in plan.blocks if block.family != CATEGORICAL)
-    if continuous < _MANY_COORDINATES or not any(
-        each.conditions or each.product for each in plan.pieces
-    ):
+    if continuous < _MANY_COORDINATES or not _has_local_optima(plan):
         return 0.0
     every = sum(block.free_size for block in plan.blocks)
     return min(tol * (continuous / _MANY_COORDINATES) ** 2, math.sqrt(tol * every))
@@ -158,6 +185,8 @@ def advance(
     before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
     if before.sampled or minibatch:
         after, moves, control = _noisy_step(before, control, settings, step_size, minibatch)
+    elif not step_size and not _has_local_optima(before.plan) and not before.plan.ties:
+        after, moves, control = _accelerated_step(before, control, settings)
     else:
         after, moves, control = _exact_step(before, control, settings, step_size)
     norm = math.hypot(*(move.gradient_norm for move in moves.values()))

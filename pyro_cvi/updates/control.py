@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from pyro_cvi.errors import OptionError
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.momentum import Momentum
 from pyro_cvi.updates.schedule import NoiseSchedule
@@ -40,6 +41,7 @@ class Control:
     rates: dict[int, float] = field(default_factory=dict)  # by block
     schedule: NoiseSchedule = NoiseSchedule()
     extrapolation: Extrapolation = Extrapolation()
+    anderson: Anderson = Anderson()
     momentum: Momentum = Momentum()
     gradient_norm: float = math.inf
     converged: bool = False

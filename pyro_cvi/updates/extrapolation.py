@@ -6,7 +6,7 @@ unconstrained fields. Discrete blocks are left out, since the next step derives 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -26,13 +26,15 @@ def _squared_length(first: Iterate, second: Iterate) -> float:
     return sum(distance(first[number], second[number]) for number in first)
 
 
-def _combined(factors: list[Factor], reach: float) -> Factor:
-    start, middle, end = (factor.to_fields() for factor in factors)
-    fields = dict(end)
-    for name, field in end.items():
-        if field.is_floating_point() and start[name].shape == middle[name].shape == field.shape:
-            change, bend = middle[name] - start[name], field - 2 * middle[name] + start[name]
-            fields[name] = torch.add(start[name], 2 * reach * change + reach**2 * bend)
+def combined(factors: Sequence[Factor], weights: Sequence[float]) -> Factor:
+    """In the factors' unconstrained fields. The weights add up to one."""
+    last = factors[-1].to_fields()
+    fields = dict(last)
+    for factor, weight in zip(factors[:-1], weights, strict=False):
+        for name, field in factor.to_fields().items() if weight else ():
+            varies = field.is_floating_point() and name not in factor.fixed_fields
+            if varies and name in last and field.shape == last[name].shape:
+                fields[name] = torch.add(fields[name], field - last[name], alpha=weight)
     return type(factors[-1]).from_fields(fields)
 
 
@@ -60,7 +62,8 @@ class Extrapolation:
         reach = min(math.sqrt(first / bend) if bend > 0 else math.inf, self.limit)
         if not first > 0 or reach < _LEAST_REACH:
             return None
-        return {n: _combined([each[n] for each in self.iterates], reach) for n in end}, reach
+        weights = (1 - reach) ** 2, 2 * reach * (1 - reach), reach**2
+        return {n: combined([each[n] for each in self.iterates], weights) for n in end}, reach
 
     def judged(self, reach: float, succeeded: bool) -> "Extrapolation":
         if not succeeded:

@@ -1,0 +1,105 @@
+"""Anderson's acceleration: go to the optimum of the ELBO within the span of the last steps.
+
+The natural gradients at the last iterates give the ELBO's curvature between them. No family has to
+supply its Fisher metric for this: in an exponential family the symmetric KL divergence is
+⟨Δλ, Δμ⟩, so the divergences between iterates give every inner product.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.families.factor import Factor
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.updates.extrapolation import combined
+from pyro_cvi.updates.mirror import Move, distance
+
+_MOST_STEPS, _LEAST_STEPS = 8, 2
+_REMEMBERED_COORDINATES = 2**20  # over all steps
+_SHARES = (1.0, 0.25)  # of the jump, in the order in which they are tried
+_RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class _History:
+    """Of one block."""
+
+    points: tuple[Factor, ...] = ()  # before and after each step
+    rates: tuple[float, ...] = ()
+    distances: tuple[tuple[float, ...], ...] = ()  # from each point to those before it
+
+    def after(self, old: Factor, new: Factor, move: Move, memory: int) -> "_History":
+        dropped = max(0, len(self.rates) + 1 - memory)
+        points = self.points[2 * dropped :]
+        rows = [row[2 * dropped :] for row in self.distances[2 * dropped :]]
+        unmoved = bool(points) and old is points[-1]
+        rows.append((*rows[-1], 0.0) if unmoved else tuple(distance(x, old) for x in points))
+        rows.append((*(distance(x, new) for x in points), move.distance))
+        return _History((*points, old, new), (*self.rates[dropped:], move.rate), tuple(rows))
+
+    def products(self) -> Tensor:
+        """Among the k displacements from the last iterate, and the k + 1 natural gradients."""
+        count = len(self.points)
+        rows = [row + (0.0,) * (count - len(row)) for row in self.distances]
+        lower = torch.tensor(rows, dtype=torch.float64, device="cpu")
+        unit = lower.new_ones(count).diag()
+        gradients = (unit[1::2] - unit[::2]) / lower.new_tensor(self.rates)[:, None]
+        vectors = torch.cat([unit[:-2:2] - unit[-2], gradients])
+        return vectors @ (lower + lower.mT) @ vectors.mT / -2
+
+    def at(self, shares: list[float]) -> Factor:
+        """One more step from a combination of the iterates."""
+        ratios = [self.rates[-1] / rate for rate in self.rates]
+        pairs = ((x * (1 - ratio), x * ratio) for x, ratio in zip(shares, ratios, strict=True))
+        return combined(self.points, [weight for pair in pairs for weight in pair])
+
+
+@dataclass(frozen=True)
+class Anderson:
+    histories: Mapping[int, _History] = field(default_factory=dict)
+
+    def after(self, before: Estimate, after: Estimate, moves: Mapping[int, Move]) -> "Anderson":
+        size = sum(factor.size for factor in after.factors)
+        memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
+        return Anderson(
+            {
+                n: self.histories.get(n, _History()).after(
+                    before.factors[n], after.factors[n], move, memory
+                )
+                for n, move in moves.items()
+            }
+        )
+
+    def _optimum(self) -> tuple[Tensor, float] | None:
+        """How much of each displacement to take, and the length of their sum."""
+        products = torch.stack([history.products() for history in self.histories.values()]).sum(0)
+        count = len(products) // 2
+        slope = products[:count, -1]
+        curvature = slope[:, None] - products[:count, count:-1]
+        scale = curvature.diagonal().abs().rsqrt()
+        curvature = scale[:, None] * (curvature + curvature.mT) / 2 * scale
+        if not count or not curvature.isfinite().all():
+            return None
+        # The most negative curvature shows how far the ELBO is from quadratic.
+        values, vectors = torch.linalg.eigh(curvature)
+        ridge = max(_RIDGE, -2 * float(values[0]))
+        inverse = values.abs() / (values.square() + ridge**2)
+        amounts = scale * (vectors @ (inverse * (scale * slope @ vectors)))
+        return amounts, math.sqrt(abs(float(amounts @ products[:count, :count] @ amounts)))
+
+    def jump(self, estimate: Estimate) -> tuple[Estimate, float]:
+        """A q with a loss no higher than the last iterate's, and how far it is from that."""
+        amounts, length = self._optimum() or (None, 0.0)
+        for share in () if amounts is None else _SHARES:
+            shares = (share * amounts).tolist()
+            shares.append(1 - math.fsum(shares))
+            try:
+                trial = estimate.replace({n: x.at(shares) for n, x in self.histories.items()})
+                if -math.inf < trial.loss() <= estimate.loss() + 1e-13 * abs(estimate.loss()):
+                    return trial, share * length
+            except (ValueError, torch.linalg.LinAlgError):
+                continue
+        return estimate, 0.0

@@ -11,6 +11,7 @@ import torch
 
 from pyro_cvi import arguments
 from pyro_cvi.errors import ConvergenceWarning
+from pyro_cvi.learning.learner import Learner, Learning
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.progress import progress_bar
@@ -48,7 +49,7 @@ class CVI:
 
     :param model: A Pyro model.
     :param guide: An :class:`AutoNatural` guide for it.
-    :param optim: Accepted in ``SVI``'s place. Natural parameters need no optimizer.
+    :param optim: Trains the model's ``pyro.param``s. With ``None``, CVI learns them itself.
     :param loss: An ELBO, which supplies ``num_particles`` and ``max_plate_nesting``.
     :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
     :param expectation: ``"auto"`` averages a non-conjugate term in closed form, else by
@@ -97,6 +98,7 @@ class CVI:
         self._expectation, self._max_steps, self._progress = expectation, max_steps, progress
         self._control, self._passes = Control(), Passes()
         self._control_layout: list[Hashable] = []
+        self._learning = Learning()
 
     @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
@@ -123,6 +125,7 @@ class CVI:
     def fit(self, *args: Any, **kwargs: Any) -> FitResult:
         """Step until convergence, and warn if it does not come within ``max_steps``."""
         self._control, state = self._control.restarted(), self.guide._state
+        self._learning = Learning()
         estimate = self._estimate(self._program(args, kwargs))
         varies = estimate.plan.trace.random
         losses: list[float] = []
@@ -165,14 +168,30 @@ class CVI:
         return state.plan(trace, self._expectation, as_held)
 
     def _estimate(self, program: Program, varies: bool = False) -> Estimate:
-        return self.guide._state.estimate(self._plan(program, varies=varies))
+        plan = self._plan(program, varies=varies)
+        in_batches = plan.trace.random or plan.trace.scaled or bool(plan.trace.rows)
+        return self.guide._state.estimate(plan, follows=in_batches and bool(plan.trace.parameters))
+
+    def _learner(self, program: Program) -> Learner:
+        state = self.guide._state
+        return Learner(
+            self._settings,
+            self.optim,
+            retrace=lambda promoted: state.trace(program, promoted),
+            replan=lambda estimate: state.carried(estimate, self._plan(program)),
+        )
 
     @torch.no_grad()
     def _advance(self, estimate: Estimate, minibatch: bool) -> tuple[float, Estimate]:
         layout = [*_layout(estimate.plan), *map(type, estimate.factors)]
         batches = estimate.plan.trace.program.batches
         control = self._control if layout == self._control_layout else self._control.restarted()
-        loss, estimate, self._control = advance(estimate, control, self._settings, minibatch)
+        if estimate.plan.trace.parameters:
+            learner = self._learner(estimate.plan.trace.program)
+            outcome = learner.step(estimate, control, self._learning, minibatch)
+            loss, estimate, self._control, self._learning = outcome
+        else:
+            loss, estimate, self._control = advance(estimate, control, self._settings, minibatch)
         self._control_layout, self._passes = layout, batches.passes if batches else self._passes
         return loss, estimate
 
@@ -205,6 +224,7 @@ class CVI:
         if _layout(plan) != _layout(estimate.plan):
             return False
         with torch.no_grad():
+            estimate = estimate if estimate.noise else estimate.redrawn()
             again = Estimate(plan, estimate.factors, noise=estimate.noise).loss()
             return math.isclose(again, estimate.loss(), rel_tol=1e-6, abs_tol=1e-6)
 

@@ -23,7 +23,7 @@ from pyro_cvi.forms.contraction import (
 from pyro_cvi.forms.matrices import Precision, as_precision, cholesky, inverse
 from pyro_cvi.forms.routes import shape_of, sources
 from pyro_cvi.forms.statistics import Statistics
-from pyro_cvi.numerics import Workspace, compact
+from pyro_cvi.numerics import Workspace, compact, generic
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 
@@ -54,9 +54,9 @@ class Forms:
             return self.space.real(value)
         value = compact(value)
         # The data is met once for each state of a discrete latent, and should be widened once.
-        key = value.data_ptr(), value.shape, value.stride(), value.dtype
+        key = value.data_ptr(), value.shape, value.stride(), value.dtype, value.requires_grad
         if key not in self._constants:
-            self._constants[key] = value, self.space.real(value)
+            self._constants[key] = value, generic(self.space.real(value))
         return self._constants[key][1]
 
     def affine(self, operand: Any) -> Affine | None:

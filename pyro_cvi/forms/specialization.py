@@ -58,7 +58,7 @@ class Specializer:
 
         def operand(leaf: Any) -> Any:
             if isinstance(leaf, Tensor):
-                return compact(leaf.detach())
+                return compact(leaf)
             if isinstance(leaf, Node) and leaf in inputs:
                 return inputs[leaf]
             while isinstance(leaf, Node) and leaf.meaning.op is Op.EXPAND:
@@ -123,7 +123,7 @@ class Specializer:
                 if isinstance(leaf, Node):
                     return self._column(leaf, column)
                 is_row = isinstance(leaf, Tensor) and leaf.dim()
-                return leaf.detach()[..., column % leaf.shape[-1]] if is_row else leaf
+                return leaf[..., column % leaf.shape[-1]] if is_row else leaf
 
             values = {id(leaf): own(leaf) for leaf in leaves((table.args, table.kwargs))}
             result = self._call(table, values, shape)

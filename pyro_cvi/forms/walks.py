@@ -53,7 +53,7 @@ class Walks(Forms):
             return None
         self.sums.append(node)
         offset = operand.offset
-        if offset.numel() > 1 or offset.requires_grad or offset.any():
+        if offset.any():
             offset = _along(offset, node, axis).cumsum(axis)
         return Affine(node.shape, offset, tuple(filter(None, parts)))
 

@@ -52,6 +52,10 @@ class BlockGaussian(Gaussian):
         positions, together = self._positions(row, column)
         return self._covariances.reshape(-1)[positions] * together
 
+    def holds(self, groups: Tensor) -> bool:
+        """Whether each row of coordinates lies within one of its own groups."""
+        return bool(self._positions(groups, groups[:, :1])[1].all())
+
     def quadratic(self, delta: Tensor) -> Tensor:
         return (
             torch.einsum("...gi,gij->...gj", delta[..., self.members], self.tril)

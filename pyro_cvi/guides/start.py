@@ -15,10 +15,9 @@ from pyro_cvi.families.markov_chain import MarkovChain
 from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.bases import Basis
-from pyro_cvi.gaussian.dual import DualGaussian
-from pyro_cvi.gaussian.mapped import rebased
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.gaussian.point import Point
+from pyro_cvi.guides.carrying import carried_over
 from pyro_cvi.guides.layout import Record
 from pyro_cvi.guides.multiplicative import warm_up
 from pyro_cvi.guides.seeding import break_symmetry
@@ -47,42 +46,6 @@ _PRIOR_COST = 1e3  # nats for each coordinate, that a start at the prior may los
 _JITTER, _PRODUCT_JITTER = 0.1, 10.0
 
 
-def _same_pattern(first: Tensor | None, second: Tensor | None) -> bool:
-    return first is second or (
-        first is not None and second is not None and torch.equal(first, second)
-    )
-
-
-def _same_bases(first: Block, second: Block) -> bool:
-    return first.bases.keys() == second.bases.keys() and all(
-        basis.is_close(second.bases[name]) for name, basis in first.bases.items()
-    )
-
-
-def _carried_over(block: Block, old: Record | None, follows: bool) -> Factor | None:
-    """The held factor, if it serves the block without any loss."""
-    if old is None or old.block.family != block.family or old.factor.size != block.size:
-        return None
-    # Under a prior that is being learned, q stays where it is relative to that prior.
-    moved = not _same_bases(old.block, block) and not (
-        follows and old.block.bases.keys() == block.bases.keys()
-    )
-    reshaped = old.block.structure not in ("dense", "dual") and block.structure == "dense"
-    if (moved or reshaped) and isinstance(old.factor, Gaussian):
-        dense = block.structure in ("dense", "dual")
-        return rebased(old.factor, old.block.based_spans, block.based_spans) if dense else None
-    if isinstance(old.factor, DualGaussian) and block.structure in ("dense", "dual"):
-        # Changing data adds rows, until the dense form is the smaller one.
-        outgrown = len(old.factor.rows) >= block.size
-        return old.factor.densified() if outgrown or block.structure == "dense" else old.factor
-    if (old.block.structure, block.structure) == ("dense", "dual"):
-        return old.factor
-    same = old.block.structure == block.structure and _same_pattern(
-        old.block.pattern, block.pattern
-    )
-    return old.factor if same else None
-
-
 @dataclass
 class Starts:
     """Makes a factor for any block: from the held marginals of its latents, or else anew."""
@@ -104,7 +67,7 @@ class Starts:
         return self.holders.keys().isdisjoint(block.names)
 
     def factor(self, block: Block, sd: float = _START_SD, jitter: float = 0.0) -> Factor:
-        if carried := _carried_over(block, self.by_names.get(block.names), self.follows):
+        if carried := carried_over(block, self.by_names.get(block.names), self.follows):
             return carried
         if block.family == CATEGORICAL:
             states = block.latents[0].states

@@ -1,13 +1,14 @@
 """The engine's side of ``AutoNatural``: from its parameters to an estimate, and back."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.errors import ModelError
+from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.mapped import mapped
 from pyro_cvi.guides.layout import Fields, Layout, Record, read_bases, read_record
 from pyro_cvi.guides.overrides import check_supports
@@ -54,7 +55,14 @@ def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]
 def _structure_of(planned: Block, factor: object) -> Block:
     """The planned block, with the structure that its factor really has."""
     tag = next(tag for tag, kind in FACTORS.items() if type(factor) is kind)
-    return replace(planned, structure=tag.split("-")[1])
+    structure = tag.split("-")[1]
+    pattern = factor.members if isinstance(factor, BlockGaussian) else planned.pattern
+    return replace(planned, structure=structure, pattern=None if structure == "dense" else pattern)
+
+
+def _records(estimate: Estimate) -> list[Record]:
+    pairs = zip(estimate.plan.blocks, estimate.factors, strict=True)
+    return [Record(_structure_of(block, factor), factor) for block, factor in pairs]
 
 
 class State:
@@ -105,7 +113,7 @@ class State:
                 centres.update((latent.name, share) for latent, share in block.unpack(mean))
         return centres
 
-    def trace(self, program: Program) -> Trace:
+    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
         centres = self._centres(self.prepare(program))
 
         def point(latent: Latent) -> Tensor:
@@ -113,12 +121,11 @@ class State:
             known = centre is not None and centre.shape == latent.full.free_shape
             return in_batch(latent, centre) if centre is not None and known else latent.origin()
 
-        trace = trace_model(program, point)
+        trace = trace_model(program, point, promoted)
         self._check_layouts(trace.latents)
         check_supports(self.knowledge.families, trace.latents)
         return trace
 
-    @torch.no_grad()
     def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
         """With ``as_held``, keep the guide's plain blocks, whatever these arguments suggest."""
         options, fixed = replace(self.knowledge.options, expectation=expectation), None
@@ -138,7 +145,8 @@ class State:
             fixed = (
                 plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
             )
-        return make_plan(trace, options, fixed)
+        with torch.set_grad_enabled(bool(trace.parameters)):
+            return make_plan(trace, options, fixed)
 
     def _starts(self, trace: Trace, read: Callable[[Layout, Fields], Record]) -> Starts:
         starts, latents = self.knowledge.starts, trace.latents
@@ -156,10 +164,17 @@ class State:
         return Starts(held, starts, trace.workspace)
 
     @torch.no_grad()
-    def estimate(self, plan: Plan) -> Estimate:
+    def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
+        """The estimate's q, for a plan that differs in the values of the model's parameters."""
+        starts = Starts(_records(estimate), self.knowledge.starts, plan.trace.workspace, True)
+        return Estimate(plan, list(map(starts.factor, plan.blocks)))
+
+    @torch.no_grad()
+    def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
         starts = self._starts(
             plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
         )
+        starts.follows = follows
         return starting_estimate(plan, starts, chosen=self.init_loc_fn is not None)
 
     def _all_rows(self, block: Block, trace: Trace) -> Record:
@@ -175,10 +190,7 @@ class State:
     def keep(self, estimate: Estimate, fitted: bool = True) -> None:
         """Make the estimate's q the guide's."""
         plan, storage, held = estimate.plan, self.storage, self.storage.fields()
-        records = [
-            Record(_structure_of(*pair), pair[1])
-            for pair in zip(plan.blocks, estimate.factors, strict=True)
-        ]
+        records = _records(estimate)
         for number, tie in plan.ties.items():
             records[number] = replace(
                 records[number], precision=records[tie.precision], owner=tie.owner

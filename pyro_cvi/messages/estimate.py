@@ -1,6 +1,6 @@
 """The ELBO at one q, and the messages to each of its blocks, computed once and on demand."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -136,7 +136,12 @@ class Estimate:
         mean, variance = mean_of(predictor, factors), variance_of(predictor, factors)
         if bound.function is None:
             return square_moments(mean, variance)
-        return quadrature_moments(bound.function, mean, variance)
+        moments = quadrature_moments(bound.function, mean.detach(), variance.detach())
+        if not torch.is_grad_enabled() or moments.slope is None or moments.curvature is None:
+            return moments
+        # The rule's own derivatives would be wrong at a kink.
+        change = moments.slope.detach() * mean - moments.curvature.detach() * variance / 2
+        return moments._replace(value=moments.value + (change - change.detach()))
 
     def _opaque_scales(self) -> dict[Key, Tensor]:
         return {bound: self._scale(bound) for bound in self.plan.opaque if bound.has_random_scale}
@@ -215,12 +220,30 @@ class Estimate:
             self._loss = -float(torch.stack([*shares, *self.plan.constants.values()]).sum())
         return self._loss
 
+    def differentiable_elbo(self) -> Tensor:
+        """The terms that may depend on the model's parameters. Call with gradients enabled."""
+        fresh = Estimate(self.plan, self.factors, self.sampled, self.noise)
+        if self.sampled and self.noise:
+            fresh._averages = self.sampled.differentiable_averages(self.factors, self.noise)
+        shares = [rows.sum() for _, rows, _ in fresh._rows(self.plan.pieces)]
+        return torch.stack([*shares, *self.plan.constants.values()]).sum()
+
+    def site(self, bound: BoundPiece, number: int) -> tuple[Tensor, Tensor]:
+        """The slope and curvature of each row, in the exponent or predictor that has the block."""
+        scale, body = self._scale(bound), self._body(bound)
+        if number in bound.exponent_blocks:
+            return scale * body.value, -scale * body.value
+        assert body.slope is not None and body.curvature is not None
+        return scale * body.slope, scale * body.curvature
+
     def prepare_messages(self) -> None:
         """Differentiate the sampled terms now, so that one pass also serves the loss."""
         if self.sampled:
             self._sampled_averages(differentiate=True)
 
-    def messages(self, number: int, exact_only: bool = False) -> Messages:
+    def messages(
+        self, number: int, exact_only: bool = False, skipped: Container[BoundPiece] = ()
+    ) -> Messages:
         plan, factor = self.plan, self.factors[number]
         messages = Messages(plan.trace.workspace.zeros(plan.blocks[number].size))
         if self.sampled and self.noise and number in plan.sampled_blocks and not exact_only:
@@ -230,6 +253,8 @@ class Estimate:
             )
         tied = plan.tied_precisions.get(number)
         for bound in plan.touching[number]:
+            if bound in skipped:
+                continue
             for place, (conditioned, design) in enumerate(bound.conditions):
                 if conditioned == number:
                     messages.add(

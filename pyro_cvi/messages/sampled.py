@@ -92,6 +92,18 @@ class SampledTerms:
         joined = map(torch.cat, zip(*gradients, strict=True))
         return Averages(sums, torch.cat(totals), dict(zip(draws, joined, strict=True)))
 
+    def differentiable_averages(self, factors: Sequence[Factor], noise: Noise) -> Averages:
+        """With the graph from the model's parameters."""
+        draws = {number: factors[number].draw(part) for number, part in noise.by_block.items()}
+        length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
+        sums: dict[Key, Tensor] = {}
+        for start in range(0, noise.count, length):
+            chunk = {n: draw[start : start + length] for n, draw in draws.items()}
+            seed = None if noise.seed is None else noise.seed + start
+            for key, result in self.evaluate(chunk, seed).items():
+                sums[key] = sums.get(key, 0) + result.sum(0) / noise.count
+        return Averages(sums)
+
     def pulls(self, number: int, points: Mapping[int, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The terms' total at one point, and the sums of their pieces' positive and of their
         negative gradients in one block."""

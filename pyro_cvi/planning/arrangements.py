@@ -124,7 +124,7 @@ def _candidates(
     device, rest, shared = border.device, sparsity.without(border), int(border.sum())
     latents = [each for each in sampled if not (shared and border[block.spans[each.name]].all())]
     if sum(each.size for each in latents) + shared == block.size:
-        for members in groups_by_shape(block, latents, device):
+        for members in groups_by_shape(block, sorted(latents, key=lambda each: each.name), device):
             if keeps_apart(members, rest):
                 yield Candidate("arrow", members, _cost(*members.shape, shared, False))
                 break

@@ -65,7 +65,7 @@ class Grouping:
         self.own_families = options.covariance != "full" and not trace.escape
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
-        rebased = options.covariance != "diagonal" and not fixed
+        rebased = any(block.bases for block in fixed) if fixed else options.covariance != "diagonal"
         gaussians = [name for name, family in self.families.items() if family == GAUSSIAN]
         self.bases, self.based_forms = choose_bases(trace, gaussians) if rebased else ({}, {})
         self.split_terms()

@@ -106,6 +106,14 @@ class Plan:
     constants: dict[str, Tensor]  # by site
     handling: dict[str, tuple[str, str]]  # the kind of each site, and the reason for it
     ties: dict[int, Tie]  # by the number of the Gaussian block
+    expectation: str = "auto"
+
+    @cached_property
+    def is_one_step(self) -> bool:
+        """Whether one full step takes q to its optimum."""
+        if len(self.blocks) - len(self.ties) > 1 or any(block.note for block in self.blocks):
+            return False
+        return all(map(self.is_conjugate, range(len(self.blocks))))
 
     @cached_property
     def opaque(self) -> list[BoundPiece]:

@@ -19,7 +19,7 @@ from pyro_cvi.tracing.trace import Trace
 
 
 def _check(trace: Trace, options: Options) -> None:
-    if not trace.latents:
+    if not trace.latents and not trace.parameters:
         raise ModelError(
             "The model has no latent site, so there is nothing to infer. "
             "Declare the unknowns with pyro.sample, without obs=."
@@ -94,6 +94,8 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
                 f"families= gives site '{name}' a Wishart, but a term is not conjugate in it. "
                 "Remove it from families=, and it is fitted as a Gaussian in unconstrained space."
             )
+    if fixed and {name for block in fixed for name in block.bases} != grouping.bases.keys():
+        raise UnsupportedError("These blocks are held in coordinates that the model does not give.")
     ties = find_ties(grouping)
     binder = Binder(list(fixed or choose_blocks(grouping, ties)))
     pieces = []
@@ -106,5 +108,12 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         constants[name] = constants.get(name, 0) + basis.log_det()
     blocks = list(binder.blocks)
     return Plan(
-        trace, blocks, fuse(pieces), pieces, constants, _handling(grouping), _ties(ties, binder)
+        trace,
+        blocks,
+        fuse(pieces),
+        pieces,
+        constants,
+        _handling(grouping),
+        _ties(ties, binder),
+        options.expectation,
     )

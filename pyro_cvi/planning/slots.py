@@ -30,8 +30,6 @@ def side_by_side(
     if len(parts) <= _MANY_PARTS:
         return coef, index
     read = coef != 0
-    if coef.requires_grad and not read.any(-1).all():
-        return coef, index  # these zeros may be a parameter's, which has a gradient
     kept = read.byte().topk(max(1, int(read.sum(-1).max())), -1).indices
     return coef.gather(-1, kept), index.gather(-1, kept)
 

@@ -54,7 +54,9 @@ class Node:
     @property
     def is_smooth(self) -> bool:
         """Without a jump or a kink, across which a fixed rule's value would not be smooth in q."""
-        if self.func in (Tensor.clamp, torch.clamp) and not self.jumps:  # torch's guard on a probability
+        if (
+            self.func in (Tensor.clamp, torch.clamp) and not self.jumps
+        ):  # torch's guard on a probability
             eps = torch.finfo(self.dtype).eps
             bounds = [x for x in self.kwargs.values() if isinstance(x, float)]
             return len(bounds) == 2 and 0 < bounds[0] <= eps and bounds[1] == 1 - eps

@@ -178,9 +178,9 @@ def _distributions(distribution: Distribution) -> Iterator[Distribution]:
             yield from _distributions(value)
 
 
-def refuse_moving_support(name: str) -> UnsupportedError:
+def refuse_moving_support(name: str, cause: str = "another latent") -> UnsupportedError:
     return UnsupportedError(
-        f"The support of site '{name}' depends on another latent. Sample it on a fixed support "
+        f"The support of site '{name}' depends on {cause}. Sample it on a fixed support "
         "and rescale: for Uniform(0, b), sample Uniform(0, 1) and multiply by b."
     )
 
@@ -210,6 +210,8 @@ def describe_latent(site: Site, fallback: Tensor, rows: Mapping[str, Tensor]) ->
     support = bare_support(site)
     if any(map(traced, vars(support).values())):
         raise refuse_moving_support(name)
+    if any(isinstance(x, Tensor) and x.requires_grad for x in vars(support).values()):
+        raise refuse_moving_support(name, "a parameter")
     shape, kind = tuple(prior.batch_shape + prior.event_shape), kind_of(support)
     states = _states(name, support, shape) if kind == DISCRETE else 0
     free_shape = shape[: len(shape) - support.event_dim]

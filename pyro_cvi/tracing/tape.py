@@ -58,5 +58,9 @@ class Tape:
         if id(constant) not in self._constants and not constant.is_inference():
             self._constants[id(constant)] = (constant, constant._version)
 
+    @property
+    def constants(self) -> list[Tensor]:
+        return [tensor for tensor, _ in self._constants.values()]
+
     def constants_intact(self) -> bool:
         return all(tensor._version == version for tensor, version in self._constants.values())

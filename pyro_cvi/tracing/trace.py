@@ -1,7 +1,7 @@
 """Run the model once on symbolic latents and collect one term per log-density."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +25,7 @@ from pyro_cvi.tracing.latents import (
 )
 from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
 from pyro_cvi.tracing.operations import Meaning, Op
+from pyro_cvi.tracing.parameters import Parameter, as_latent, describe_parameter
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.tracing.program import Program, log_density
 from pyro_cvi.tracing.state_space import hidden_states, joint_log_prob
@@ -55,6 +56,7 @@ class Trace:
     # The value and log Jacobian of each latent whose transform mixes its elements.
     mixed: dict[str, tuple[Node, Node]] = field(default_factory=dict)
     correlated: dict[str, CorrelatedPrior] = field(default_factory=dict)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)  # every site, in order
     masked: list[str] = field(default_factory=list)  # latents whose prior may skip elements
     terms: list[Term] = field(default_factory=list)
@@ -77,23 +79,29 @@ def _role(site: Site) -> str:
 
 
 class _Tracer(Messenger):
-    def __init__(self, program: Program, point: Point, symbolic: bool, escape: str | None) -> None:
+    def __init__(
+        self, program: Program, point: Point, escape: str | None, promoted: Collection[str]
+    ) -> None:
         super().__init__()
         self.trace = Trace(program)
         self.point = point
-        self.symbolic = symbolic
+        self.symbolic = escape is None
+        self.promoted: dict[str, Tensor | None] = dict.fromkeys(promoted)
         self.tape = Tape()
         self.tape.escape = escape
         self.owners: dict[Node, Latent] = {}
         self.densities = Densities(self.owners)
 
     def _pyro_post_param(self, site: Site) -> None:
-        if isinstance(site["value"], Tensor) and site["value"].requires_grad:
-            raise UnsupportedError(
-                f"The model has the learnable parameter '{site['name']}', and CVI fits only "
-                "latent sites. Give it a prior with pyro.sample or PyroSample (with "
-                "families={name: dist.Delta} for a point estimate), or make it a constant."
-            )
+        name = site["name"]
+        if (parameter := describe_parameter(site)) is None:
+            return
+        if name not in self.promoted or not self.symbolic:
+            self.trace.parameters[name] = parameter
+            return
+        if self.promoted[name] is None:
+            self.promoted[name] = self.declare(*as_latent(name, parameter))
+        site["value"] = self.promoted[name]
 
     def _pyro_sample(self, site: Site) -> None:
         mark_full_plate(site)
@@ -101,8 +109,8 @@ class _Tracer(Messenger):
             value = self.declare(describe_latent(site, self.trace.program.example, self.trace.rows))
             site["value"] = value if self.symbolic else value.concrete
 
-    def declare(self, latent: Latent) -> Any:
-        free = symbolic_source(latent, self.point(latent), self.tape)
+    def declare(self, latent: Latent, point: Tensor | None = None) -> Any:
+        free = symbolic_source(latent, self.point(latent) if point is None else point, self.tape)
         self.trace.latents[latent.name], self.trace.sources[latent.name] = latent, free.node
         value = self.constrain(latent, free)
         value.aliased = True  # with Pyro's own record of the site
@@ -180,7 +188,7 @@ def symbolic_source(latent: Latent, free: Tensor, tape: Tape) -> Symbolic:
 
 
 def _expression(tensor: Any) -> Node | Tensor:
-    return tensor.node if traced(tensor) else concrete(tensor).detach()
+    return tensor.node if traced(tensor) else concrete(tensor)
 
 
 def _random_state() -> list[Tensor]:
@@ -188,11 +196,13 @@ def _random_state() -> list[Tensor]:
     return states + torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else states
 
 
-def _run(program: Program, point: Point, escape: str | None = None) -> tuple[Trace, bool]:
-    tracer = _Tracer(program, point, symbolic=escape is None, escape=escape)
+def _run(
+    program: Program, point: Point, promoted: Collection[str], escape: str | None = None
+) -> tuple[Trace, Tape]:
+    tracer = _Tracer(program, point, escape, promoted)
     before = _random_state()
     try:
-        with tracer:
+        with tracer, torch.enable_grad():
             program()
     finally:
         tracer.tape.recording = False
@@ -200,20 +210,40 @@ def _run(program: Program, point: Point, escape: str | None = None) -> tuple[Tra
     trace.escape = tracer.tape.escape
     chose_batches = bool(program.batches and program.batches.chosen)
     trace.random = chose_batches or not all(map(torch.equal, before, _random_state()))
-    return trace, tracer.tape.constants_intact()
+    return trace, tracer.tape
 
 
-def trace_model(program: Program, point: Point) -> Trace:
-    """Trace the model. What cannot be recorded is left to be found by running it again."""
+def _data_of(trace: Trace, tape: Tape) -> list[Tensor]:
+    constant = (term.density for term in trace.terms if isinstance(term.density, Tensor))
+    return [*tape.constants, *constant, *trace.rows.values()]
+
+
+def _is_repeated(trace: Trace, tape: Tape, point: Point) -> bool:
+    """Whether the random numbers went unused, as in ``pyro.param("w", torch.randn(3))``."""
+    first, second = _data_of(trace, tape), _data_of(*_run(trace.program, point, ()))
+    return len(first) == len(second) and all(
+        one is other
+        or (one.shape == other.shape and bool(torch.isclose(one, other, 0, 0, True).all()))
+        for one, other in zip(first, second, strict=True)
+    )
+
+
+def trace_model(program: Program, point: Point, promoted: Collection[str] = ()) -> Trace:
+    """Trace the model. What cannot be recorded is left to be found by running it again.
+
+    The ``promoted`` parameters are traced as latents without a prior.
+    """
     try:
-        trace, intact = _run(program, point)
+        trace, tape = _run(program, point, promoted)
     except UnsupportedError:
         raise
     except Exception as error:
         escape = f"fails on symbolic tensors ({type(error).__name__})"
     else:
-        if intact:
+        if tape.constants_intact():
+            if trace.random and trace.parameters and not (trace.escape or trace.rows or promoted):
+                trace.random = not _is_repeated(trace, tape, point)
             return trace
         escape = "overwrites a tensor that it has already combined with a latent"
     # An error that is the model's own is raised again here, with an ordinary traceback.
-    return _run(program, point, escape)[0]
+    return _run(program, point, promoted, escape)[0]

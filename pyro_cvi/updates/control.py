@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pyro_cvi.errors import OptionError
 from pyro_cvi.messages.estimate import Estimate
@@ -53,6 +53,12 @@ class Control:
 
     def restarted(self) -> "Control":
         return Control(self.steps)
+
+    def forgetting_iterates(self) -> "Control":
+        """For a step under other parameters, about which those before it say nothing."""
+        return replace(
+            self, extrapolation=Extrapolation(), anderson=Anderson(), gradient_norm=math.inf
+        )
 
     def pairs(self, estimate: Estimate, settings: Settings) -> tuple[int, int]:
         """The antithetic pairs to draw now, and the most that the schedule may ask for."""

@@ -1,0 +1,1 @@
+"""Learn the model's own parameters, with q following them."""

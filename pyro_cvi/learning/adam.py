@@ -1,0 +1,57 @@
+"""Adam with a rate of its own for each tensor, for parameters whose gradient is noisy.
+
+A rate grows while the gradients keep pointing the way that the tensor has been moving, and falls
+while they point back.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+_FIRST_RATE = 0.05  # for a scalar; larger tensors start lower
+_MOMENTUM, _SMOOTHING = 0.8, 0.98
+_ADAPTATION = 0.1
+
+
+@dataclass(frozen=True)
+class _Moments:
+    mean: Tensor
+    square: Tensor
+    rate: Tensor
+    steps: int
+
+    def after(self, gradient: Tensor) -> "_Moments":
+        agreement = torch.cosine_similarity(
+            self.direction.reshape(-1), gradient.reshape(-1), 0, 1e-30
+        )
+        steps = self.steps + 1
+        return _Moments(
+            self.mean.lerp(gradient, max(1 / steps, 1 - _MOMENTUM)),
+            self.square.lerp(gradient.square(), max(1 / steps, 1 - _SMOOTHING)),
+            self.rate * (_ADAPTATION * agreement).exp(),
+            steps,
+        )
+
+    @property
+    def direction(self) -> Tensor:
+        return torch.where(self.square > 0, self.mean * self.square.rsqrt(), 0.0)
+
+
+@dataclass(frozen=True)
+class Adam:
+    moments: Mapping[str, _Moments] = field(default_factory=dict)
+
+    def after(self, gradients: Mapping[str, Tensor]) -> "Adam":
+        moments = dict(self.moments)
+        for name, gradient in gradients.items():
+            if name in moments and moments[name].mean.shape == gradient.shape:
+                moments[name] = moments[name].after(gradient)
+            else:
+                rate = gradient.new_full((), _FIRST_RATE / max(1, gradient.numel()) ** 0.25)
+                moments[name] = _Moments(gradient, gradient.square(), rate, 1)
+        return Adam(moments)
+
+    def moves(self) -> dict[str, Tensor]:
+        return {name: each.rate * each.direction for name, each in self.moments.items()}

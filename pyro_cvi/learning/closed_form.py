@@ -1,0 +1,111 @@
+"""The maximizers of parameters that enter conjugately, such as a prior variance or topics.
+
+Such a parameter is traced as a latent without a prior, and its messages are read as any latent's
+are. The result is only a proposal, which the ordinary trace's loss must confirm.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.forms.pieces import Body
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import BETA, DIRICHLET, FACTORS, POINT, Block
+from pyro_cvi.planning.plan import Options
+from pyro_cvi.planning.planner import make_plan
+from pyro_cvi.tracing.parameters import Parameter, latent_name
+from pyro_cvi.tracing.supports import SIMPLEX, UNIT
+from pyro_cvi.tracing.trace import Trace
+
+# Traces the same program, with the named parameters as latents.
+Retrace = Callable[[Collection[str]], Trace]
+
+_MAX_TRIED = 16  # parameters, each of which takes a trace to classify
+_SHARP = 1e30  # the precision or concentration of a factor that stands for one value
+_LEAST_SHARE = 1e-8  # of its present probability, that an outcome without counts keeps
+
+
+def _at_value(block: Block, value: Tensor) -> Factor:
+    if block.family == POINT:
+        free = block.latents[0].transform(value).inv(value).reshape(-1)
+        return FACTORS[block.tag].independent(free, torch.full_like(free, 1 / _SHARP))
+    value = torch.stack([value, 1 - value], -1) if block.family == BETA else value
+    return FACTORS[block.tag](_SHARP * value.reshape(-1, value.shape[-1]))
+
+
+def _point_maximizer(estimate: Estimate, number: int, messages: Messages) -> Tensor:
+    """For a u - b exp(p u), as a scale has; or for a quadratic in each coordinate."""
+    gradient, curvature = messages.gradient, messages.curvature_diagonal
+    move = gradient / curvature
+    if not any(
+        x.body is not Body.LINEAR and number in x.body_blocks
+        for x in estimate.plan.touching[number]
+    ):
+        decay = messages.linear - gradient
+        exact = (messages.linear / decay).log() * decay / curvature
+        move = torch.where(exact.isfinite(), exact, move)
+    return estimate.factors[number].mean + torch.where(curvature > 0, move, 0.0)
+
+
+def _maximizer(estimate: Estimate, number: int, value: Tensor) -> Tensor:
+    block, messages = estimate.plan.blocks[number], estimate.messages(number)
+    if block.family == POINT:
+        return block.latents[0].constrain(
+            _point_maximizer(estimate, number, messages).view_as(value)
+        )
+    present = torch.stack([value, 1 - value], -1) if block.family == BETA else value
+    counts = messages.linear.view_as(present).clamp(min=0)
+    shares = torch.maximum(counts / counts.sum(-1, True), _LEAST_SHARE * present)
+    shares = torch.where(shares.isfinite(), shares, present)
+    return shares[..., 0] if block.family == BETA else shares
+
+
+def maximizers(
+    estimate: Estimate, names: Collection[str], retrace: Retrace
+) -> dict[str, Tensor] | None:
+    """The unconstrained values, each given those before it. None unless all have a closed form."""
+    plan, space = estimate.plan, estimate.plan.trace.workspace
+    parameters: dict[str, Parameter] = {name: plan.trace.parameters[name] for name in names}
+    try:
+        trace = retrace(names)
+        if trace.escape or trace.latents.keys() != {*plan.trace.latents, *map(latent_name, names)}:
+            return None
+        latents = [trace.latents[latent_name(name)] for name in names]
+        own = [
+            Block((x,), {SIMPLEX: DIRICHLET, UNIT: BETA}.get(x.kind, POINT), "diagonal")
+            for x in latents
+        ]
+        extended = make_plan(
+            trace, replace(Options(), expectation=plan.expectation), [*plan.blocks, *own]
+        )
+    except (ValueError, NotImplementedError):
+        return None
+    numbers = range(len(plan.blocks), len(extended.blocks))
+    curved = (x.function and n in x.body_blocks for n in numbers for x in extended.touching[n])
+    if extended.sampled_blocks or any(curved) or not all(extended.touching[n] for n in numbers):
+        return None
+    values = [space.real(parameter.value) for parameter in parameters.values()]
+    estimate, found = Estimate(extended, [*estimate.factors, *map(_at_value, own, values)]), {}
+    for number, (name, parameter), value in zip(numbers, parameters.items(), values, strict=True):
+        best = _maximizer(estimate, number, value)
+        estimate = estimate.replace({number: _at_value(extended.blocks[number], best)})
+        # As a change, since a simplex has many unconstrained values.
+        found[name] = (
+            space.real(parameter.leaf)
+            + parameter.transform.inv(best)
+            - parameter.transform.inv(value)
+        )
+    return found
+
+
+def conjugate_names(
+    estimate: Estimate, names: Collection[str], retrace: Retrace
+) -> tuple[str, ...]:
+    parameters = estimate.plan.trace.parameters
+    found: tuple[str, ...] = ()
+    for name in [name for name in names if parameters[name].constraint is not None][:_MAX_TRIED]:
+        found = (*found, name) if maximizers(estimate, (*found, name), retrace) else found
+    return found

@@ -1,0 +1,181 @@
+"""One step of a model that has parameters: of q, of the parameters, and of q following them."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from pyro.infer.util import zero_grads
+from torch import Tensor
+
+from pyro_cvi.learning.adam import Adam
+from pyro_cvi.learning.closed_form import conjugate_names, maximizers
+from pyro_cvi.learning.following import followed
+from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.learning.quasi_newton import Curvature
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.updates.advance import advance
+from pyro_cvi.updates.control import Control, Settings
+
+_MAX_SWEEPS = 25  # of q at each value of the parameters
+_LOOSEST, _INNER_SHARE = 0.3, 0.03  # q's tolerance, and its share of the parameters' step
+_MAX_TRIALS = 12
+_LONGEST_STEP = 2.0  # in unconstrained space, unless the parameter is itself larger
+_ROUNDING = 30  # of the loss, in units of the parameters' precision
+_STILL_STEPS = 25  # over which the loss must stand still under the user's optimizer
+
+
+@dataclass(frozen=True)
+class Learning:
+    """What the learner remembers between steps."""
+
+    layout: tuple[Any, ...] = ()
+    conjugate: tuple[str, ...] | None = None
+    curvature: Curvature = Curvature()
+    adam: Adam = Adam()
+    losses: tuple[float, ...] = ()
+    decrement: float = math.inf  # the length of the last step, in the ELBO's own curvature
+    last: tuple[Estimate, Tensor] | None = None  # an estimate and its gradient
+
+
+Outcome = tuple[float, Estimate, Control, Learning]
+
+
+@dataclass(frozen=True)
+class Learner:
+    settings: Settings
+    optim: Any
+    retrace: Callable[[Collection[str]], Trace]  # with these parameters as latents
+    replan: Callable[[Estimate], Estimate]  # the same q, under the parameters' present values
+
+    def step(
+        self, estimate: Estimate, control: Control, learning: Learning, minibatch: bool
+    ) -> Outcome:
+        """The loss before the step, and all that follows it. A failure leaves the parameters."""
+        parameters = Parameters.of(estimate.plan.trace)
+        layout = tuple((name, tensor.shape) for name, tensor in parameters.tensors.items())
+        learning = learning if layout == learning.layout else Learning(layout, adam=learning.adam)
+        with parameters.restored_on_failure():
+            if self.optim is None and not minibatch and not estimate.sampled:
+                return self._exact_step(parameters, estimate, control, learning)
+            loss, estimate, control = advance(estimate, control, self.settings, minibatch)
+            gradient = parameters.gradient(estimate)
+            if self.optim is None:
+                learning = replace(learning, adam=learning.adam.after(parameters.split(gradient)))
+                move = parameters.flat(learning.adam.moves()) * control.schedule.ceiling
+                parameters.write(parameters.read() + move)
+            else:
+                self._optimize(parameters, gradient)
+            if minibatch:
+                return loss, estimate, control, learning
+            moved = followed(estimate, self.replan(estimate))
+        if not estimate.sampled:
+            losses = (*learning.losses[1 - _STILL_STEPS :], loss)
+            still = len(losses) == _STILL_STEPS and max(losses) - min(losses) < self.settings.tol
+            control = replace(control.forgetting_iterates(), converged=still)
+            learning = replace(learning, losses=losses)
+        return loss, moved, control, learning
+
+    def _optimize(self, parameters: Parameters, gradient: Tensor) -> None:
+        leaves = list(parameters.tensors.values())
+        for leaf, share in zip(leaves, parameters.split(-gradient).values(), strict=True):
+            leaf.grad = share.to(leaf) if leaf.grad is None else leaf.grad + share.to(leaf)
+        try:
+            self.optim(leaves)
+        finally:
+            zero_grads(leaves)
+
+    def _settled(
+        self, estimate: Estimate, control: Control, decrement: float
+    ) -> tuple[float, Estimate, Control]:
+        """The first loss, and q near its optimum: the nearer, the shorter the parameters' steps."""
+        tol = max(self.settings.tol, min(_LOOSEST, _INNER_SHARE * decrement))
+        settings, control, losses = (
+            replace(self.settings, tol=tol),
+            control.forgetting_iterates(),
+            [],
+        )
+        steps = control.steps
+        for _ in range(1 if self.settings.step_size else _MAX_SWEEPS):
+            loss, estimate, control = advance(
+                estimate, replace(control, steps=steps), settings, False
+            )
+            losses.append(loss)
+            if control.converged or control.stalled or estimate.plan.is_one_step:
+                break
+        return (
+            losses[0],
+            estimate,
+            replace(control, converged=control.converged or estimate.plan.is_one_step),
+        )
+
+    def _exact_step(
+        self, parameters: Parameters, estimate: Estimate, control: Control, learning: Learning
+    ) -> Outcome:
+        """A quasi-Newton step on the ELBO at the best q for each value of the parameters."""
+        steps = control.steps
+        if learning.last and learning.last[0] is estimate:
+            loss, gradient = estimate.loss(), learning.last[1]
+        else:
+            loss, estimate, control = self._settled(estimate, control, learning.decrement)
+            gradient = parameters.gradient(estimate)
+        if (conjugate := learning.conjugate) is None:
+            conjugate = conjugate_names(estimate, parameters.tensors, self.retrace)
+        start, best = (
+            parameters.read(),
+            maximizers(estimate, conjugate, self.retrace) if conjugate else None,
+        )
+        closed = parameters.flat(best or {}, math.nan) - start
+        direction = learning.curvature.direction(gradient, closed)
+        decrement = math.sqrt(max(0.0, float(direction @ gradient)))
+        if learning.curvature.pairs or not best:
+            direction = direction / (
+                direction.abs() / start.abs().clamp(min=_LONGEST_STEP)
+            ).max().clamp(min=1)
+        learning = replace(learning, conjugate=conjugate, decrement=decrement, last=None)
+        control, level = replace(control, steps=steps), estimate.loss()
+        rounding = _ROUNDING * parameters.eps * (1 + abs(level))
+        for _ in range(_MAX_TRIALS if decrement else 0):
+            parameters.write(start + direction)
+            step, trial = (
+                parameters.read() - start,
+                self._tried(parameters, estimate, control, decrement),
+            )
+            if trial:
+                moved, after, later = trial
+                # Below the rounding of the loss, the two slopes still tell whether the step gained.
+                gain = level - moved.loss()
+                if gain > rounding or (gain > -rounding and step @ (gradient + later) >= 0):
+                    curvature = learning.curvature.after(step, gradient, later, closed.isnan())
+                    still = max(decrement, gain) < self.settings.tol or (
+                        step @ gradient < rounding and gain <= 0
+                    )
+                    after = replace(after, converged=after.converged and bool(still))
+                    return (
+                        loss,
+                        moved,
+                        after,
+                        replace(learning, curvature=curvature, last=(moved, later)),
+                    )
+            direction = direction / 4
+        # No step gains, even one so short that q alone would have shown its gain.
+        parameters.write(start)
+        _, estimate, control = self._settled(self.replan(estimate), control, 0.0)
+        done = not learning.curvature.pairs and control.converged
+        return (
+            loss,
+            estimate,
+            replace(control, converged=done),
+            replace(learning, curvature=Curvature()),
+        )
+
+    def _tried(
+        self, parameters: Parameters, old: Estimate, control: Control, decrement: float
+    ) -> tuple[Estimate, Control, Tensor] | None:
+        try:
+            _, moved, control = self._settled(followed(old, self.replan(old)), control, decrement)
+            return moved, control, parameters.gradient(moved)
+        except (ValueError, torch.linalg.LinAlgError):
+            return None  # the model rejects these values

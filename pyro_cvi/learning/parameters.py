@@ -1,0 +1,77 @@
+"""The model's unconstrained parameters as one vector, and the ELBO's gradient in it."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.errors import NumericalError
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.numerics import Workspace
+from pyro_cvi.tracing.trace import Trace
+
+
+@dataclass(frozen=True)
+class Parameters:
+    tensors: Mapping[str, Tensor]
+    space: Workspace
+
+    @staticmethod
+    def of(trace: Trace) -> "Parameters":
+        # One tensor may go by two names.
+        names = {id(each.leaf): name for name, each in reversed(trace.parameters.items())}
+        leaves = {name: trace.parameters[name].leaf for name in sorted(names.values())}
+        return Parameters(leaves, trace.workspace)
+
+    def flat(self, shares: Mapping[str, Tensor], fill: float = 0.0) -> Tensor:
+        each = (
+            shares.get(name, self.space.real(fill).expand(x.shape))
+            for name, x in self.tensors.items()
+        )
+        return torch.cat([self.space.real(share.detach()).reshape(-1) for share in each])
+
+    def split(self, vector: Tensor) -> dict[str, Tensor]:
+        shares = vector.split([tensor.numel() for tensor in self.tensors.values()])
+        return {
+            name: x.view_as(own)
+            for (name, own), x in zip(self.tensors.items(), shares, strict=True)
+        }
+
+    def read(self) -> Tensor:
+        return self.flat(self.tensors)
+
+    @torch.no_grad()
+    def write(self, vector: Tensor) -> None:
+        for name, share in self.split(vector).items():
+            self.tensors[name].copy_(share)
+
+    @property
+    def eps(self) -> float:
+        return max(torch.finfo(tensor.dtype).eps for tensor in self.tensors.values())
+
+    @contextlib.contextmanager
+    def restored_on_failure(self) -> Iterator[None]:
+        start = self.read()
+        try:
+            yield
+        except BaseException:
+            self.write(start)
+            raise
+
+    def gradient(self, estimate: Estimate) -> Tensor:
+        """Of the ELBO at a fixed q. Where q is optimal, that is also the gradient as q follows."""
+        with torch.enable_grad():
+            elbo, leaves = estimate.differentiable_elbo(), list(self.tensors.values())
+            if not elbo.requires_grad:
+                return self.flat({})
+            found = torch.autograd.grad(elbo, leaves, retain_graph=True, materialize_grads=True)
+        shares = dict(zip(self.tensors, found, strict=True))
+        if not (gradient := self.flat(shares)).isfinite().all():
+            name = next(name for name, share in shares.items() if not share.isfinite().all())
+            raise NumericalError(
+                f"The gradient for the parameter '{name}' is not finite. Look for NaN in the data, "
+                "and for sqrt, log or division at zero, such as a distance from a point to itself."
+            )
+        return gradient

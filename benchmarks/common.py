@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 
-def load(name: str) -> Any:
+def data_folder() -> Path:
     folder = os.environ.get("PYRO_CVI_DATA")
     if not folder:
         print(
             "Skipped: this benchmark needs the public data sets. Set PYRO_CVI_DATA to their folder."
         )
         raise SystemExit(0)
-    return np.load(Path(folder) / f"{name}.npz", allow_pickle=False)
+    return Path(folder)
+
+
+def load(name: str) -> Any:
+    return np.load(data_folder() / f"{name}.npz", allow_pickle=False)
 
 
 def in_fresh_process(module: str, **arguments: Any) -> Any:

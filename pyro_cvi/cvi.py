@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from pyro.infer import Trace_ELBO
 
 from pyro_cvi import arguments
 from pyro_cvi.errors import ConvergenceWarning
@@ -21,6 +22,7 @@ from pyro_cvi.tracing.program import Program
 from pyro_cvi.updates.advance import advance, finite_loss, settle_locals
 from pyro_cvi.updates.control import Control, Settings, StepSize, checked_rate
 
+_FALLBACK_PARTICLES = 200
 _MAX_STEPS, _MAX_MINIBATCH_STEPS = 1000, 20_000
 
 
@@ -113,9 +115,13 @@ class CVI:
 
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
         """The negative ELBO, with every constant. It is exact unless some term is sampled."""
-        return self._loss(
-            self.guide._state.estimate(self._plan(self._program(args, kwargs), as_held=True))
-        )
+        plan, state = self._plan(self._program(args, kwargs), as_held=True), self.guide._state
+        if state.can_express(plan):
+            return self._loss(state.estimate(plan))
+        # The guide was fitted to arguments, or by a version, that gave it another structure.
+        elbo = Trace_ELBO(num_particles=max(_FALLBACK_PARTICLES, self._settings.num_particles))
+        with torch.no_grad():
+            return float(elbo.loss(self.model, self.guide, *args, **kwargs))
 
     def explain(self, *args: Any, **kwargs: Any) -> Report:
         """How each site's log-density is handled, and each latent's family and structure."""
@@ -220,13 +226,16 @@ class CVI:
     def _is_reproduced(self, estimate: Estimate) -> bool:
         """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
         self.guide._state.keep(estimate)
+        with torch.no_grad():
+            estimate = estimate if estimate.noise else estimate.redrawn()
+            loss = estimate.loss()
+        estimate.release()
         plan = self._plan(estimate.plan.trace.program)
         if _layout(plan) != _layout(estimate.plan):
             return False
         with torch.no_grad():
-            estimate = estimate if estimate.noise else estimate.redrawn()
             again = Estimate(plan, estimate.factors, noise=estimate.noise).loss()
-            return math.isclose(again, estimate.loss(), rel_tol=1e-6, abs_tol=1e-6)
+            return math.isclose(again, loss, rel_tol=1e-6, abs_tol=1e-6)
 
     def _why_unconverged(self, steps: int) -> str:
         if self._control.stalled:

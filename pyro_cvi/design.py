@@ -162,6 +162,34 @@ class DenseDesign(CurvedDesign):
 
 
 @dataclass(eq=False)
+class WholeDesign(CurvedDesign):
+    """The block itself as one vector, whose curvature is ``(D, D)``."""
+
+    size: int
+
+    @property
+    def is_scalar(self) -> bool:
+        return False
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return vector
+
+    def transpose(self, values: Tensor) -> Tensor:
+        return values
+
+    def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        every = torch.arange(self.size, device=weights.device)
+        yield every[:, None], every, weights
+
+    def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
+        return weights @ vector
+
+    def variance(self, covariance: Covariance) -> Tensor:
+        every = torch.arange(self.size, device=covariance.marginal_variance.device)
+        return covariance.entries(every[:, None], every)
+
+
+@dataclass(eq=False)
 class _SlotDesign(CurvedDesign):
     """Each element is a weighted sum of K coordinates, which are listed along the last axis."""
 

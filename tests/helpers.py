@@ -33,6 +33,18 @@ def observe(distribution, y, name="y"):
         return pyro.sample(name, distribution, obs=y)
 
 
+def squared_exponential(x, length=1.0, variance=1.0, jitter=1e-6):
+    x = x.reshape(len(x), -1)
+    distances = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square()
+    return variance * (-distances / (2 * length**2)).exp() + jitter * torch.eye(len(x))
+
+
+def gaussian_process(name, covariance, mean=0.0):
+    return pyro.sample(
+        name, dist.MultivariateNormal(torch.zeros(len(covariance)) + mean, covariance)
+    )
+
+
 def regression_data(rows=40, columns=3):
     x = torch.randn(rows, columns)
     return x, x @ torch.linspace(-1, 1, columns) + 0.5 + 0.5 * torch.randn(rows)

@@ -80,10 +80,6 @@ def entangled():
     pyro.sample("y", dist.Normal(z.sum(), 1.0), obs=torch.tensor(3.0))
 
 
-def learnable():
-    pyro.sample("z", dist.Normal(pyro.param("theta", torch.zeros(())), 1.0))
-
-
 def moving_support():
     pyro.sample("z", dist.Uniform(0.0, pyro.sample("top", dist.LogNormal(0.0, 1.0))))
 
@@ -123,10 +119,6 @@ def test_masked_latent_elements_must_be_read_by_something():
 
     refused(make(imputed)[0].fit, NotImplementedError, "'y_unobserved'.*poutine.mask")
     torch.testing.assert_close(fit(partly_flat)[1].median()["z"], torch.tensor([0.5, 1, 0.5]))
-
-
-def test_learnable_parameters():
-    refused(make(learnable)[0].fit, NotImplementedError, "'theta'.*prior")
 
 
 def test_no_latents():

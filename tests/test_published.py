@@ -84,6 +84,6 @@ def test_posteriordb(data_dir, dtype, model):
 @pytest.mark.parametrize("model", posteriordb.MODELS)
 def test_posteriordb_from_draws(data_dir, model):
     data, reference = posteriordb.load(data_dir, model)
-    _, guide, report = fit(model, data, covariance="full")
+    _, guide, report = fit(model, data, covariance="full", expectation="sampled")
     assert report["y"].kind == "sampled"
     assert max(posteriordb.errors(guide, reference)) < 0.1

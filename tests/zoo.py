@@ -158,25 +158,25 @@ def random_walk_loop(x, y):
         pyro.sample(f"y_{t}" if t else "y", dist.Normal(state, 0.5), obs=y[t])
 
 
-@entry("sampled")
+@entry("quadrature")
 def student_with_scale(x, y):
     observe(dist.StudentT(4.0, predictor(x), pyro.sample("sigma", dist.Uniform(0.0, 5.0))), y)
 
 
-@entry("sampled")
+@entry("quadrature")
 def opaque_mean_gamma_precision(x, y):
     tau = pyro.sample("tau", dist.Gamma(2.0, 1.0))
     observe(dist.Normal(x @ normal_vector("w", 3).sinh(), tau.rsqrt()), y)
 
 
-@entry("sampled")
+@entry("quadrature")
 def non_centred(x, y):
     spread = pyro.sample("spread", dist.HalfNormal(1.0))
     effect = spread * normal_vector("z", 3)
     observe(dist.Normal(x @ effect, 2.0), y)
 
 
-@entry("sampled", "class")
+@entry("quadrature", "class")
 def softmax(x, y):
     weights = pyro.sample("w", dist.Normal(torch.zeros(3, 3), 1.0).to_event(2))
     observe(dist.Categorical(logits=x @ weights), y)
@@ -187,7 +187,7 @@ def simplex(x, y):
     observe(dist.Categorical(pyro.sample("p", dist.Dirichlet(torch.ones(3)))), y)
 
 
-@entry("sampled")
+@entry("quadrature")
 def correlation(x, y):
     tril = pyro.sample("tril", dist.LKJCholesky(3, 2.0))
     observe(dist.MultivariateNormal(torch.zeros(3), scale_tril=tril), x)
@@ -266,7 +266,7 @@ def large_simplex(x, y):
     observe(dist.Normal((weights @ torch.arange(4.0))[torch.arange(30) % 12], 1.0), y)
 
 
-@entry("sampled")
+@entry("quadrature")
 def wishart_in_a_student(x, y):
     covariance = pyro.sample("covariance", dist.Wishart(torch.tensor(6.0), torch.eye(3) / 6))
     tril = torch.linalg.cholesky(covariance)
@@ -311,7 +311,7 @@ def mixture_of_logistics(x, y):
         pyro.sample("y", dist.Bernoulli(logits=(x * slopes[z]).sum(-1)), obs=y)
 
 
-@entry("sampled")
+@entry("quadrature")
 def student_mixture(x, y):
     mean = normal_vector("mean", 2, 3.0)
     scale = pyro.sample("scale", dist.LogNormal(-0.5, 0.3))

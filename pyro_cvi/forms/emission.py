@@ -136,9 +136,11 @@ class Emitter:
         factors = expansion.rest.latents.union(*(factor.latents for _, factor in expansion.scaled))
         if scales & factors or not scales.isdisjoint(self.forms.statistics.simplices):
             return False
+        pieces, first = self.result.pieces, len(self.result.pieces)
         for weight, exponent, predictor, squared in expansion.square_terms():
             share = multiplier.times_monomial(Monomial(weight, exponent))
             self.emit(Body.SQUARE if squared else Body.LINEAR, share, predictor)
+        pieces[first:] = [replace(x, scales=scales & x.exponent_latents) for x in pieces[first:]]
         return True
 
     def emit_kernels(self, node: Node, multiplier: Multiplier) -> bool:

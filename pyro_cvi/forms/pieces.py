@@ -3,9 +3,10 @@
 log p = constant + Σ_pieces Σ_rows weight · [conditions hold] · exp(exponent) · body
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import Protocol
 
 from torch import Tensor
 
@@ -23,9 +24,13 @@ class Body(Enum):
     SQUARE = auto()  # its square
     KERNEL = auto()  # any function of it
     CUBATURE = auto()  # a smooth function of several predictors
+    CONDITIONAL = auto()  # a sum of such bodies, given a few coordinates
     QUADRATIC = auto()  # pᵀ Λ p, for a vector predictor and a Wishart latent
     PRODUCT = auto()  # the square of the predictor plus an inner product
     OPAQUE = auto()  # elements of a node
+
+
+NOT_CLOSED = (Body.KERNEL, Body.CUBATURE, Body.CONDITIONAL, Body.OPAQUE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,17 @@ class Condition:
         return Condition(self.latent, move(self.elements), move(self.states))
 
 
+class ConditionalBody(Protocol):
+    @property
+    def latents(self) -> frozenset[str]: ...
+
+    @property
+    def given(self) -> tuple[Node, ...]: ...
+
+    def at(self, values: Mapping[Node, Tensor]) -> "Split":
+        """Its pieces, at these values of the ``given`` sources."""
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     body: Body
@@ -53,10 +69,13 @@ class Piece:
     predictor: Affine | None = None  # (rows,), or (rows, D) for a quadratic
     function: RowFunction | None = None
     cubature: Cubature | None = None
+    conditional: ConditionalBody | None = None
     matrix: tuple[str, Tensor] | None = None  # a Wishart latent, and which matrix: (rows,) or (1,)
     product: Product | None = None  # (rows,)
     node: Node | None = None  # what an opaque body stands for
     positions: Tensor | None = None  # of its rows in that node; None for all
+    # Latents of the exponent that scale the predictor itself, as in ``tau * z``.
+    scales: frozenset[str] = frozenset()
 
     def body_forms(self) -> Iterator[Affine]:
         """Their latents must be independent of each other's, except in a cubature."""
@@ -69,8 +88,8 @@ class Piece:
 
     @property
     def body_latents(self) -> frozenset[str]:
-        if self.node:
-            return self.node.latents
+        if whole := self.node or self.conditional:
+            return whole.latents
         own = frozenset([self.matrix[0]] if self.matrix else [])
         return own.union(*(form.latents for form in self.body_forms()))
 

@@ -21,8 +21,9 @@ from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.contraction import Labels, einsum_labels, matmul_labels
 from pyro_cvi.forms.kernel import MixedRows, by_rows
-from pyro_cvi.forms.routes import shape_of, sources
+from pyro_cvi.forms.routes import routed, shape_of, sources
 from pyro_cvi.forms.row_program import POINTS, Ref, RowProgram
+from pyro_cvi.forms.row_steps import read_columns, read_shared, reduced_axis, spread, woven
 from pyro_cvi.forms.shared import (
     SharedFunction,
     inverse_triangle,
@@ -43,14 +44,19 @@ _SOFTMAX, _LOG_SOFTMAX = functions("softmax"), functions("log_softmax")
 
 @dataclass(frozen=True)
 class Cubature:
-    """Row ``n`` is ``function`` of the n-th elements of the columns."""
+    """Row ``n`` is ``function`` of the n-th elements of the columns.
+
+    Without a function it is aᵖ exp(b) of two columns, whose expectation has a closed form.
+    """
 
     columns: tuple[Affine, ...]
-    function: RowProgram
-    shared: int  # how many of the columns are shared
-    width: int  # about how many values a row takes at one point
+    function: RowProgram | None
+    shared: int = 0  # how many of the columns are shared
+    width: int = 1  # about how many values a row takes at one point
+    power: int = 0  # p
 
     def of_one_column(self) -> RowProgram:
+        assert self.function is not None
         program = RowProgram()
         program.result = program.include(self.function, program.call(torch.unsqueeze, POINTS, 1))
         return program
@@ -65,36 +71,9 @@ class _NeedsSharing(Exception):
         self.latents = latents
 
 
-def _read(points: Tensor, columns: Tensor) -> Tensor:
-    """The predictors with the ``(*local, n)`` numbers."""
-    flat = columns.reshape(-1, columns.shape[-1])
-    chosen = (
-        points[:, flat[:, 0]]
-        if flat.shape[-1] == 1
-        else points.gather(1, flat.expand(len(points), -1, -1))
-    )
-    return chosen.reshape(len(points), *columns.shape[:-1], -1)
-
-
-def _picked(values: Tensor, positions: Tensor) -> Tensor:
-    return values.reshape(len(values), -1)[:, positions]
-
-
-def _woven(parts: list[Tensor], order: tuple[int, ...], local: Shape) -> Tensor:
-    """Each part has some of the local elements, on one axis."""
-    points = max(len(part) if part.dim() == 3 else 1 for part in parts)
-    rows = max(part.shape[-1] for part in parts)
-    joined = torch.cat([part.expand(points, -1, rows) for part in parts], 1)
-    return joined[:, list(order)].reshape(points, *local, rows)
-
-
-def _reduced(func: Any, values: Tensor, length: int, rank: int) -> Tensor:
-    shape = [-1] * values.dim()
-    shape[-rank] = length
-    return func(values.expand(shape), -rank)
-
-
 class _Rows:
+    """Builds the program for some rows of a node. ``at`` are always flat positions in a node."""
+
     def __init__(self, forms: Forms, root: Node, rows: Tensor, shared: frozenset[str]) -> None:
         self.forms, self.space, self.shared, self.count = forms, forms.space, shared, len(rows)
         self.program, self.width = RowProgram(), 1
@@ -158,44 +137,26 @@ class _Rows:
     def data(self, constant: Tensor, at: Tensor) -> Tensor:
         own = self.forms.constant(constant) if constant.is_floating_point() else compact(constant)
         axes = range(constant.dim())
-        positions = self.routed(
-            at, axes, constant.shape, axes[constant.dim() - own.dim() :], own.shape
-        )
+        positions = routed(at, axes, constant.shape, axes[constant.dim() - own.dim() :], own.shape)
         return own.to(self.space.device).reshape(-1)[shrunk(positions)]
-
-    def routed(
-        self, at: Tensor, given: Labels, sizes: Sequence[int], labels: Labels, shape: Sequence[int]
-    ) -> Tensor:
-        """From flat positions over the ``given`` axes to those in an operand with ``labels``."""
-        if list(given) == list(labels) and tuple(sizes) == tuple(shape):
-            return at
-        strides: dict[Hashable, int] = {}
-        for axis, label in enumerate(labels):
-            if shape[axis] > 1:
-                strides[label] = strides.get(label, 0) + math.prod(shape[axis + 1 :])
-        total = at.new_zeros([1] * at.dim())
-        for axis, label in enumerate(given):
-            if label in strides:
-                total = total + at // math.prod(sizes[axis + 1 :]) % sizes[axis] * strides[label]
-        return total
 
     def broadcast(self, operand: Any, node: Node, at: Tensor) -> Any:
         shape, axes = shape_of(operand), range(len(node.shape))
         return self.value(
-            operand, self.routed(at, axes, node.shape, axes[len(axes) - len(shape) :], shape)
+            operand, routed(at, axes, node.shape, axes[len(axes) - len(shape) :], shape)
         )
 
     def derive(self, node: Node, at: Tensor) -> Ref:
         op, operands, detail = node.meaning
         if self.evaluated and node.latents <= self.shared and is_shareable(node):
             output = self.program.call(list.__getitem__, self.evaluated, self.function.add(node))
-            return self.program.call(_picked, output, self.program.constant(at))
+            return self.program.call(read_shared, output, self.program.constant(at))
         # Through what only rescales a predictor, so that its copies are found to be one.
         passes = len(node.parents) == 1 and (op in ELEMENTWISE or op in REARRANGING)
         if self.forms.affine(node) and not (passes and self.forms.affine(node.parents[0])):
             numbers = self.program.constant(at)  # until the columns are known
             self.reads.setdefault(node, []).append((at, numbers))
-            return self.program.call(_read, POINTS, numbers)
+            return self.program.call(read_columns, POINTS, numbers)
         if node.func is None or not node.is_smooth:
             raise _NotRowwise
         if op in (Op.COPY, Op.EXPAND):
@@ -233,9 +194,9 @@ class _Rows:
                 raise MixedRows([chosen[mixed][0], ~chosen[mixed][0]])
             order.append(chosen[:, 0].nonzero().squeeze(-1))
             own = self.source(route.operand, route.positions.reshape(chosen.shape)[order[-1]])
-            parts.append(self.program.call(_spread, own, len(order[-1])))
+            parts.append(self.program.call(spread, own, len(order[-1])))
         return self.program.call(
-            _woven, parts, tuple(torch.cat(order).argsort().tolist()), tuple(at.shape[:-1])
+            woven, parts, tuple(torch.cat(order).argsort().tolist()), tuple(at.shape[:-1])
         )
 
     def source(self, operand: Any, at: Tensor) -> Ref:
@@ -247,18 +208,14 @@ class _Rows:
         op, operands, detail = node.meaning
         if op in (Op.SUM, Op.LOGSUMEXP):
             axes = range(len(operands[0].shape))
-            summed = (
-                detail[0]
-                if op is Op.SUM
-                else [axes[a] for a in ([detail] if isinstance(detail, int) else detail)]
-            )
-            kept = [axis for axis in axes if axis not in summed]
+            summed = detail[0] if op is Op.SUM else [detail] if isinstance(detail, int) else detail
+            kept = [axis for axis in axes if not {axis, axis - len(axes)} & {*summed}]
             return self.contracted(
                 operands, [axes], kept, at, torch.sum if op is Op.SUM else torch.logsumexp
             )
         if node.func in _SOFTMAX or node.func in _LOG_SOFTMAX:
             dim = node.args[1] if len(node.args) > 1 else node.kwargs.get("dim")
-            if not isinstance(dim, int):
+            if not isinstance(dim, int) or not node.shape:
                 return None
             shape = tuple(1 if a == dim % len(node.shape) else n for a, n in enumerate(node.shape))
             total = call_node(
@@ -305,13 +262,9 @@ class _Rows:
         every = at * length + self.space.arange(length).reshape(-1, *[1] * at.dim())
         shape, product = [*outer, *(sizes[label] for label in inner)], None
         for operand, labels in zip(operands, inputs, strict=True):
-            own = self.value(operand, self.routed(every, given, shape, labels, shape_of(operand)))
+            own = self.value(operand, routed(every, given, shape, labels, shape_of(operand)))
             product = self.program.call(torch.mul, product, own) if product else own
-        return self.program.call(_reduced, reduce, product, length, every.dim())
-
-
-def _spread(values: Tensor, length: int) -> Tensor:
-    return values.expand(*values.shape[:-2], length, -1)
+        return self.program.call(reduced_axis, reduce, product, length, every.dim())
 
 
 def find_cubatures(

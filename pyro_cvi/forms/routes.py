@@ -1,7 +1,7 @@
 """Where each element of a rearranged tensor comes from."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,3 +60,24 @@ def take_rows(tensor: Tensor, frame: Shape, rows: Tensor | None) -> Tensor:
     """The flat ``rows`` of a tensor broadcast to ``frame``."""
     flat = tensor.expand(frame).reshape(-1)
     return flat if rows is None else flat[rows]
+
+
+def routed(
+    at: Tensor,
+    given: Sequence[Hashable],
+    sizes: Sequence[int],
+    labels: Sequence[Hashable],
+    shape: Sequence[int],
+) -> Tensor:
+    """From flat positions over the ``given`` axes to those in an operand with ``labels``."""
+    if list(given) == list(labels) and tuple(sizes) == tuple(shape):
+        return at
+    strides: dict[Hashable, int] = {}
+    for axis, label in enumerate(labels):
+        if shape[axis] > 1:
+            strides[label] = strides.get(label, 0) + math.prod(shape[axis + 1 :])
+    total = at.new_zeros([1] * at.dim())
+    for axis, label in enumerate(given):
+        if label in strides:
+            total = total + at // math.prod(sizes[axis + 1 :]) % sizes[axis] * strides[label]
+    return total

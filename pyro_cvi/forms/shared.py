@@ -10,7 +10,7 @@ from pyro_cvi.numerics import Workspace
 from pyro_cvi.tracing.graph import Node, ancestors, call_node, replay, vectorized
 from pyro_cvi.tracing.operations import Function, Op
 
-_MAX_COORDINATES = 12
+_MAX_COORDINATES = 15
 _MAX_ELEMENTS, _MAX_NODES = 64, 100
 
 

@@ -15,7 +15,7 @@ from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.owners import EVENT_RANKS, Owners, mixed_axes
 from pyro_cvi.forms.routes import shape_of
 from pyro_cvi.numerics import Shape, broadcast_shapes, compact, shrunk
-from pyro_cvi.tracing.graph import Node, Spec, call_node, leaves, map_nested
+from pyro_cvi.tracing.graph import Node, Spec, call_node, leaves, with_arguments
 from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, Op
 from pyro_cvi.tracing.primitives import pick
 
@@ -88,20 +88,7 @@ class Specializer:
 
         if not any(isinstance(substitute(leaf), Node) for leaf in leaves((node.args, node.kwargs))):
             return node.compute(substitute)
-        assert node.func is not None
-        args, kwargs = map_nested(substitute, (node.args, node.kwargs))
-        # Other meanings are bound to their arguments, or are lost only for want of constants.
-        keeps = node.meaning.op in (Op.COPY, Op.POINTWISE)
-        meaning = node.meaning._replace(operands=map_nested(substitute, node.meaning.operands))
-        return call_node(
-            node.func,
-            args,
-            kwargs,
-            Spec(shape, node.dtype),
-            output=node.output,
-            meaning=meaning if keeps else None,
-            label=node.label,
-        )
+        return with_arguments(node, substitute, shape)
 
     def _picked(self, node: Node, operand: Any) -> Value | None:
         """One column of a table, which is found without numbering all its entries."""

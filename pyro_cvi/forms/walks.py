@@ -114,7 +114,11 @@ def find_walks(
         name, level = _level(part)
         if name not in bases or level == len(bases[name].previous):
             return replace(part, latent=name)
-        coef, index = (table[part.index] for table in bases[name].slots(level))
+        tables = bases[name].slots(level)
+        if not level and part.unit and part.index.numel() == part.size:  # the latent itself
+            coef, index = (table.reshape(*part.index.shape[:-1], -1) for table in tables)
+            return Part(name, part.size, coef, index)
+        coef, index = (table[part.index] for table in tables)
         coef = coef if part.unit else part.coef.unsqueeze(-1) * coef
         return Part(name, part.size, coef.flatten(-2), index.flatten(-2))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,9 +31,9 @@ class DualGaussian(Gaussian):
         self.mean, self.diagonal, self.rows, self.sites = mean, diagonal, rows, sites
         self._scale = diagonal.rsqrt()
         scaled = (rows * self._scale).mT
-        self._basis, self._seen_rows = (
-            (None, scaled) if len(rows) >= len(mean) else torch.linalg.qr(scaled)
-        )
+        factors: Any = (None, scaled) if len(rows) >= len(mean) else torch.linalg.qr(scaled)
+        self._basis: Tensor | None = factors[0]
+        self._seen_rows: Tensor = factors[1]
         inner = self._seen_rows * sites @ self._seen_rows.mT
         inner.diagonal().add_(1)
         self._inner, self._failed = torch.linalg.cholesky_ex(inner)

@@ -66,6 +66,21 @@ class Starts:
     def is_new(self, block: Block) -> bool:
         return self.holders.keys().isdisjoint(block.names)
 
+    def is_faithful(self, block: Block) -> bool:
+        """Whether the block's factor is exactly what the guide holds, if it holds anything."""
+        if self.is_new(block) or block.family == CATEGORICAL or block.is_local:
+            return True
+        if carried_over(block, self.by_names.get(block.names), self.follows):
+            return True
+        parts = [self.holders.get(name) for name in block.names]
+        return not block.bases and all(
+            x
+            and not x.block.bases
+            and x.block.family == block.family
+            and (x.block.structure == "diagonal" or x.block.size == 1)
+            for x in parts
+        )
+
     def factor(self, block: Block, sd: float = _START_SD, jitter: float = 0.0) -> Factor:
         if carried := carried_over(block, self.by_names.get(block.names), self.follows):
             return carried

@@ -177,6 +177,14 @@ class State:
         starts.follows = follows
         return starting_estimate(plan, starts, chosen=self.init_loc_fn is not None)
 
+    @torch.no_grad()
+    def can_express(self, plan: Plan) -> bool:
+        """Whether the plan's blocks can take the guide's q without any loss."""
+        starts = self._starts(
+            plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
+        )
+        return all(map(starts.is_faithful, plan.blocks))
+
     def _all_rows(self, block: Block, trace: Trace) -> Record:
         """A factor for every row of a subsampled block that the guide does not hold yet."""
         full = {name: latent.full for name, latent in trace.latents.items()}

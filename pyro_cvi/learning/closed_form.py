@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.forms.pieces import Body
+from pyro_cvi.forms.pieces import NOT_CLOSED, Body
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import BETA, DIRICHLET, FACTORS, POINT, Block
 from pyro_cvi.planning.plan import Options
@@ -84,7 +84,9 @@ def maximizers(
     except (ValueError, NotImplementedError):
         return None
     numbers = range(len(plan.blocks), len(extended.blocks))
-    curved = (x.function and n in x.body_blocks for n in numbers for x in extended.touching[n])
+    curved = (
+        x.body in NOT_CLOSED and n in x.body_blocks for n in numbers for x in extended.touching[n]
+    )
     if extended.sampled_blocks or any(curved) or not all(extended.touching[n] for n in numbers):
         return None
     values = [space.real(parameter.value) for parameter in parameters.values()]

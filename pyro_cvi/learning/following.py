@@ -40,7 +40,7 @@ def followed(old: Estimate, new: Estimate) -> Estimate:
             (x.site, len(x.weight)) for x, _ in after
         ]:
             continue
-        if any(bound.columns for bound in new.plan.touching[number]):
+        if any(bound.columns or bound.conditional for bound in new.plan.touching[number]):
             continue
         messages = new.messages(number, skipped={bound for bound, _ in after})
         for (bound, predictor), (_, moved) in zip(before, after, strict=True):

@@ -82,17 +82,27 @@ def _chunks(bound: BoundPiece, mean: Tensor) -> tuple[Iterator[slice], Tensor, T
     wanted = 2 ** int(math.log2(max(1, _POINTS_OVER_ALL_ROWS // len(mean))))
     budget = min(_MOST_POINTS, max(_LEAST_POINTS, wanted))
     points, weights = _rule(budget, mean.shape[-1], bound.columns.shared, mean.device, mean.dtype)
+    each = len(weights) if bound.function else 1
     return (
-        row_chunks(len(mean), len(weights) * max(mean.shape[-1], bound.columns.width // 8)),
+        row_chunks(len(mean), each * max(mean.shape[-1], bound.columns.width // 8)),
         points,
         weights,
     )
 
 
+def _tilted(mean: Tensor, covariance: Tensor, power: int) -> Tensor:
+    """E[aᵖ exp(b)]. The exponential shifts the mean of a by their covariance."""
+    shifted = mean[:, 0] + covariance[:, 0, 1]
+    moment = shifted if power == 1 else shifted.square() + covariance[:, 0, 0]
+    return moment * (mean[:, 1] + covariance[:, 1, 1] / 2).exp()
+
+
 def _average(
     bound: BoundPiece, rows: slice, mean: Tensor, covariance: Tensor, rule: tuple[Tensor, Tensor]
 ) -> Tensor:
-    assert bound.function is not None
+    if bound.function is None:
+        assert bound.columns is not None
+        return _tilted(mean, covariance, bound.columns.power)
     points, weights = rule
     # Predictors may repeat each other or be constant. No design has a share in those directions.
     variance, eps = covariance.detach().diagonal(0, -1, -2), torch.finfo(mean.dtype).eps

@@ -14,6 +14,7 @@ from pyro_cvi.forms.pieces import Body
 from pyro_cvi.gaussian.normal_gamma import NormalGamma
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.messages import vectors
+from pyro_cvi.messages.conditional import ConditionalTerm
 from pyro_cvi.messages.conjugate import Moments, mean_of, square_moments, variance_of
 from pyro_cvi.messages.cubature import cubature_moments, send_cubature
 from pyro_cvi.messages.noise import Noise, draw_noise
@@ -88,6 +89,10 @@ class Estimate:
             other._averages = Averages(self._averages.values)
         return other
 
+    def release(self) -> None:
+        """Free what was computed for each row."""
+        self._bodies, self._exponentials = {}, {}
+
     def joint(self, number: int) -> NormalGamma | NormalWishart:
         """A tied Gaussian block, together with its precision."""
         tie = self.plan.ties[number]
@@ -123,6 +128,8 @@ class Estimate:
 
     def _integrate(self, bound: BoundPiece) -> Moments:
         predictor, factors = bound.predictor, self.factors
+        if bound.conditional:
+            return ConditionalTerm(bound, self.plan, factors, Estimate).moments()
         if predictor is None:
             return cubature_moments(bound, factors)
         if bound.body is Body.QUADRATIC:
@@ -214,10 +221,9 @@ class Estimate:
     def loss(self) -> float:
         """The negative ELBO, with every constant."""
         if self._loss is None:
-            shares = [rows.sum() for _, rows, _ in self._rows(self.plan.pieces)]
-            shares += map(self._entropy, range(len(self.factors)))
+            shares = [self.expected_log_joint(), *map(self._entropy, range(len(self.factors)))]
             shares += (self.joint(number).entropy_beyond_mean_field() for number in self.plan.ties)
-            self._loss = -float(torch.stack([*shares, *self.plan.constants.values()]).sum())
+            self._loss = -float(torch.stack(shares).sum())
         return self._loss
 
     def differentiable_elbo(self) -> Tensor:
@@ -225,7 +231,10 @@ class Estimate:
         fresh = Estimate(self.plan, self.factors, self.sampled, self.noise)
         if self.sampled and self.noise:
             fresh._averages = self.sampled.differentiable_averages(self.factors, self.noise)
-        shares = [rows.sum() for _, rows, _ in fresh._rows(self.plan.pieces)]
+        return fresh.expected_log_joint()
+
+    def expected_log_joint(self) -> Tensor:
+        shares = [rows.sum() for _, rows, _ in self._rows(self.plan.pieces)]
         return torch.stack([*shares, *self.plan.constants.values()]).sum()
 
     def site(self, bound: BoundPiece, number: int) -> tuple[Tensor, Tensor]:
@@ -269,6 +278,10 @@ class Estimate:
             elif bound.body is Body.QUADRATIC and number in bound.body_blocks:
                 vectors.send_quadratic(
                     bound, number, self.factors, self._scale(bound), messages, tied
+                )
+            elif bound.conditional and number in bound.body_blocks:
+                ConditionalTerm(bound, plan, self.factors, Estimate).send(
+                    self._scale(bound), messages
                 )
             elif bound.columns and number in bound.body_blocks:
                 send_cubature(bound, number, self.factors, self._scale(bound), messages)

@@ -104,7 +104,7 @@ def _chain(order: Tensor, sparsity: Sparsity, shared: int, widest: int) -> Candi
     half = band // 2 + 1
     length = half if half < band and sparsity.widest(places // half) <= 1 else band
     members = functional.pad(order, (0, -len(order) % length), value=-1).reshape(-1, length)
-    return Candidate("chain", members, _cost(*members.shape, shared, True))
+    return Candidate("chain", members, _cost(len(members), length, shared, True))
 
 
 def _arrow(components: Tensor, kept: Tensor, shared: int) -> Candidate | None:
@@ -126,7 +126,9 @@ def _candidates(
     if sum(each.size for each in latents) + shared == block.size:
         for members in groups_by_shape(block, sorted(latents, key=lambda each: each.name), device):
             if keeps_apart(members, rest):
-                yield Candidate("arrow", members, _cost(*members.shape, shared, False))
+                yield Candidate(
+                    "arrow", members, _cost(len(members), members.shape[1], shared, False)
+                )
                 break
     components = None if in_batches else rest.components()
     if components is not None:
@@ -138,9 +140,9 @@ def _candidates(
         yield _chain(order, rest, shared, _WIDEST_IN_A_BATCH if in_batches else len(order) // 4)
 
 
-def _borders(block: Block, sparsity: Sparsity) -> Iterator[Tensor]:
+def _borders(block: Block, sparsity: Sparsity, border: Tensor) -> Iterator[Tensor]:
     """Ever larger sets of shared coordinates: whole latents, the most read first."""
-    yield (border := sparsity.hubs)
+    yield border
     totals = functional.pad(sparsity.degrees().cumsum(0), (1, 0))
     sums = totals[[0, *(span.stop for span in block.spans.values())]].diff().tolist()
     by_degree: dict[float, list[slice]] = {}
@@ -157,18 +159,20 @@ def cheapest(
     block: Block, sampled: Sequence[Latent], sparsity: Sparsity, in_batches: bool
 ) -> Candidate | None:
     """``sampled`` has the block's latents in the model's order. None if dense is about as good."""
-    best, least, last = None, block.size**3 / 2 if block.size <= MAX_DENSE else math.inf, -1
-    for border in _borders(block, sparsity):
-        shared = int(border.sum())
-        if (
-            shared > min(MAX_DENSE, block.size - 2)
-            or _cost(block.size - shared, 1, shared, False) >= least
-        ):
+    best, least = None, block.size**3 / 2 if block.size <= MAX_DENSE else math.inf
+    tried: list[Tensor] = []
+    for first in (sparsity.likely_hubs, sparsity.hubs):
+        for border in _borders(block, sparsity, first):
+            shared = int(border.sum())
+            at_best = _cost(block.size - shared, 1, shared, False)
+            if shared > min(MAX_DENSE, block.size - 2) or at_best >= least:
+                break
+            if any(torch.equal(border, other) for other in tried):
+                continue
+            tried.append(border)
+            for each in _candidates(block, sampled, sparsity, border, in_batches):
+                if each and each.cost < least:
+                    best, least = each, each.cost
+        if torch.equal(sparsity.likely_hubs, sparsity.hubs):
             break
-        for each in (
-            _candidates(block, sampled, sparsity, border, in_batches) if shared > last else ()
-        ):
-            if each and each.cost < least:
-                best, least = each, each.cost
-        last = shared
     return best

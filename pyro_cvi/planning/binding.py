@@ -129,7 +129,7 @@ class Binder:
         }
         offset = torch.stack([form.offset.expand(rows) for form in cubature.columns], -1)
         elements = {number: tuple(own) for number, own in by_block.items()}
-        return Columns(offset, designs, elements, cubature.shared, cubature.width)
+        return Columns(offset, designs, elements, cubature.shared, cubature.width, cubature.power)
 
     def selection(self, index: Tensor, size: int, start: int = 0) -> Selection:
         """A long index is dropped if it only counts, or shared with one that is a shift of it."""
@@ -187,9 +187,10 @@ class Binder:
             conditions=self.conditions(piece.conditions),
             predictor=self.predictor(piece.predictor, piece.body) if piece.predictor else None,
             function=piece.cubature.function if piece.cubature else piece.function,
-            columns=piece.cubature and self.columns(piece.cubature, len(piece.weight)),
+            columns=self.columns(piece.cubature, len(piece.weight)) if piece.cubature else None,
             matrix=piece.matrix and (self.numbers[piece.matrix[0]], piece.matrix[1]),
             product=product,
+            conditional=piece.conditional,
             node=piece.node,
             positions=piece.positions,
         )

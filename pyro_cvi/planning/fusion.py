@@ -19,7 +19,7 @@ def _shape(predictor: Predictor | Columns | None) -> Hashable:
     if predictor is None:
         return None
     designs: Any = sorted(predictor.designs.items())
-    own = tuple(
+    own: Any = tuple(
         (n, type(d), None if isinstance(d, Selection) else d.index.shape[1:]) for n, d in designs
     )
     return own, tuple(sorted(predictor.elements.items())) if isinstance(predictor, Columns) else ()
@@ -30,13 +30,14 @@ def _signature(bound: BoundPiece) -> Hashable:
     forms = (bound.exponent, bound.predictor, bound.columns)
     designs = [design for each in forms if each for design in each.designs.values()]
     program = bound.function if isinstance(bound.function, RowProgram) else None
-    simple = (bound.body in _PLAIN or program) and len(bound.weight) <= _MAX_ROWS
+    power = bound.columns.power if bound.columns else 0
+    simple = (bound.body in _PLAIN or program or power) and len(bound.weight) <= _MAX_ROWS
     if not simple or not all(
         isinstance(x, (Selection, SparseDesign, VectorDesign)) for x in designs
     ):
         return bound
     conditioned = (number for number, _ in bound.conditions)
-    return bound.body, program and program.signature, *map(_shape, forms), *conditioned
+    return bound.body, power, program and program.signature, *map(_shape, forms), *conditioned
 
 
 def _designs(designs: Sequence[Any]) -> Any:

@@ -5,11 +5,11 @@ away, which can make another term's closed form invalid. Each change only ever m
 more general, so repeating them until nothing changes comes to an end.
 """
 
-import itertools
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.conditional import with_conditionals
 from pyro_cvi.forms.pieces import Body, Piece, Split
 from pyro_cvi.forms.splitter import Splitter
 from pyro_cvi.gaussian.bases import Whitening
@@ -22,8 +22,9 @@ from pyro_cvi.planning.blocks import (
     Block,
 )
 from pyro_cvi.planning.coordinates import choose_bases
+from pyro_cvi.planning.joining import join_latents
 from pyro_cvi.planning.partition import Partition
-from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Options
+from pyro_cvi.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE, Options
 from pyro_cvi.planning.reasons import listed, why_opaque
 from pyro_cvi.planning.suitability import (
     BY_SUPPORT,
@@ -48,7 +49,7 @@ class SplitTerm:
     split: Split
     sampled_reason: str = ""
     is_whole: bool = False
-    refused: frozenset[str] | None = None  # the Gaussians with which no cubature was found
+    tried: frozenset[str] | None = None  # the Gaussians with which a rule was last sought
 
 
 def rows_of(latent: Latent) -> Hashable:
@@ -124,43 +125,9 @@ class Grouping:
             return
         if self.options.covariance == "full":
             partition.join(self.trace.latents, self.kind)
-        for piece in self.pieces():
-            partition.join(piece.exponent_latents, self.kind)
-            for form in () if piece.body is Body.LINEAR else piece.body_forms():
-                partition.join(form.latents, self.kind)
-        sizes = dict.fromkeys(self.trace.latents, 0)
-        for name, latent in self.trace.latents.items():
-            sizes[partition.leader(name)] += latent.size
-
-        def leaders(names: Iterable[str]) -> set[str]:
-            joinable = (x for x in names if self.kind(x) and not self.trace.latents[x].is_local)
-            return set(map(partition.leader, joinable))
-
-        def join(groups: Collection[str]) -> None:
-            total = sum(sizes[leader] for leader in groups)
-            partition.join(groups, self.kind)
-            sizes.update(dict.fromkeys(map(partition.leader, groups), total))
-
-        for groups in map(leaders, self.sampled_sets()):
-            if sum(sizes[leader] for leader in groups) <= MAX_SAMPLED_DENSE:
-                join(groups)
-        # A GP keeps its dual form only alone, and a large block its structure only without draws.
-        gps = [name for name, basis in self.bases.items() if isinstance(basis, Whitening)]
-        sampled = self.sampled_latents()
-        for piece in (piece for piece in self.pieces() if piece.cubature):
-            groups = leaders(piece.body_latents) - leaders(gps)
-            if sum(sizes[leader] for leader in groups) > MAX_SAMPLED_DENSE:
-                *smaller, largest = sorted(
-                    groups - leaders(sampled) or groups, key=lambda x: (sizes[x], x)
-                )
-                totals = itertools.accumulate(sizes[leader] for leader in smaller)
-                groups = {
-                    largest,
-                    *(x for x, n in zip(smaller, totals, strict=True) if n <= MAX_SAMPLED_DENSE),
-                }
-            join(groups)
-            local = (x for x in piece.body_latents if self.trace.latents[x].is_local)
-            partition.join(local, self.kind)
+        whitened = [name for name, basis in self.bases.items() if isinstance(basis, Whitening)]
+        pieces, sampled = list(self.pieces()), self.sampled_sets()
+        join_latents(partition, self.trace.latents, self.kind, pieces, sampled, whitened)
 
     def integrate(self) -> bool:
         """Put cubatures in the place of draws where they serve, and say if any did."""
@@ -171,11 +138,26 @@ class Grouping:
             if (
                 isinstance(density, Node)
                 and not entry.is_whole
-                and entry.refused != (own := density.latents & gaussians)
+                and entry.tried != (own := density.latents & gaussians)
             ):
-                split, entry.refused = self.splitter.integrated(density, entry.split, own), own
+                split, entry.tried = self.splitter.integrated(density, entry.split, own), own
+                split = split or self.conditioned(entry.split)
                 entry.split, changed = split or entry.split, changed or split is not None
         return changed
+
+    def conditioned(self, split: Split) -> Split | None:
+        """The split with its opaque pieces integrated given a few latents, in one dense block."""
+        names = frozenset().union(*(piece.node.latents for piece in split.pieces if piece.node))
+        latents, leaders = self.trace.latents, set(map(self.partition.leader, names))
+        if not names or self.options.expectation != "auto" or self.trace.escape:
+            return None
+        if any(self.families[name] != GAUSSIAN or latents[name].is_local for name in names):
+            return None
+        size = sum(x.size for name, x in latents.items() if self.partition.leader(name) in leaders)
+        if size > MAX_DENSE or (self.fixed and len(leaders) > 1):
+            return None
+        pieces = with_conditionals(split.pieces, self.splitter.forms, self.trace.points)
+        return Split(split.constant, pieces) if pieces else None
 
     def demote(self) -> bool:
         """Make Gaussian each latent that its own family does not suit, and say if any was."""
@@ -264,8 +246,8 @@ class Grouping:
             seen: set[str] = set()
             for names in (*sets, piece.exponent_latents):
                 if shared := [name for name in names if self.partition.leader(name) in seen]:
-                    plain = all(families[name] in UNCONSTRAINED for name in piece.exponent_latents)
-                    if piece.exponent and plain and (inside := with_exponent_inside(piece)):
+                    plain = not asked and all(families[name] in UNCONSTRAINED for name in shared)
+                    if piece.exponent and plain and (inside := with_exponent_inside(piece, shared)):
                         pieces[number] = inside
                         break
                     return (

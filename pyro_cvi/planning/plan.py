@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_cvi.design import Design, Selection
 from pyro_cvi.forms.kernel import RowFunction
-from pyro_cvi.forms.pieces import Body
+from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.blocks import GAMMA_POWERS, Block
 from pyro_cvi.tracing.graph import Node
@@ -50,6 +50,7 @@ class Columns:
     elements: dict[int, tuple[int, ...]]
     shared: int
     width: int
+    power: int
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class BoundPiece:
     predictor: Predictor | None = None
     function: RowFunction | None = None
     columns: Columns | None = None
+    conditional: ConditionalBody | None = None
     matrix: tuple[int, Tensor] | None = None
     product: tuple[Tensor, BoundSide, BoundSide] | None = None
     node: Node | None = None
@@ -149,7 +151,7 @@ class Plan:
             if number in bound.exponent_blocks:
                 return self.blocks[number].family in GAMMA_POWERS
             if number in bound.body_blocks:
-                return bound.body not in (Body.KERNEL, Body.CUBATURE)
+                return bound.body not in NOT_CLOSED
             return sum(other == number for other, _ in bound.conditions) == 1
 
         return number not in self.sampled_blocks and all(map(is_linear, self.touching[number]))

@@ -33,6 +33,8 @@ def why_opaque(piece: Piece, forms: Forms) -> str:
 
 def closed_handling(pieces: Sequence[Piece], families: Mapping[str, str]) -> tuple[str, str]:
     """The kind of a site that is not sampled, and the reason if it is not conjugate."""
+    if given := {x.label for p in pieces if p.conditional for x in p.conditional.given}:
+        return "quadrature", f"its predictors are linear only given {listed(given)}"
     if cubatures := [p for p in pieces if p.cubature]:
         count = max(len(list(piece.body_forms())) for piece in cubatures)
         names = listed({name for piece in cubatures for name in piece.body_latents})

@@ -34,6 +34,7 @@ class _Pattern:
         default_factory=list
     )  # that read several coordinates in a row
     sampled: bool = False
+    conditional: bool = False  # some term sends a curvature between all its coordinates
     nonconjugate: bool = False
     normal_priors: set[str] = field(default_factory=set)
 
@@ -55,6 +56,17 @@ def _curved_forms(piece: Piece) -> Iterator[tuple[Sequence[Affine], bool]]:
         yield from (([form], piece.body is not Body.KERNEL) for form in piece.body_forms())
 
 
+def _has_full_prior(name: str, grouping: Grouping) -> bool:
+    """Whether the site's own term squares each of its elements."""
+    pieces = (
+        piece for entry in grouping.terms if entry.term.site == name for piece in entry.split.pieces
+    )
+    size = grouping.trace.latents[name].size
+    return any(
+        x.body is Body.SQUARE and x.body_latents == {name} and len(x.weight) == size for x in pieces
+    )
+
+
 def _patterns(grouping: Grouping) -> dict[str, _Pattern]:
     leader = grouping.partition.leader
     patterns = {leader(name): _Pattern() for name in grouping.trace.latents}
@@ -62,11 +74,13 @@ def _patterns(grouping: Grouping) -> dict[str, _Pattern]:
         patterns[leader(name)].sampled = True
     for name, basis in grouping.bases.items():
         # The variances of a walk's increments are read from the band, even if no term needs them.
-        if isinstance(basis, RunningSums):
+        if isinstance(basis, RunningSums) and not _has_full_prior(name, grouping):
             form = grouping.based_forms[grouping.trace.sources[name]].rows(None)
             patterns[leader(name)].couplings.append(Coupling(form.shape, form.parts, True))
     for entry in grouping.terms:
         for piece in entry.split.pieces:
+            for name in piece.conditional.latents if piece.conditional else ():
+                patterns[leader(name)].conditional = patterns[leader(name)].nonconjugate = True
             for forms, quadratic in _curved_forms(piece):
                 for own in {leader(name) for form in forms for name in form.latents}:
                     by_form = [[p for p in form.parts if leader(p.latent) == own] for form in forms]
@@ -151,7 +165,9 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
     gaussian, size = block.family == GAUSSIAN, block.size
     if covariance == "diagonal" and gaussian:
         return [block]
-    if not block.is_local and (size == 1 or (covariance == "full" and gaussian)):
+    if not block.is_local and (
+        size == 1 or pattern.conditional or (covariance == "full" and gaussian)
+    ):
         return [replace(block, structure="dense")]
     if not pattern.sampled and not pattern.couplings:
         return [block]  # and exact: no term relates two coordinates

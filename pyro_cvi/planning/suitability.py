@@ -1,6 +1,6 @@
 """Whether a latent's own exponential family suits the pieces that it appears in."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import torch
@@ -92,22 +92,28 @@ def misused(piece: Piece, families: Families, statistics: Statistics) -> set[str
     return found
 
 
-def with_exponent_inside(piece: Piece) -> Piece | None:
-    """As a cubature, for a scale that is correlated with what it multiplies."""
-    program = RowProgram()
-    if piece.cubature:
-        inner, body = piece.cubature, program.include(piece.cubature.function, POINTS)
+def with_exponent_inside(piece: Piece, names: Collection[str]) -> Piece | None:
+    """With the named latents of its exponent as one more predictor, since q correlates them."""
+    assert piece.exponent is not None
+    inside, outside = (
+        tuple(part for part in piece.exponent.parts if (part.latent in names) == wanted)
+        for wanted in (True, False)
+    )
+    column = replace(piece.exponent, parts=inside)
+    if piece.cubature and piece.cubature.function:
+        program = RowProgram()
+        body = program.include(piece.cubature.function, POINTS)
+        scale = program.call(torch.exp, program.call(torch.select, POINTS, 1, -1))
+        program.result = program.call(torch.mul, scale, body)
+        cubature = replace(
+            piece.cubature, columns=(*piece.cubature.columns, column), function=program
+        )
     elif piece.predictor and piece.body in (Body.LINEAR, Body.SQUARE):
-        inner = Cubature((piece.predictor,), program, 0, 8)
-        body = program.call(torch.select, POINTS, 1, 0)
-        body = program.call(torch.square, body) if piece.body is Body.SQUARE else body
+        cubature = Cubature((piece.predictor, column), None, power=1 + (piece.body is Body.SQUARE))
     else:
         return None
-    assert piece.exponent is not None
-    scale = program.call(torch.exp, program.call(torch.select, POINTS, 1, -1))
-    program.result = program.call(torch.mul, scale, body)
-    cubature = replace(inner, columns=(*inner.columns, piece.exponent), function=program)
-    return Piece(Body.CUBATURE, piece.weight, conditions=piece.conditions, cubature=cubature)
+    rest = Affine(column.shape, column.offset.new_zeros(()), outside) if outside else None
+    return Piece(Body.CUBATURE, piece.weight, rest, piece.conditions, cubature=cubature)
 
 
 def as_kernel(piece: Piece, families: Families) -> Piece:

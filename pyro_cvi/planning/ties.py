@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.forms.pieces import Body, Piece
+from pyro_cvi.forms.pieces import NOT_CLOSED, Body, Piece
 from pyro_cvi.numerics import shrunk
 from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN
 from pyro_cvi.planning.grouping import Grouping
@@ -89,7 +89,7 @@ def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
     for piece in grouping.pieces():
         for leader in set(map(partition.leader, piece.body_latents | piece.exponent_latents)):
             touching.setdefault(leader, []).append(piece)
-        if piece.body in (Body.KERNEL, Body.CUBATURE, Body.OPAQUE):
+        if piece.body in NOT_CLOSED:
             irregular |= piece.body_latents
     ties: dict[str, FoundTie] = {}
     for names in partition.groups():

@@ -127,6 +127,25 @@ def call_node(
     )
 
 
+def with_arguments(node: Node, substitute: Callable[[Any], Any], shape: Shape) -> Node:
+    """The node's call with other arguments, of which some are still nodes."""
+    assert node.func is not None
+    args, kwargs = map_nested(substitute, (node.args, node.kwargs))
+    # Other meanings are bound to their arguments, or are lost only for want of constants.
+    keeps = node.meaning.op in (Op.COPY, Op.POINTWISE)
+    meaning = node.meaning._replace(operands=map_nested(substitute, node.meaning.operands))
+    like, output = Spec(shape, node.dtype), node.output
+    return call_node(
+        node.func,
+        args,
+        kwargs,
+        like,
+        output=output,
+        meaning=meaning if keeps else None,
+        label=node.label,
+    )
+
+
 def ancestors(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
     """The roots and all that they depend on, parents first, without going past ``stop``."""
     seen: set[Node] = set()

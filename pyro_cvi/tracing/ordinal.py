@@ -20,7 +20,7 @@ class _TracedOrderedLogistic(dist.OrderedLogistic):
 
     @probs.setter
     def probs(self, value: Tensor) -> None:
-        vars(self).setdefault("probs", value)
+        self.__dict__.setdefault("probs", value)
 
 
 def repairs_ordinal() -> bool:

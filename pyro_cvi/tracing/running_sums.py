@@ -5,11 +5,16 @@ from torch import Tensor
 
 from pyro_cvi.numerics import Shape, broadcast_shapes
 from pyro_cvi.tracing.graph import Node, Spec, call_node
-from pyro_cvi.tracing.operations import Op
+from pyro_cvi.tracing.operations import Function, Op
 
 Value = Node | Tensor | float
 
-_ARITHMETIC = {Op.ADD: torch.add, Op.SUB: torch.sub, Op.MUL: torch.mul, Op.DIV: torch.div}
+_ARITHMETIC: dict[Op, Function] = {
+    Op.ADD: torch.add,
+    Op.SUB: torch.sub,
+    Op.MUL: torch.mul,
+    Op.DIV: torch.div,
+}
 _MAX_DEPTH = 8
 
 

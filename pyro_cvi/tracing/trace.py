@@ -51,6 +51,7 @@ class Trace:
     latents: dict[str, Latent] = field(default_factory=dict)
     sources: dict[str, Node] = field(default_factory=dict)  # the latents in unconstrained space
     values: dict[str, Node] = field(default_factory=dict)  # and as the model sees them
+    points: dict[str, Tensor] = field(default_factory=dict)  # the sources' values in this run
     rows: dict[str, Tensor] = field(default_factory=dict)  # of each subsampled plate
     plate_sizes: dict[str, int] = field(default_factory=dict)
     # The value and log Jacobian of each latent whose transform mixes its elements.
@@ -112,6 +113,7 @@ class _Tracer(Messenger):
     def declare(self, latent: Latent, point: Tensor | None = None) -> Any:
         free = symbolic_source(latent, self.point(latent) if point is None else point, self.tape)
         self.trace.latents[latent.name], self.trace.sources[latent.name] = latent, free.node
+        self.trace.points[latent.name] = free.concrete
         value = self.constrain(latent, free)
         value.aliased = True  # with Pyro's own record of the site
         self.trace.values[latent.name], self.owners[value.node] = value.node, latent

@@ -28,6 +28,7 @@ class _History:
     """Of one block."""
 
     points: tuple[Factor, ...] = ()  # before and after each step
+    fields: tuple[Mapping[str, Tensor], ...] = ()  # of each point
     rates: tuple[float, ...] = ()
     distances: tuple[tuple[float, ...], ...] = ()  # from each point to those before it
 
@@ -38,7 +39,14 @@ class _History:
         unmoved = bool(points) and old is points[-1]
         rows.append((*rows[-1], 0.0) if unmoved else tuple(distance(x, old) for x in points))
         rows.append((*(distance(x, new) for x in points), move.distance))
-        return _History((*points, old, new), (*self.rates[dropped:], move.rate), tuple(rows))
+        fields = (
+            *self.fields[2 * dropped :],
+            self.fields[-1] if unmoved else old.to_fields(),
+            new.to_fields(),
+        )
+        return _History(
+            (*points, old, new), fields, (*self.rates[dropped:], move.rate), tuple(rows)
+        )
 
     def products(self) -> Tensor:
         """Among the k displacements from the last iterate, and the k + 1 natural gradients."""
@@ -54,7 +62,9 @@ class _History:
         """One more step from a combination of the iterates."""
         ratios = [self.rates[-1] / rate for rate in self.rates]
         pairs = ((x * (1 - ratio), x * ratio) for x, ratio in zip(shares, ratios, strict=True))
-        return combined(self.points, [weight for pair in pairs for weight in pair])
+        return combined(
+            type(self.points[-1]), self.fields, [weight for pair in pairs for weight in pair]
+        )
 
 
 @dataclass(frozen=True)
@@ -92,8 +102,10 @@ class Anderson:
 
     def jump(self, estimate: Estimate) -> tuple[Estimate, float]:
         """A q with a loss no higher than the last iterate's, and how far it is from that."""
-        amounts, length = self._optimum() or (None, 0.0)
-        for share in () if amounts is None else _SHARES:
+        if (optimum := self._optimum()) is None:
+            return estimate, 0.0
+        amounts, length = optimum
+        for share in _SHARES:
             shares = (share * amounts).tolist()
             shares.append(1 - math.fsum(shares))
             try:

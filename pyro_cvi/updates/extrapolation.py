@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.messages.estimate import Estimate
@@ -26,16 +27,18 @@ def _squared_length(first: Iterate, second: Iterate) -> float:
     return sum(distance(first[number], second[number]) for number in first)
 
 
-def combined(factors: Sequence[Factor], weights: Sequence[float]) -> Factor:
-    """In the factors' unconstrained fields. The weights add up to one."""
-    last = factors[-1].to_fields()
+def combined(
+    kind: type[Factor], points: Sequence[Mapping[str, Tensor]], weights: Sequence[float]
+) -> Factor:
+    """A weighted sum of factors' unconstrained fields. The weights add up to one."""
+    last = points[-1]
     fields = dict(last)
-    for factor, weight in zip(factors[:-1], weights, strict=False):
-        for name, field in factor.to_fields().items() if weight else ():
-            varies = field.is_floating_point() and name not in factor.fixed_fields
+    for point, weight in zip(points[:-1], weights, strict=False):
+        for name, field in point.items() if weight else ():
+            varies = field.is_floating_point() and name not in kind.fixed_fields
             if varies and name in last and field.shape == last[name].shape:
                 fields[name] = torch.add(fields[name], field - last[name], alpha=weight)
-    return type(factors[-1]).from_fields(fields)
+    return kind.from_fields(fields)
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,10 @@ class Extrapolation:
         if not first > 0 or reach < _LEAST_REACH:
             return None
         weights = (1 - reach) ** 2, 2 * reach * (1 - reach), reach**2
-        return {n: combined([each[n] for each in self.iterates], weights) for n in end}, reach
+        return {
+            n: combined(type(last), [each[n].to_fields() for each in self.iterates], weights)
+            for n, last in end.items()
+        }, reach
 
     def judged(self, reach: float, succeeded: bool) -> "Extrapolation":
         if not succeeded:

@@ -115,4 +115,14 @@ class Expression:
             lambda: (x * 1).mul_(x),
             lambda: torch.add(x, x, alpha=2),
             lambda: x.logsumexp(-1),
+            lambda: x.softmax(0),
+            lambda: x.log_softmax(-1),
+            lambda: (x * (0.1 * self.latents["c"]).exp() + 1).cumsum(0),
+            lambda: x.reshape(-1, 1).expand(-1, 2) @ self.latents["b"],
+            lambda: (
+                x
+                * torch.linalg.cholesky(self.latents["a"].outer(self.latents["a"]) + torch.eye(3))[
+                    2, 1
+                ]
+            ),
         ]

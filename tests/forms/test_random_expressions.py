@@ -10,6 +10,8 @@ from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.pieces import Body
 from pyro_cvi.forms.splitter import Splitter
+from pyro_cvi.forms.statistics import Statistics
+from pyro_cvi.forms.walks import find_walks
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.tracing.graph import Node, ancestors, replay
 from pyro_cvi.tracing.symbolic import Symbolic
@@ -56,6 +58,9 @@ def evaluate_piece(piece, values, sources):
         body = body if piece.positions is None else body[piece.positions]
     elif piece.body is Body.KERNEL:
         body = piece.function(evaluate(piece.predictor, values)[None], slice(None))[0]
+    elif piece.body is Body.CUBATURE:
+        columns = torch.stack([evaluate(form, values) for form in piece.cubature.columns])
+        body = piece.cubature.function(columns[None], slice(None))[0]
     elif piece.body is Body.PRODUCT:
         left, right = (
             evaluate(side.table, values)[side.row]
@@ -94,13 +99,38 @@ def test_claimed_forms_and_pieces_hold_elsewhere(seed):
         if form := forms.get(node):
             seen[type(form).__name__] += 1
             assert_close(evaluate(form, values), truth, rtol=1e-9)
-        split = Splitter(Forms(SPACE), {}).split(node)
-        seen.update(piece.body for piece in split.pieces)
-        total = sum(
-            (evaluate_piece(piece, values, sources) for piece in split.pieces), split.constant
-        )
-        assert_close(total, truth.sum(), rtol=1e-9)
-    assert set(seen) | {Body.PRODUCT} == {"Affine", "Monomial", *Body} - {Body.QUADRATIC}
+        splitter = Splitter(Forms(SPACE), {})
+        plain = splitter.split(node)
+        for split in filter(None, (plain, splitter.integrated(node, plain, set(SHAPES)))):
+            seen.update(piece.body for piece in split.pieces)
+            shares = (evaluate_piece(piece, values, sources) for piece in split.pieces)
+            assert_close(sum(shares, split.constant), truth.sum(), rtol=1e-9)
+    unreached = {Body.QUADRATIC, Body.CONDITIONAL}
+    assert set(seen) | {Body.PRODUCT} == {"Affine", "Monomial", *Body} - unreached
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_forms_hold_in_the_coordinates_of_walks(seed, monkeypatch):
+    monkeypatch.setattr("pyro_cvi.forms.walks._SHORTEST", 1)
+    rng, levels = random.Random(seed), Counter()
+    for _ in range(150):
+        first, second, twice = Expression(rng, 0), Expression(rng, 0), rng.random() < 0.5
+
+        def expression(v, first=first, second=second, twice=twice):
+            walk = first(v).reshape(-1).cumsum(0) if first(v).dim() < 2 else first(v).cumsum(-2)
+            return (walk.cumsum(0) if twice else walk) + second(v).sum()
+
+        (node, sources), values = traced(expression), point(3)
+        bases, given = find_walks([node], list(sources.values()), SPACE)
+        forms = Forms(SPACE, Statistics(dict(given)))
+        forms.extend(node)
+        own = values | {name: x.inverse(values[name].reshape(-1)) for name, x in bases.items()}
+        assert_close(evaluate(forms.get(node), own), expression(values), atol=1e-6, rtol=1e-6)
+        for name, basis in bases.items():
+            levels[len(basis.previous)] += 1
+            matrix = basis.forward(torch.eye(values[name].numel()))
+            assert_close(basis.log_det(), matrix.slogdet()[1], atol=1e-6)
+    assert levels[1] > 5 and levels[2] > 5
 
 
 def test_a_product_with_the_data_shares_its_memory():

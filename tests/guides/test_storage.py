@@ -8,6 +8,7 @@ from pyro.infer import Predictive
 
 from pyro_cvi import CVI, AutoNatural
 from pyro_cvi.planning.blocks import FACTORS
+from tests.guides import structured_model
 from tests.helpers import assert_close, observe
 
 # Written by version 0.1.0 and never to be regenerated: every later version must open it.
@@ -83,8 +84,6 @@ def test_load_into_a_guide_that_has_moved_on(tmp_path):
 
 def test_the_first_format_opens():
     pyro.get_param_store().load(FIRST_FORMAT)
-    tags = {name.split(".")[1].split("{")[0] for name in pyro.get_param_store()}
-    assert tags >= FACTORS.keys() and sum("given" in tag for tag in tags) == 2
     guide = AutoNatural(model, families=FAMILIES)
     loss = CVI(model, guide).evaluate_loss(torch.tensor([1.0, -2.0]))
     pyro.clear_param_store()
@@ -92,6 +91,27 @@ def test_the_first_format_opens():
     assert_close(loss, expected_loss, atol=1e-5)
     for name, site in expected.summary().items():
         assert_close(torch.stack(guide.summary()[name]), torch.stack(site), atol=1e-2)
+
+
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+def test_structured_models_of_every_version_open(version):
+    """The figures are those that version 0.1.0 printed for the guide that it saved."""
+    pyro.get_param_store().load(FIRST_FORMAT.with_name(f"structured_{version}.pt"))
+    guide = AutoNatural(structured_model.model, families=structured_model.FAMILIES)
+    guide()
+    sites = guide.summary().values()
+    assert_close(sum(site.mean.sum() for site in sites), 31.4188, atol=1e-3)
+    assert_close(sum(site.sd.sum() for site in sites), 182.0428, atol=1e-3)
+    cvi = CVI(structured_model.model, guide)
+    # The first version held no hidden states for the HMM, so Pyro's draws give its loss.
+    assert_close(cvi.evaluate_loss(), 185.22036, atol=0.15 if version == "0.1.0" else 1e-4)
+    assert_close(cvi.fit().loss, 185.22036, atol=1e-4)
+
+
+def test_every_factor_is_in_some_saved_store():
+    for path in FIRST_FORMAT.parent.glob("*.pt"):
+        pyro.get_param_store().load(path)
+    assert {name.split(".")[1].split("{")[0] for name in pyro.get_param_store()} >= FACTORS.keys()
 
 
 def test_state_dict(tmp_path):

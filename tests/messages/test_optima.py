@@ -72,7 +72,7 @@ def test_a_gaussian_target_is_solved_without_noise():
         w = normal_vector("w", 2, 10.0)
         pyro.factor("y", w.sum() - w @ precision @ w / 2)
 
-    _, guide, report = fit(model)
+    _, guide, report = fit(model, expectation="sampled")
     assert report["y"].kind == "sampled"
     covariance = (precision + torch.eye(2) / 100).inverse()
     assert_close(guide.marginal("w").covariance_matrix, covariance)

@@ -1,0 +1,1 @@
+"""GPs, time series and hierarchical models."""

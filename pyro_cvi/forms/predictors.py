@@ -165,6 +165,8 @@ class _Rows:
             return self.value(node.parents[0], at)
         if op is Op.MOVE:
             return self.moved(node, at)
+        if op in (Op.MUL, Op.MATMUL, Op.EINSUM) and self.is_factorization(operands):
+            raise _NotRowwise
         if op in ELEMENTWISE:
             args, kwargs = map_nested(
                 lambda x: self.broadcast(x, node, at), (node.args, node.kwargs)
@@ -180,6 +182,11 @@ class _Rows:
         if node.latents <= self.shared or not is_shareable(node):
             raise _NotRowwise
         raise _NeedsSharing(node.latents)
+
+    def is_factorization(self, operands: Sequence[Any]) -> bool:
+        """Without the noise of draws, two large factors would both settle at zero."""
+        forms = [self.forms.affine(x) for x in operands if isinstance(x, Node)]
+        return sum(any(p.size > MAX_PREDICTORS for p in x.parts) for x in forms if x) > 1
 
     def moved(self, node: Node, at: Tensor) -> Ref:
         routes = list(sources(node, self.space, at))

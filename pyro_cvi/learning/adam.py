@@ -53,5 +53,14 @@ class Adam:
                 moments[name] = _Moments(gradient, gradient.square(), rate, 1)
         return Adam(moments)
 
+    def scatter(self, gradients: Mapping[str, Tensor]) -> Tensor:
+        """Twice the nats that steps on such noisy gradients cost, once they have settled."""
+        shares = (
+            own.rate * torch.where(own.square > 0, x.square() * own.square.rsqrt(), 0.0).sum()
+            for name, x in gradients.items()
+            for own in [self.moments[name]]
+        )
+        return torch.stack(list(shares)).sum() / 2
+
     def moves(self) -> dict[str, Tensor]:
         return {name: each.rate * each.direction for name, each in self.moments.items()}

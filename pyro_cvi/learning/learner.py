@@ -18,6 +18,7 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.updates.advance import advance
 from pyro_cvi.updates.control import Control, Settings
+from pyro_cvi.updates.pull import Pull
 
 _MAX_SWEEPS = 25  # of q at each value of the parameters
 _LOOSEST, _INNER_SHARE = 0.3, 0.03  # q's tolerance, and its share of the parameters' step
@@ -60,14 +61,24 @@ class Learner:
         with parameters.restored_on_failure():
             if self.optim is None and not minibatch and not estimate.sampled:
                 return self._exact_step(parameters, estimate, control, learning)
+            blocks = zip(estimate.plan.blocks, estimate.factors, strict=True)
+            # A q that has just been fitted to the batch would make the gradient overfit it too.
+            unseen = {
+                n: x for n, (block, x) in enumerate(blocks) if minibatch and not block.is_local
+            }
             loss, estimate, control = advance(estimate, control, self.settings, minibatch)
-            gradient = parameters.gradient(estimate)
+            start, gradient = parameters.read(), parameters.gradient(estimate.replace(unseen))
             if self.optim is None:
-                learning = replace(learning, adam=learning.adam.after(parameters.split(gradient)))
-                move = parameters.flat(learning.adam.moves()) * control.schedule.ceiling
-                parameters.write(parameters.read() + move)
+                shares, ceiling = parameters.split(gradient), control.schedule.ceiling
+                learning = replace(learning, adam=learning.adam.after(shares))
+                parameters.write(start + ceiling * parameters.flat(learning.adam.moves()))
+                scatter = ceiling * learning.adam.scatter(shares)
             else:
                 self._optimize(parameters, gradient)
+                scatter = gradient.new_zeros(())
+            if minibatch or estimate.sampled:
+                pull = Pull(gradient, gradient.square(), parameters.read() - start, scatter)
+                control = replace(control, schedule=control.schedule.pulled(pull))
             if minibatch:
                 return loss, estimate, control, learning
             moved = followed(estimate, self.replan(estimate))

@@ -6,62 +6,15 @@ So the ELBO that the steps climb has no noise, and they stop as they do for any 
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.messages.conjugate import Moments
-from pyro_cvi.messages.quadrature import hermite_rule
+from pyro_cvi.messages.rules import rule_for_rows
 from pyro_cvi.numerics import row_chunks
 from pyro_cvi.planning.plan import BoundPiece, Columns
-
-_POINTS_OVER_ALL_ROWS = 2**18
-_LEAST_POINTS, _MOST_POINTS = 64, 4096
-_LEAST_NODES, _MOST_NODES = 4, 32  # along each axis of a product rule
-_LEAST_POINTS_PER_AXIS = 16
-_ROTATIONS = 64
-
-
-def _product_rule(nodes: int, length: int) -> tuple[Tensor, Tensor]:
-    axis, projection = hermite_rule(nodes, torch.device("cpu"), torch.float64)
-    points = torch.cartesian_prod(*[axis] * length).reshape(-1, length)
-    weights = torch.cartesian_prod(*[projection[0]] * length).reshape(-1, length).prod(-1)
-    kept = weights > 1e-12  # the far corners add nothing, but may overflow
-    return points[kept].mT[None], weights[kept] / weights[kept].sum()
-
-
-def _scattered_rule(count: int, length: int, shared: int) -> tuple[Tensor, Tensor]:
-    """Sobol points with exact moments to the third. Rows turn them, so that errors cancel."""
-    with torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(length, True, seed=0).draw(
-            count // 2, dtype=torch.float64
-        )
-        half = torch.special.ndtri(uniform.clamp(0.25 / count, 1 - 0.25 / count)).mT
-        half = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(2 * half @ half.mT / count), half, upper=False
-        )
-        rotations = torch.eye(length, dtype=torch.float64).repeat(_ROTATIONS, 1, 1)
-        own = torch.empty_like(rotations[:, shared:, shared:]).normal_(
-            generator=torch.Generator().manual_seed(0)
-        )
-        rotations[:, shared:, shared:] = torch.linalg.qr(own).Q
-    return rotations @ torch.cat([half, -half], -1), half.new_full((count,), 1 / count)
-
-
-@lru_cache(maxsize=64)
-def _rule(
-    budget: int, length: int, shared: int, device: torch.device, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    """``(variants, E, P)`` standard normal points, and ``(P,)`` weights."""
-    nodes = min(_MOST_NODES, int(budget ** (1 / length) + 1e-9))
-    if nodes >= _LEAST_NODES:
-        points, weights = _product_rule(nodes, length)
-    else:
-        least = 2 ** math.ceil(math.log2(_LEAST_POINTS_PER_AXIS * length))
-        points, weights = _scattered_rule(max(budget, least), length, shared)
-    return points.to(device, dtype), weights.to(device, dtype)
 
 
 def _moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
@@ -79,9 +32,7 @@ def _moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tenso
 
 def _chunks(bound: BoundPiece, mean: Tensor) -> tuple[Iterator[slice], Tensor, Tensor]:
     assert bound.columns is not None
-    wanted = 2 ** int(math.log2(max(1, _POINTS_OVER_ALL_ROWS // len(mean))))
-    budget = min(_MOST_POINTS, max(_LEAST_POINTS, wanted))
-    points, weights = _rule(budget, mean.shape[-1], bound.columns.shared, mean.device, mean.dtype)
+    points, weights = rule_for_rows(len(mean), mean.shape[-1], bound.columns.shared, mean)
     each = len(weights) if bound.function else 1
     return (
         row_chunks(len(mean), each * max(mean.shape[-1], bound.columns.width // 8)),

@@ -74,7 +74,7 @@ def _noisy_step(
         n for n, block in enumerate(before.plan.blocks) if not (minibatch and block.is_local)
     ]
     after, moves = sweep(settled, numbers, control.rates, control.schedule.ceiling, step_size)
-    if not moves:
+    if not moves and not before.plan.trace.parameters:
         return after, moves, replace(control, converged=True)
     if not step_size and not minibatch:
         after, moves, momentum = control.momentum.carry_on(before, after, moves)

@@ -16,6 +16,7 @@ from itertools import pairwise
 
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.updates.mirror import Move, distance
+from pyro_cvi.updates.pull import Pull
 
 _MIN_WINDOW = 4
 _WINDOWS_IN_HISTORY = 4  # a window is no shorter than this share of the steps so far
@@ -32,6 +33,7 @@ class Window:
     turnover: float = 0.0
     travelled: float = 0.0
     scatter: float = 0.0
+    pull: Pull | None = None  # on the parameters, if there are any
 
     def after(
         self, old: Sequence[Factor], loss: float, moves: Mapping[int, Move], ceiling: float
@@ -39,7 +41,9 @@ class Window:
         return Window(
             anchor=self.anchor or {number: old[number] for number in moves},
             losses=(*self.losses, loss),
-            turnover=self.turnover + min(move.rate or ceiling for move in moves.values()),
+            turnover=self.turnover
+            + min((move.rate or ceiling for move in moves.values()), default=ceiling),
+            pull=self.pull,
             travelled=self.travelled + sum(move.distance for move in moves.values()),
             # At rate β, steps of squared length s scatter q with a variance of s / 2β.
             scatter=self.scatter + sum(m.distance / (2 * m.rate) for m in moves.values() if m.rate),
@@ -64,6 +68,11 @@ class NoiseSchedule:
     last_spread: float = math.inf  # as the last settled window's own displacement measured that
     window: Window = Window()
 
+    def pulled(self, pull: Pull) -> "NoiseSchedule":
+        """With one more step of the parameters."""
+        total = self.window.pull + pull if self.window.pull else pull
+        return replace(self, window=replace(self.window, pull=total))
+
     def observe(
         self,
         old: Sequence[Factor],
@@ -79,18 +88,21 @@ class NoiseSchedule:
         if (
             length < max(_MIN_WINDOW, self.steps / _WINDOWS_IN_HISTORY)
             or window.turnover < _WINDOW_TURNOVERS
+            or (window.pull and not window.pull.is_long_enough)
         ):
             return replace(self, error=math.inf, window=window)
         following = NoiseSchedule(self.pairs, self.ceiling, self.steps + length)
         displacement = sum(
             distance(factor, new[number]) for number, factor in window.anchor.items()
         )
-        if displacement > max(_SETTLED * window.travelled, tolerance**2) or is_falling(
-            window.losses
+        if (
+            displacement > max(_SETTLED * window.travelled, tolerance**2)
+            or is_falling(window.losses)
+            or (window.pull and window.pull.is_drifting(tolerance))
         ):
             drifting = displacement > length / 2 * window.travelled
             return replace(following, ceiling=min(1.0, self.ceiling * (2 if drifting else 1)))
-        coordinates = sum(new[number].size for number in moves)
+        coordinates = sum(new[number].size for number in moves) or 1
         error = window.scatter / length / coordinates
         # Most of a window's displacement is the larger error with which it began.
         spread = displacement / 4 / coordinates
@@ -99,6 +111,7 @@ class NoiseSchedule:
         # displacement can be small by chance, so the last must agree.
         if most == 0:
             error = min(error, max(spread, self.last_spread / 4))
+        error = max(error, window.pull.error if window.pull else 0.0)
         if used < most and error > tolerance / _MORE_DRAWS:
             return replace(following, pairs=min(most, used * _MORE_DRAWS), error=error)
         quiet = error < tolerance**2  # no noise to speak of, so a smaller rate would only slow

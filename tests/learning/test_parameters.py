@@ -303,3 +303,17 @@ def test_errors_name_the_parameter_or_the_site():
         make(no_gradient)[0].step()
     with pytest.raises(CVIError, match="site 'z' depends on a parameter"):
         make(lambda: pyro.sample("z", dist.Uniform(0.0, positive("top"))))[0].step()
+
+
+@pytest.mark.parametrize("optim", [None, pyro.optim.Adam({"lr": 0.02})], ids=["own", "adam"])
+def test_batches_with_only_local_latents_go_on_until_the_parameters_settle(optim):
+    y = 3 + 2 * torch.randn(200)
+
+    def model():
+        mean, sd = real("mean"), positive("sd")
+        with pyro.plate("rows", 200, subsample_size=50) as rows:
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(mean, sd)), 1.0), obs=y[rows])
+
+    fit(model, optim=optim)
+    assert_close(pyro.param("mean").detach(), y.mean(), atol=0.05)
+    assert_close(pyro.param("sd").detach(), (y.var(correction=0) - 1).sqrt(), atol=0.05)

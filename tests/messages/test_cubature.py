@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from tests.helpers import assert_close, best_gaussian, fit, normal_vector, observe, pyro_loss
+from tests.helpers import assert_close, best_gaussian, fit, make, normal_vector, observe, pyro_loss
 
 
 def weights(x, columns):
@@ -101,3 +101,13 @@ def test_the_probabilities_of_an_ordinal_distribution_stay_traced():
         return (dist.Normal(0.0, 1.0).log_prob(u) + 3 * functional.logsigmoid(u - 1)).sum(-1)
 
     assert_close(fit(model)[0].loss, best_gaussian(log_density, 1)[2], atol=1e-5)
+
+
+def test_a_factorization_is_left_to_draws():
+    i, j = torch.randint(30, (2, 200))
+
+    def model():
+        u, v = (normal_vector(name, 60).reshape(30, 2) for name in "uv")
+        observe(dist.Bernoulli(logits=(u[i] * v[j]).sum(-1)), torch.ones(200))
+
+    assert make(model)[0].explain()["y"].kind == "sampled"

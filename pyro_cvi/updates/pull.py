@@ -1,0 +1,47 @@
+"""Whether the parameters have settled, judged from their noisy gradients over a window.
+
+About an optimum the gradients cancel, by more than independent noise would. That test has no
+units, and holds for any optimizer.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_LEAST_STEPS = 40  # several times an optimizer's momentum
+_CANCELLED = 0.5  # the squared sum over the sum of squares; independent noise gives one
+
+
+@dataclass(frozen=True)
+class Pull:
+    total: Tensor  # of the gradients
+    squares: Tensor
+    shift: Tensor  # of the parameters
+    scatter: Tensor  # twice the nats that the noise in the steps costs, if it is ours to cut
+    steps: int = 1
+
+    def __add__(self, other: "Pull") -> "Pull":
+        if self.total.shape != other.total.shape:
+            return other
+        return Pull(
+            self.total + other.total,
+            self.squares + other.squares,
+            self.shift + other.shift,
+            self.scatter + other.scatter,
+            self.steps + other.steps,
+        )
+
+    @property
+    def is_long_enough(self) -> bool:
+        return self.steps >= _LEAST_STEPS
+
+    def is_drifting(self, tolerance: float) -> bool:
+        ratios = torch.where(self.squares > 0, self.total.square() / self.squares, 0.0)
+        gain = self.total @ self.shift / self.steps
+        return bool((ratios.mean() > _CANCELLED) & (gain > tolerance / 10))
+
+    @property
+    def error(self) -> float:
+        """The variance that noise leaves in each, in units of the ELBO's own curvature."""
+        return float(self.scatter) / self.steps / len(self.total)

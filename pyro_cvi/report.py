@@ -16,7 +16,7 @@ class SiteReport:
     kind: str  # how its log-density is handled: "conjugate", "quadrature" or "sampled"
     reason: str  # why it is not conjugate; empty if it is
     family: str | None = None
-    structure: str | None = None  # "dense", "dual", "blocks" or "diagonal"; or a discrete "chain"
+    structure: str | None = None  # "dense", "dual", "blocks", "chain", "arrow" or "diagonal"
     block: tuple[str, ...] = ()  # the latents that share its factor, itself included
     note: str = ""  # why correlations were dropped, if they were
 

@@ -8,7 +8,6 @@ from pyro import infer
 from pyro.optim import PyroOptim
 
 from pyro_cvi.errors import OptionError, UnsupportedError
-from pyro_cvi.guides.auto_natural import AutoNatural
 
 # By exact class, since TraceTailAdaptive_ELBO and others derive from these but are not the ELBO.
 _ELBOS = {
@@ -22,13 +21,13 @@ def _name(value: Any) -> str:
     return str(getattr(value, "__name__", type(value).__name__))
 
 
-def checked_guide(guide: Any) -> AutoNatural:
-    if not isinstance(guide, AutoNatural):
-        raise UnsupportedError(
-            f"CVI updates the natural parameters of an AutoNatural guide, but the guide is "
-            f"{_name(guide)}. Use pyro_cvi.AutoNatural(model)."
-        )
-    return guide
+def check_programs(model: Any, guide: Any) -> None:
+    for name, program in (("model", model), ("guide", guide)):
+        if not callable(program) or isinstance(program, type):
+            raise OptionError(
+                f"{name} must be a Pyro program, but is {program!r}. Pass a function or a module, "
+                "as in CVI(model, AutoNatural(model))."
+            )
 
 
 def check_optim(optim: Any) -> None:

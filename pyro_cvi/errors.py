@@ -20,6 +20,10 @@ class NumericalError(CVIError, ValueError):
 class UnsupportedError(CVIError, NotImplementedError):
     """The program is valid Pyro, but CVI cannot fit it."""
 
+    def __init__(self, message: str, site: str | None = None) -> None:
+        super().__init__(message)
+        self.site = site  # the latent whose family or structure is the obstacle, if one is
+
 
 class NotReadyError(CVIError, RuntimeError):
     """The guide has not seen the model's arguments yet."""

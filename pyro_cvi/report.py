@@ -18,7 +18,8 @@ class SiteReport:
     family: str | None = None
     structure: str | None = None  # "dense", "dual", "blocks", "chain", "arrow" or "diagonal"
     block: tuple[str, ...] = ()  # the latents that share its factor, itself included
-    note: str = ""  # why correlations were dropped, if they were
+    note: str = ""  # why correlations were dropped, or why it is not adopted
+    adopted: bool | None = None  # of a latent: whether CVI updates its q, and not ``optim``
 
 
 class Report(SiteTable[SiteReport]):
@@ -48,7 +49,7 @@ def explain(plan: Plan) -> Report:
             family = family_name(latent, block)
             if ties:
                 family = "Normal" + family_name(members[1].latents[0], members[1])
-            latents[latent.name] = (family, structure, names, block.note)
+            latents[latent.name] = (family, structure, names, block.note, True)
     return Report(
         {
             site: SiteReport(role, *plan.handling[site], *latents.get(site, ()))

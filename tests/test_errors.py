@@ -67,8 +67,8 @@ def test_bad_families(families, match):
     refused(lambda: make(linear, families=families)[0].step(*data("real")), ValueError, match)
 
 
-def test_other_guides():
-    refused(lambda: CVI(linear, AutoNormal(linear)), NotImplementedError, "AutoNormal")
+def test_a_guide_that_is_no_program():
+    refused(lambda: CVI(linear, AutoNormal), ValueError, "guide must be a Pyro program")
 
 
 def discrete():
@@ -107,9 +107,10 @@ def test_unsupported_latents(model):
 def test_masked_latent_elements_must_be_read_by_something():
     y, seen = torch.ones(3), torch.tensor([True, False, True])
 
-    def imputed():
-        with pyro.plate("rows", 3):
-            pyro.sample("y", dist.Normal(0.0, 1.0), obs=y, obs_mask=seen)
+    def partly_read():
+        with pyro.plate("rows", 3), pyro.poutine.mask(mask=~seen):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(z[0], 1.0), obs=y[0])
 
     def partly_flat():
         with pyro.plate("rows", 3):
@@ -117,7 +118,7 @@ def test_masked_latent_elements_must_be_read_by_something():
                 z = pyro.sample("z", dist.Normal(0.0, 1.0))
             pyro.sample("y", dist.Normal(z, 1.0), obs=y)
 
-    refused(make(imputed)[0].fit, NotImplementedError, "'y_unobserved'.*poutine.mask")
+    refused(make(partly_read)[0].fit, NotImplementedError, "site 'z'.*Use one mask")
     torch.testing.assert_close(fit(partly_flat)[1].median()["z"], torch.tensor([0.5, 1, 0.5]))
 
 

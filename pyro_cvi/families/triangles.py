@@ -12,6 +12,18 @@ def cholesky(matrix: Tensor) -> Tensor | None:
     return None if failed.any() else tril
 
 
+def lower_root(matrix: Tensor) -> Tensor:
+    """The lower factor of M Mᵀ, by QR, which squares nothing."""
+    upper = torch.linalg.qr(matrix.mT, mode="r").R
+    return upper.mT * upper.diagonal(0, -1, -2).sign().unsqueeze(-2)
+
+
+def inverse_root(tril: Tensor) -> Tensor:
+    """The lower factor of (L Lᵀ)⁻¹."""
+    identity = tril.new_ones(tril.shape[-1]).diag()
+    return lower_root(torch.linalg.solve_triangular(tril.mT, identity, upper=True))
+
+
 def tril_to_fields(tril: Tensor) -> dict[str, Tensor]:
     diagonal = tril.diagonal(0, -1, -2)
     return {"log_diagonal": diagonal.log(), "lower": (tril / diagonal.unsqueeze(-1)).tril(-1)}

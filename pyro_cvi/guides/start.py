@@ -1,7 +1,7 @@
 """The q from which a plan proceeds: what the guide holds, or a new start."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,13 +37,13 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.updates.mirror import sweep
 
 # Narrow, because exp of a draw from a vague prior overflows.
-_START_SD = 0.1
+START_SD = 0.1
 _START_COUNTS = 10.0  # per component of a Dirichlet, and beyond the order for a Wishart
 _MAX_NARROWINGS = 15
 _PRIOR_COST = 1e3  # nats for each coordinate, that a start at the prior may lose
 # In standard deviations. A q centred on a symmetry of the model (w * w) would never leave it, and
 # the factors of a product must differ from the start by about their own size.
-_JITTER, _PRODUCT_JITTER = 0.1, 10.0
+JITTER, PRODUCT_JITTER = 0.1, 10.0
 
 
 @dataclass
@@ -81,7 +81,7 @@ class Starts:
             for x in parts
         )
 
-    def factor(self, block: Block, sd: float = _START_SD, jitter: float = 0.0) -> Factor:
+    def factor(self, block: Block, sd: float = START_SD, jitter: float = 0.0) -> Factor:
         if carried := carried_over(block, self.by_names.get(block.names), self.follows):
             return carried
         if block.family == CATEGORICAL:
@@ -137,15 +137,12 @@ def _loss(estimate: Estimate) -> float:
     return loss if math.isfinite(loss) else math.inf
 
 
-def _narrowed(estimate: Estimate, starts: Starts, jitters: Mapping[int, float]) -> Estimate:
+def narrowed(estimate: Estimate, with_sd: Callable[[float], Mapping[int, Factor]]) -> Estimate:
     """Columns in large units make any fixed width too wide."""
     first = estimate = estimate.redrawn()
-    loss, blocks = _loss(estimate), estimate.plan.blocks
+    loss = _loss(estimate)
     for narrowings in range(1, _MAX_NARROWINGS):
-        sd = _START_SD / 10**narrowings
-        narrower = estimate.replace(
-            {n: starts.factor(blocks[n], sd, jitter) for n, jitter in jitters.items()}
-        )
+        narrower = estimate.replace(with_sd(START_SD / 10**narrowings))
         narrower_loss = _loss(narrower)
         if loss < narrower_loss + 1:
             break
@@ -169,11 +166,11 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
     """``chosen`` says that the user gave the starting locations, which are then kept exactly."""
     new = {number for number, block in enumerate(plan.blocks) if starts.is_new(block)}
     delicate = {
-        number: 0.0 if chosen else _JITTER for number in new if not plan.is_conjugate(number)
+        number: 0.0 if chosen else JITTER for number in new if not plan.is_conjugate(number)
     }
     sides = (side for bound in plan.pieces if bound.product for side in bound.product[1:])
     jitters = delicate | {
-        number: _PRODUCT_JITTER
+        number: PRODUCT_JITTER
         for side in sides
         for number in new.intersection(side.vectors.designs)
         # Equal columns would stay equal, whoever chose them.
@@ -191,7 +188,10 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
     if gaussians := {
         n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in UNCONSTRAINED
     }:
-        estimate = _narrowed(estimate, starts, gaussians)
+        estimate = narrowed(
+            estimate,
+            lambda sd: {n: starts.factor(plan.blocks[n], sd, x) for n, x in gaussians.items()},
+        )
     for number in () if chosen else gaussians:
         if plan.blocks[number].structure == "dual":
             estimate = _at_prior(estimate, number)

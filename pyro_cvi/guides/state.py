@@ -16,6 +16,7 @@ from pyro_cvi.guides.prototype import InitLocFn, in_batch, run_prototype
 from pyro_cvi.guides.rows import full_block, has_rows, is_subsampled, put_rows, take_rows
 from pyro_cvi.guides.start import Starts, starting_estimate
 from pyro_cvi.guides.storage import Storage
+from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import FACTORS, UNCONSTRAINED, Block
 from pyro_cvi.planning.plan import Options, Plan
@@ -195,7 +196,7 @@ class State:
         return Record(whole, starts.factor(whole))
 
     @torch.no_grad()
-    def keep(self, estimate: Estimate, fitted: bool = True) -> None:
+    def keep(self, estimate: Estimate, fitted: bool = True) -> bool:
         """Make the estimate's q the guide's."""
         plan, storage, held = estimate.plan, self.storage, self.storage.fields()
         records = _records(estimate)
@@ -224,6 +225,17 @@ class State:
             name: each for name, each in plan.trace.latents.items() if not each.is_hidden
         }
         self.knowledge.fitted |= fitted
+        return True
+
+    def opening(self, estimate: Estimate) -> None:
+        """``estimate`` has chosen the start."""
+
+    def has_changed(self, estimate: Estimate) -> bool:
+        """Other data asks for another posterior, unless it is scaled as a minibatch."""
+        return False
+
+    def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor:
+        return parameters.gradient(estimate)
 
 
 def _stored_fields(record: Record) -> dict[str, Tensor]:

@@ -22,7 +22,7 @@ class _Moments:
     rate: Tensor
     steps: int
 
-    def after(self, gradient: Tensor) -> "_Moments":
+    def after(self, gradient: Tensor, adapts: bool) -> "_Moments":
         agreement = torch.cosine_similarity(
             self.direction.reshape(-1), gradient.reshape(-1), 0, 1e-30
         )
@@ -30,7 +30,7 @@ class _Moments:
         return _Moments(
             self.mean.lerp(gradient, max(1 / steps, 1 - _MOMENTUM)),
             self.square.lerp(gradient.square(), max(1 / steps, 1 - _SMOOTHING)),
-            self.rate * (_ADAPTATION * agreement).exp(),
+            self.rate * (_ADAPTATION * agreement).exp() if adapts else self.rate,
             steps,
         )
 
@@ -43,11 +43,12 @@ class _Moments:
 class Adam:
     moments: Mapping[str, _Moments] = field(default_factory=dict)
 
-    def after(self, gradients: Mapping[str, Tensor]) -> "Adam":
+    def after(self, gradients: Mapping[str, Tensor], adapts: bool) -> "Adam":
+        """Rates that went on adapting would undo the schedule's cuts."""
         moments = dict(self.moments)
         for name, gradient in gradients.items():
             if name in moments and moments[name].mean.shape == gradient.shape:
-                moments[name] = moments[name].after(gradient)
+                moments[name] = moments[name].after(gradient, adapts)
             else:
                 rate = gradient.new_full((), _FIRST_RATE / max(1, gradient.numel()) ** 0.25)
                 moments[name] = _Moments(gradient, gradient.square(), rate, 1)

@@ -44,12 +44,42 @@ class Learning:
 Outcome = tuple[float, Estimate, Control, Learning]
 
 
+def _optimize(parameters: Parameters, gradient: Tensor, optim: Any) -> None:
+    leaves = list(parameters.tensors.values())
+    for leaf, share in zip(leaves, parameters.split(-gradient).values(), strict=True):
+        leaf.grad = share.to(leaf) if leaf.grad is None else leaf.grad + share.to(leaf)
+    try:
+        optim(leaves)
+    finally:
+        zero_grads(leaves)
+
+
+def noisy_update(
+    parameters: Parameters, gradient: Tensor, optim: Any, control: Control, learning: Learning
+) -> tuple[Control, Learning]:
+    """One step of the user's optimizer or of ours, which the schedule is told of."""
+    start = parameters.read()
+    if optim is None:
+        shares, ceiling = parameters.split(gradient), control.schedule.ceiling
+        learning = replace(
+            learning, adam=learning.adam.after(shares, not control.schedule.is_cutting)
+        )
+        parameters.write(start + ceiling * parameters.flat(learning.adam.moves()))
+        scatter = ceiling * learning.adam.scatter(shares)
+    else:
+        _optimize(parameters, gradient, optim)
+        scatter = gradient.new_zeros(())
+    pull = Pull(gradient, gradient.square(), parameters.read() - start, scatter)
+    return replace(control, schedule=control.schedule.pulled(pull)), learning
+
+
 @dataclass(frozen=True)
 class Learner:
     settings: Settings
     optim: Any
     retrace: Callable[[Collection[str]], Trace]  # with these parameters as latents
     replan: Callable[[Estimate], Estimate]  # the same q, under the parameters' present values
+    gradient: Callable[[Parameters, Estimate], Tensor]  # of the ELBO, where there is noise
 
     def step(
         self, estimate: Estimate, control: Control, learning: Learning, minibatch: bool
@@ -67,18 +97,8 @@ class Learner:
                 n: x for n, (block, x) in enumerate(blocks) if minibatch and not block.is_local
             }
             loss, estimate, control = advance(estimate, control, self.settings, minibatch)
-            start, gradient = parameters.read(), parameters.gradient(estimate.replace(unseen))
-            if self.optim is None:
-                shares, ceiling = parameters.split(gradient), control.schedule.ceiling
-                learning = replace(learning, adam=learning.adam.after(shares))
-                parameters.write(start + ceiling * parameters.flat(learning.adam.moves()))
-                scatter = ceiling * learning.adam.scatter(shares)
-            else:
-                self._optimize(parameters, gradient)
-                scatter = gradient.new_zeros(())
-            if minibatch or estimate.sampled:
-                pull = Pull(gradient, gradient.square(), parameters.read() - start, scatter)
-                control = replace(control, schedule=control.schedule.pulled(pull))
+            gradient = self.gradient(parameters, estimate.replace(unseen))
+            control, learning = noisy_update(parameters, gradient, self.optim, control, learning)
             if minibatch:
                 return loss, estimate, control, learning
             moved = followed(estimate, self.replan(estimate))
@@ -88,15 +108,6 @@ class Learner:
             control = replace(control.forgetting_iterates(), converged=still)
             learning = replace(learning, losses=losses)
         return loss, moved, control, learning
-
-    def _optimize(self, parameters: Parameters, gradient: Tensor) -> None:
-        leaves = list(parameters.tensors.values())
-        for leaf, share in zip(leaves, parameters.split(-gradient).values(), strict=True):
-            leaf.grad = share.to(leaf) if leaf.grad is None else leaf.grad + share.to(leaf)
-        try:
-            self.optim(leaves)
-        finally:
-            zero_grads(leaves)
 
     def _settled(
         self, estimate: Estimate, control: Control, decrement: float

@@ -67,9 +67,11 @@ class Parameters:
             if not elbo.requires_grad:
                 return self.flat({})
             found = torch.autograd.grad(elbo, leaves, retain_graph=True, materialize_grads=True)
-        shares = dict(zip(self.tensors, found, strict=True))
-        if not (gradient := self.flat(shares)).isfinite().all():
-            name = next(name for name, share in shares.items() if not share.isfinite().all())
+        return self.checked(self.flat(dict(zip(self.tensors, found, strict=True))))
+
+    def checked(self, gradient: Tensor) -> Tensor:
+        if not gradient.sum().isfinite():
+            name = next(name for name, x in self.split(gradient).items() if not x.sum().isfinite())
             raise NumericalError(
                 f"The gradient for the parameter '{name}' is not finite. Look for NaN in the data, "
                 "and for sqrt, log or division at zero, such as a distance from a point to itself."

@@ -61,11 +61,13 @@ def discrete_blocks(grouping: Grouping) -> Iterator[Block]:
         plain = drawn.isdisjoint(names) and not any(latent.is_hidden for latent in block.latents)
         if not own:
             # The sites of a sequential plate are one batch, as those of a vectorized one are.
-            alike = block.latents[0].states, neighbours[leader]
+            latent = block.latents[0]
+            alike = latent.states, latent.scale, neighbours[leader]
             batches.setdefault(alike if plain and not block.is_local else leader, []).append(leader)
             continue
         uniform = len({(latent.states, rows_of(latent)) for latent in block.latents}) == 1
         chained = plain and uniform and grouping.options.covariance != "diagonal"
+        chained &= grouping.options.structures.keys().isdisjoint(names)
         if chained and (previous := _previous_units(block, own)) is not None:
             yield replace(block, structure="chain", pattern=previous)
         else:

@@ -17,6 +17,7 @@ from pyro_cvi.planning.blocks import (
     CATEGORICAL,
     GAMMA_POWERS,
     GAUSSIAN,
+    POINT,
     UNCONSTRAINED,
     WISHART,
     Block,
@@ -36,6 +37,7 @@ from pyro_cvi.planning.suitability import (
 )
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.supports import SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Term, Trace
 
 # Up to this many coordinates that meet in a sampled term gain more from their correlations, in
@@ -54,7 +56,12 @@ class SplitTerm:
 
 def rows_of(latent: Latent) -> Hashable:
     """Latents can share a factor only if the same minibatch selects their rows."""
-    return latent.is_local, latent.repeats, *(id(each.rows) for each in latent.subsamples)
+    return (
+        latent.is_local,
+        latent.repeats,
+        latent.tempering,
+        *(id(each.rows) for each in latent.subsamples),
+    )
 
 
 class Grouping:
@@ -64,9 +71,13 @@ class Grouping:
         for block in fixed or ():
             self.forced.update(dict.fromkeys(block.names, block.family))
         self.own_families = options.covariance != "full" and not trace.escape
+        for name in options.points:  # probabilities have EM's step, if every term suits it
+            if not self.own_families or trace.latents[name].kind not in (UNIT, SIMPLEX):
+                self.forced[name] = POINT
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
         rebased = any(block.bases for block in fixed) if fixed else options.covariance != "diagonal"
+        rebased &= not options.structures
         gaussians = [name for name, family in self.families.items() if family == GAUSSIAN]
         self.bases, self.based_forms = choose_bases(trace, gaussians) if rebased else ({}, {})
         self.split_terms()
@@ -106,7 +117,8 @@ class Grouping:
 
     def kind(self, name: str) -> Hashable:
         family = self.families[name]
-        return (family, rows_of(self.trace.latents[name])) if family in UNCONSTRAINED else None
+        joins = family in UNCONSTRAINED and self.options.structures.get(name) in (None, "diagonal")
+        return (family, rows_of(self.trace.latents[name])) if joins else None
 
     def sampled_sets(self) -> list[frozenset[str]]:
         """The latents that meet in each sampled piece."""
@@ -128,6 +140,9 @@ class Grouping:
         whitened = [name for name, basis in self.bases.items() if isinstance(basis, Whitening)]
         pieces, sampled = list(self.pieces()), self.sampled_sets()
         join_latents(partition, self.trace.latents, self.kind, pieces, sampled, whitened)
+        # They stay diagonal, and one block takes one evaluation of the term where each would.
+        for names in sampled if self.options.structures else ():
+            partition.join((x for x in names if self.families[x] == GAUSSIAN), self.kind)
 
     def integrate(self) -> bool:
         """Put cubatures in the place of draws where they serve, and say if any did."""
@@ -149,7 +164,8 @@ class Grouping:
         """The split with its opaque pieces integrated given a few latents, in one dense block."""
         names = frozenset().union(*(piece.node.latents for piece in split.pieces if piece.node))
         latents, leaders = self.trace.latents, set(map(self.partition.leader, names))
-        if not names or self.options.expectation != "auto" or self.trace.escape:
+        options = self.options
+        if not names or options.expectation != "auto" or options.structures or self.trace.escape:
             return None
         if any(self.families[name] != GAUSSIAN or latents[name].is_local for name in names):
             return None
@@ -166,6 +182,8 @@ class Grouping:
         for entry in self.terms:
             for piece in entry.split.pieces:
                 unsuited |= misused(piece, families, self.statistics)
+                if piece.body is not Body.LINEAR:
+                    unsuited |= piece.body_latents & self.options.points
                 if (
                     piece.body in (Body.KERNEL, Body.OPAQUE)
                     and entry.term.site in piece.body_latents
@@ -189,11 +207,11 @@ class Grouping:
         unsuited = {
             name
             for name in unsuited - self.forced.keys()
-            if families[name] not in (GAUSSIAN, CATEGORICAL)
+            if families[name] not in (*UNCONSTRAINED, CATEGORICAL)
         }
         changes_forms = any(families[name] not in GAMMA_POWERS for name in unsuited)
         self.demoted |= unsuited
-        families.update(dict.fromkeys(unsuited, GAUSSIAN))
+        families.update({x: POINT if x in self.options.points else GAUSSIAN for x in unsuited})
         if changes_forms:
             self.split_terms()
         return bool(unsuited)

@@ -27,6 +27,9 @@ class Options:
     families: Mapping[str, str] = field(default_factory=dict)
     covariance: str = "auto"
     expectation: str = "auto"
+    # For a guide of the user's: the structure that it gives each site, and its point estimates.
+    structures: Mapping[str, str] = field(default_factory=dict)
+    points: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,7 @@ class Plan:
     handling: dict[str, tuple[str, str]]  # the kind of each site, and the reason for it
     ties: dict[int, Tie]  # by the number of the Gaussian block
     expectation: str = "auto"
+    placeholders: frozenset[str] = frozenset()  # the sites whose masked elements have one
 
     @cached_property
     def is_one_step(self) -> bool:

@@ -1,6 +1,7 @@
 """Make the plan for one trace."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,13 +9,14 @@ from torch import Tensor
 from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
 from pyro_cvi.forms.pieces import Piece
 from pyro_cvi.planning.binding import Binder
-from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN, WISHART, Block
+from pyro_cvi.planning.blocks import WISHART, Block
 from pyro_cvi.planning.fusion import fuse
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import Options, Plan, Tie
 from pyro_cvi.planning.reasons import closed_handling
 from pyro_cvi.planning.structures import choose_blocks
 from pyro_cvi.planning.ties import FoundTie, find_ties
+from pyro_cvi.planning.unread import check_all_read, needed_placeholders
 from pyro_cvi.tracing.trace import Trace
 
 
@@ -31,31 +33,12 @@ def _check(trace: Trace, options: Options) -> None:
         )
 
 
-def _check_all_read(name: str, grouping: Grouping) -> None:
-    reads = grouping.trace.workspace.zeros(grouping.trace.latents[name].size)
-    pieces = (
-        p for entry in grouping.terms if not entry.term.is_jacobian for p in entry.split.pieces
-    )
-    for form in (
-        form for piece in pieces for form in (piece.exponent, *piece.body_forms()) if form
-    ):
-        for part in form.parts:
-            if part.latent == name:
-                index, coef = torch.broadcast_tensors(part.index, part.coef)
-                reads.index_add_(0, index.reshape(-1), coef.abs().reshape(-1))
-    if not reads.all():
-        raise UnsupportedError(
-            f"A mask leaves some elements of latent site '{name}' in no log-density, so they have "
-            "no posterior. Mask only observations: in place of obs_mask=, use poutine.mask."
-        )
-
-
 def _handling(grouping: Grouping) -> dict[str, tuple[str, str]]:
     trace = grouping.trace
     pieces: dict[str, list[Piece]] = {site: [] for site in trace.roles}
     reasons = dict.fromkeys(trace.untraced_sites, f"the model {trace.escape}")
     for entry in grouping.terms:
-        pieces[entry.term.site] += entry.split.pieces
+        pieces.setdefault(entry.term.site, []).extend(entry.split.pieces)
         if entry.sampled_reason:
             reasons[entry.term.site] = entry.sampled_reason
     return {
@@ -84,15 +67,16 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
     """Plan the trace; with ``fixed``, for a q whose blocks are already given."""
     _check(trace, options)
     grouping = Grouping(trace, options, fixed)
-    sampled = grouping.sampled_latents()
-    for name in trace.masked:
-        if name not in sampled and grouping.families[name] in (GAUSSIAN, *GAMMA_POWERS):
-            _check_all_read(name, grouping)
-    for name in sampled:
+    if idle := frozenset(needed_placeholders(grouping) if trace.placeholders else ()):
+        terms = (term for site, own in trace.placeholders.items() if site in idle for term in own)
+        grouping = Grouping(replace(trace, terms=[*trace.terms, *terms]), options, fixed)
+    check_all_read(grouping)
+    for name in grouping.sampled_latents():
         if grouping.families[name] == WISHART:
             raise UnsupportedError(
                 f"families= gives site '{name}' a Wishart, but a term is not conjugate in it. "
-                "Remove it from families=, and it is fitted as a Gaussian in unconstrained space."
+                "Remove it from families=, and it is fitted as a Gaussian in unconstrained space.",
+                name,
             )
     if fixed and {name for block in fixed for name in block.bases} != grouping.bases.keys():
         raise UnsupportedError("These blocks are held in coordinates that the model does not give.")
@@ -116,4 +100,5 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         _handling(grouping),
         _ties(ties, binder),
         options.expectation,
+        idle,
     )

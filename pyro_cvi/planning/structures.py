@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece
 from pyro_cvi.gaussian.bases import RunningSums
@@ -159,10 +160,30 @@ def _suits_dual(block: Block, pattern: _Pattern, trace: Trace) -> bool:
     )
 
 
+def _prescribed(block: Block, pattern: _Pattern, structure: str, device: torch.device) -> Block:
+    """The block as the user's guide has it. Any but a diagonal one is a single site."""
+    if structure == "diagonal":
+        return block
+    length = block.latents[0].free_shape[-1]
+    if length < block.size and not pattern.sampled:
+        members = torch.arange(block.size, device=device).reshape(-1, length)
+        sparsity = Sparsity.of(block, pattern.couplings, device)
+        if not sparsity.hubs.any() and keeps_apart(members, sparsity):
+            return replace(block, structure="blocks", pattern=members)
+    costly = pattern.sampled or structure == "low-rank"
+    if block.size > (limit := MAX_SAMPLED_DENSE if costly else max(length, MAX_DENSE // 2)):
+        raise UnsupportedError(
+            f"has {block.size} coordinates, more than the {limit} of a dense step", block.names[0]
+        )
+    return replace(block, structure="dense")
+
+
 def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Block]:
     """The block, given as diagonal, with the structure that keeps its correlations."""
     covariance, trace = grouping.options.covariance, grouping.trace
     gaussian, size = block.family == GAUSSIAN, block.size
+    if gaussian and (structure := grouping.options.structures.get(block.names[0])):
+        return [_prescribed(block, pattern, structure, trace.workspace.device)]
     if covariance == "diagonal" and gaussian:
         return [block]
     if not block.is_local and (

@@ -78,7 +78,13 @@ def _wishart_tie(
 def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
     """The tie of each Gaussian latent that has one. Those tied to one Gamma are joined."""
     latents, families, partition = grouping.trace.latents, grouping.families, grouping.partition
-    if grouping.options.covariance != "auto" or grouping.trace.escape or grouping.fixed:
+    options = grouping.options
+    if (
+        options.covariance != "auto"
+        or options.structures
+        or grouping.trace.escape
+        or grouping.fixed
+    ):
         return {}
     touching: dict[str, list[Piece]] = {}
     irregular = {name for name, latent in latents.items() if latent.is_local or latent.is_auxiliary}

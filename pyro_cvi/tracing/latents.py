@@ -14,7 +14,7 @@ from torch.distributions import Distribution, Transform, constraints
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Shape
-from pyro_cvi.tracing.supports import DISCRETE, POSITIVE, REAL, SIMPLEX, bijection, kind_of
+from pyro_cvi.tracing.supports import DISCRETE, POSITIVE, REAL, SIMPLEX, bare, bijection, kind_of
 from pyro_cvi.tracing.symbolic import traced
 
 Site = Any  # a Pyro message
@@ -47,6 +47,8 @@ class Latent:
     # Set for the component of a mixture that the model sums out: the weight of each element.
     hidden_weight: Tensor | float | None = None
     is_auxiliary: bool = False  # q holds it, but the model has no site for it
+    tempering: float = 1.0  # poutine.scale on its site in the user's guide
+    is_transient: bool = False  # its q is that of the rows at hand, though no plate says so
 
     @property
     def size(self) -> int:
@@ -75,13 +77,14 @@ class Latent:
 
     @property
     def scale(self) -> float:
-        """How many rows each row of the batch stands for."""
-        return self.repeats * math.prod(each.full_size / len(each.rows) for each in self.subsamples)
+        """The weight of its entropy: as a rule, how many rows each row of the batch stands for."""
+        rows = math.prod(each.full_size / len(each.rows) for each in self.subsamples)
+        return self.tempering * self.repeats * rows
 
     @property
     def is_local(self) -> bool:
         """Whether the rows at hand tell all there is to know about it."""
-        return bool(self.subsamples) or self.repeats > 1 or self.is_hidden
+        return bool(self.subsamples) or self.repeats > 1 or self.is_hidden or self.is_transient
 
     @cached_property
     def full(self) -> "Latent":
@@ -165,10 +168,7 @@ def note_subsample(site: Site, rows: dict[str, Tensor]) -> None:
 
 
 def bare_support(site: Site) -> constraints.Constraint:
-    support = site["fn"].support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
+    return bare(site["fn"].support)
 
 
 def _distributions(distribution: Distribution) -> Iterator[Distribution]:

@@ -25,8 +25,8 @@ def _moves_one_tensor(node: Node) -> bool:
 
 
 def is_positive(node: Node) -> bool:
-    while _moves_one_tensor(node):
-        node = node.parents[0]
+    while _moves_one_tensor(node) or _beside(node, Op.ADD, 0) or _beside(node, Op.MUL, 1):
+        node = node.parents[0]  # as torch's bijection onto the positive numbers is spelled
     return node.meaning.op is Op.EXP
 
 

@@ -22,17 +22,23 @@ class Parameter:
         return transform_to(self.constraint)
 
 
-def describe_parameter(site: Site) -> Parameter | None:
-    """None if the site's value is not learnable."""
+def leaf_of(site: Site) -> Tensor | None:
+    """The unconstrained tensor of a param statement, or None if it is not learnable."""
     value = site["value"]
     if not isinstance(value, Tensor):
         return None
     leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-    if leaf is None or not leaf.requires_grad or not leaf.is_leaf:
+    return leaf if leaf is not None and leaf.requires_grad and leaf.is_leaf else None
+
+
+def constraint_of(site: Site) -> constraints.Constraint | None:
+    return pyro.get_param_store()._constraints.get(site["name"], site["kwargs"].get("constraint"))
+
+
+def describe_parameter(site: Site) -> Parameter | None:
+    if (leaf := leaf_of(site)) is None:
         return None
-    constraint = pyro.get_param_store()._constraints.get(
-        site["name"], site["kwargs"].get("constraint")
-    )
+    value, constraint = site["value"], constraint_of(site)
     plain = constraint is not None and kind_of(constraint) in (REAL, POSITIVE, UNIT, SIMPLEX)
     whole = value.shape == leaf.shape and not isinstance(value, nn.Parameter)
     return Parameter(leaf, value.detach(), constraint if plain and whole else None)

@@ -31,6 +31,7 @@ class Program:
     create_plates: Callable[..., Any] | None = None
     max_plate_nesting: float = math.inf
     batches: Batches | None = None
+    checks_unmasked: bool = False  # in place of torch's validation
 
     def __call__(self) -> None:
         model = self.model

@@ -56,6 +56,13 @@ def _bound_is(support: constraints.Constraint, name: str, number: float) -> bool
     )
 
 
+def bare(support: constraints.Constraint) -> constraints.Constraint:
+    """Without the wrappers that only count event axes."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
 def kind_of(support: constraints.Constraint) -> str:
     for kind, example in (
         (REAL, constraints.real),

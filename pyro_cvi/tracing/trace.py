@@ -1,7 +1,7 @@
 """Run the model once on symbolic latents and collect one term per log-density."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_cvi.errors import UnsupportedError
-from pyro_cvi.numerics import Workspace
+from pyro_cvi.numerics import Workspace, broadcast_shapes
 from pyro_cvi.tracing.densities import CorrelatedPrior, Densities
 from pyro_cvi.tracing.graph import Node, call_node
 from pyro_cvi.tracing.latents import (
@@ -23,17 +23,26 @@ from pyro_cvi.tracing.latents import (
     mark_full_plate,
     note_subsample,
 )
+from pyro_cvi.tracing.missing import check_unmasked, fill_masked, is_masked, with_valid_value
 from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
 from pyro_cvi.tracing.operations import Meaning, Op
 from pyro_cvi.tracing.parameters import Parameter, as_latent, describe_parameter
+from pyro_cvi.tracing.placeholders import standard_normal, where_masked
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.tracing.program import Program, log_density
+from pyro_cvi.tracing.randomness import has_drawn, random_state
 from pyro_cvi.tracing.state_space import hidden_states, joint_log_prob
 from pyro_cvi.tracing.symbolic import Symbolic, concrete, traced
 from pyro_cvi.tracing.tape import Tape
 
 # The unconstrained value at which to run the model for a latent.
 Point = Callable[[Latent], Tensor]
+
+# Keys in a site's ``infer``, by which a program that includes a guide speaks to the tracer.
+DECLARED = "_cvi_declared"  # the site's latent, and the point at which to run it
+GUIDED = "_cvi_guided"  # the site is the guide's, and only declares a latent
+PLACEHOLDER = "_cvi_placeholder"  # the distribution of masked elements
+GUIDE_ROLE = "_cvi_guide"  # the site is a factor for a log-density of the guide
 
 
 @dataclass(frozen=True)
@@ -59,12 +68,19 @@ class Trace:
     correlated: dict[str, CorrelatedPrior] = field(default_factory=dict)
     parameters: dict[str, Parameter] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)  # every site, in order
-    masked: list[str] = field(default_factory=list)  # latents whose prior may skip elements
+    # For the elements of a latent that a mask leaves out of its prior, if they are needed.
+    placeholders: dict[str, list[Term]] = field(default_factory=dict)
+    differentiable: list[Tensor] = field(default_factory=list)  # of all that the terms are made of
     terms: list[Term] = field(default_factory=list)
     escape: str | None = None  # why some sites have no term, and are found by running the model
     random: bool = False  # another run with the same arguments would differ
     scaled: bool = False  # an observation stands for several, as in a minibatch
+    has_masks: bool = False
     workspace: Workspace = Workspace(torch.device("cpu"))
+
+    @property
+    def is_batch(self) -> bool:
+        return self.random or self.scaled or bool(self.rows)
 
     @property
     def untraced_sites(self) -> list[str]:
@@ -72,8 +88,11 @@ class Trace:
         return [site for site in self.roles if site not in known]
 
 
-def _role(site: Site) -> str:
+def role_of(site: Site) -> str:
+    """Of a site that is not latent."""
     infer = site["infer"] or {}
+    if GUIDE_ROLE in infer:
+        return GUIDE_ROLE
     if infer.get("_deterministic"):
         return "deterministic"
     return "factor" if infer.get("is_auxiliary") else "observed"
@@ -92,6 +111,7 @@ class _Tracer(Messenger):
         self.tape.escape = escape
         self.owners: dict[Node, Latent] = {}
         self.densities = Densities(self.owners)
+        self.results: dict[Node, Tensor] = {}  # of the terms
 
     def _pyro_post_param(self, site: Site) -> None:
         name = site["name"]
@@ -107,7 +127,9 @@ class _Tracer(Messenger):
     def _pyro_sample(self, site: Site) -> None:
         mark_full_plate(site)
         if is_latent(site):
-            value = self.declare(describe_latent(site, self.trace.program.example, self.trace.rows))
+            latent, point = site["infer"].get(DECLARED, (None, None))
+            latent = latent or describe_latent(site, self.trace.program.example, self.trace.rows)
+            value = self.declare(latent, point)
             site["value"] = value if self.symbolic else value.concrete
 
     def declare(self, latent: Latent, point: Tensor | None = None) -> Any:
@@ -135,7 +157,7 @@ class _Tracer(Messenger):
                 for output, result in enumerate(latent.constrain_with_jacobian(free.concrete))
             )
             self.trace.mixed[latent.name] = (value.node, jacobian.node)
-        jacobian = jacobian * latent.scale if latent.subsamples else jacobian
+        jacobian = jacobian * latent.scale if latent.scale != 1 else jacobian
         self.trace.terms.append(Term(latent.name, _expression(jacobian), is_jacobian=True))
         return value
 
@@ -152,20 +174,49 @@ class _Tracer(Messenger):
             note_subsample(site, trace.rows)
             trace.plate_sizes[name] = site["fn"].size
             return
+        if GUIDED in site["infer"]:
+            return
         trace.program.check_unique(site, trace.roles)
-        trace.roles[name] = "latent" if name in trace.latents else _role(site)
+        trace.roles[name] = "latent" if name in trace.latents else role_of(site)
+        if trace.program.checks_unmasked:
+            check_unmasked(site)
+        trace.has_masks |= is_masked(site)
+        site = with_valid_value(site)
         log_prob = functools.partial(self.log_prob, site)
         density = log_density(site, log_prob, trace.program.max_plate_nesting)
         if density.device.type != "cpu":
             trace.workspace = Workspace(density.device)
-        if trace.roles[name] == "latent" and isinstance(site["mask"], Tensor):
-            trace.masked.append(name)
-        if trace.roles[name] != "latent":
+        if density.requires_grad:
+            trace.differentiable.append(getattr(density, "example", density))
+        if not site["is_observed"] and traced(site["value"]) and isinstance(site["mask"], Tensor):
+            trace.placeholders |= {name: terms} if (terms := self.placeholder(site)) else {}
+        if site["is_observed"]:
             trace.scaled |= isinstance(site["scale"], (int, float)) and site["scale"] > 1
         if self.tape.escape is None:
-            trace.terms.append(Term(name, _expression(density)))
+            trace.terms.append(Term(name, node := _expression(density)))
+            self.results |= {node: density} if isinstance(node, Node) else {}
             if name in self.densities.correlated:
                 trace.correlated[name] = self.densities.correlated[name]
+
+    def placeholder(self, site: Site) -> list[Term]:
+        name, latent = site["name"], self.trace.latents.get(site["name"])
+        batch, given = site["fn"].batch_shape, site["infer"].get(PLACEHOLDER)
+        if broadcast_shapes(site["mask"].shape, batch) != tuple(batch) or self.tape.escape:
+            return []
+        if given is not None:
+            parts: Sequence[Tensor] = [self.densities.log_prob(given, site["value"])]
+        elif site["fn"].support.is_discrete:
+            return []  # under the mask its q is uniform
+        else:
+            points, sources = self.trace.points, self.trace.sources
+            free = Symbolic(points[name], sources[name], self.tape) if latent else None
+            parts = standard_normal(site, free)
+        scale = latent.scale if latent else site["scale"]
+        # A point estimate has no density, so it does without the normalizer as without a Jacobian.
+        return [
+            Term(name, _expression(where_masked(site, part, scale)), bool(number and latent))
+            for number, part in enumerate(parts)
+        ]
 
     def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
         latent = None if self.tape.escape else self.trace.latents.get(site["name"])
@@ -193,16 +244,11 @@ def _expression(tensor: Any) -> Node | Tensor:
     return tensor.node if traced(tensor) else concrete(tensor)
 
 
-def _random_state() -> list[Tensor]:
-    states = [torch.get_rng_state()]
-    return states + torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else states
-
-
 def _run(
     program: Program, point: Point, promoted: Collection[str], escape: str | None = None
 ) -> tuple[Trace, Tape]:
     tracer = _Tracer(program, point, escape, promoted)
-    before = _random_state()
+    before = random_state()
     try:
         with tracer, torch.enable_grad():
             program()
@@ -210,8 +256,11 @@ def _run(
         tracer.tape.recording = False
     trace = tracer.trace
     trace.escape = tracer.tape.escape
+    if trace.has_masks:
+        fill_masked(tracer.results)
     chose_batches = bool(program.batches and program.batches.chosen)
-    trace.random = chose_batches or not all(map(torch.equal, before, _random_state()))
+    trace.random = chose_batches or has_drawn(before)
+    trace.differentiable += [tensor for tensor in tracer.tape.constants if tensor.requires_grad]
     return trace, tracer.tape
 
 
@@ -230,7 +279,9 @@ def _is_repeated(trace: Trace, tape: Tape, point: Point) -> bool:
     )
 
 
-def trace_model(program: Program, point: Point, promoted: Collection[str] = ()) -> Trace:
+def trace_model(
+    program: Program, point: Point, promoted: Collection[str] = (), checks_draws: bool = True
+) -> Trace:
     """Trace the model. What cannot be recorded is left to be found by running it again.
 
     The ``promoted`` parameters are traced as latents without a prior.
@@ -243,7 +294,8 @@ def trace_model(program: Program, point: Point, promoted: Collection[str] = ()) 
         escape = f"fails on symbolic tensors ({type(error).__name__})"
     else:
         if tape.constants_intact():
-            if trace.random and trace.parameters and not (trace.escape or trace.rows or promoted):
+            in_doubt = checks_draws and trace.random and trace.parameters
+            if in_doubt and not (trace.escape or trace.rows or promoted):
                 trace.random = not _is_repeated(trace, tape, point)
             return trace
         escape = "overwrites a tensor that it has already combined with a latent"

@@ -18,7 +18,7 @@ from pyro_cvi.updates.schedule import NoiseSchedule
 _MAX_DRAW_ATTEMPTS = 3
 _MAX_LOCAL_SWEEPS = 20
 _LOCAL_SLACK = 100  # on tol², for each coordinate of the local latents
-_COSTLY_SLACK = 10  # on tol
+COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
 
@@ -85,7 +85,7 @@ def _noisy_step(
     large = (
         sum(before.plan.blocks[n].free_size for n in before.plan.sampled_blocks) > MAX_SAMPLED_DENSE
     )
-    tolerance = settings.tol * (_COSTLY_SLACK if minibatch or large else 1)
+    tolerance = settings.tol * (COSTLY_SLACK if minibatch or large else 1)
     pairs = used, 0 if minibatch else most  # more draws would not quiet a minibatch
     schedule = control.schedule.observe(
         before.factors, after.factors, before.loss(), moves, pairs, tolerance
@@ -183,7 +183,9 @@ def advance(
     if callable(step_size):
         step_size = checked_rate(step_size(control.steps), f"step_size({control.steps})")
     before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
-    if before.sampled or minibatch:
+    noisy = bool(before.sampled or minibatch)
+    control = control.forgetting_iterates() if noisy else replace(control, schedule=NoiseSchedule())
+    if noisy:
         after, moves, control = _noisy_step(before, control, settings, step_size, minibatch)
     elif not step_size and not _has_local_optima(before.plan) and not before.plan.ties:
         after, moves, control = _accelerated_step(before, control, settings)

@@ -33,6 +33,8 @@ class Settings:
     num_samples: int | None
     num_particles: int
     tol: float
+    expectation: str = "auto"
+    max_steps: int | None = None
 
 
 @dataclass(frozen=True)

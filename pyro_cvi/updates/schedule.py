@@ -68,6 +68,11 @@ class NoiseSchedule:
     last_spread: float = math.inf  # as the last settled window's own displacement measured that
     window: Window = Window()
 
+    @property
+    def is_cutting(self) -> bool:
+        """Whether the last window had settled."""
+        return self.last_spread < math.inf
+
     def pulled(self, pull: Pull) -> "NoiseSchedule":
         """With one more step of the parameters."""
         total = self.window.pull + pull if self.window.pull else pull

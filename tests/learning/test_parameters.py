@@ -151,14 +151,15 @@ def test_the_gradient_is_that_of_the_loss(name):
     cvi, guide = make(lambda: observe(LIKELIHOODS[name](), Y), optim=pyro.optim.SGD({"lr": 0.0}))
     for _ in range(3):
         cvi.step()
-    estimate = cvi._estimate(program := cvi._program((), {}))
+    engine = cvi._driver.engine
+    estimate = engine.estimate(program := cvi._program((), {}))
     parameters = Parameters.of(estimate.plan.trace)
     start, gradient, differences = parameters.read(), parameters.gradient(estimate), []
     for unit in 1e-4 * torch.eye(len(start)):
         losses = []
         for sign in (1, -1):
             parameters.write(start + sign * unit)
-            losses.append(cvi._loss(guide._state.carried(estimate, cvi._plan(program))))
+            losses.append(engine.loss(guide._state.carried(estimate, engine.plan(program))))
         differences.append((losses[1] - losses[0]) / 2e-4)
     assert_close(gradient, differences, atol=2e-3, rtol=1e-3)
     assert gradient.abs().max() > 1e-2

@@ -1,0 +1,1 @@
+"""Update the parameters of a guide that the user already has."""

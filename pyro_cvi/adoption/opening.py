@@ -1,0 +1,45 @@
+"""The first step's start: the guide's own q, unless only SVI's noise would get it going."""
+
+from collections.abc import Collection
+from functools import partial
+
+import torch
+
+from pyro_cvi.families.factor import Factor
+from pyro_cvi.gaussian.base import Gaussian
+from pyro_cvi.gaussian.point import Point
+from pyro_cvi.guides.seeding import break_symmetry
+from pyro_cvi.guides.start import JITTER, PRODUCT_JITTER, START_SD, narrowed
+from pyro_cvi.messages.estimate import Estimate
+
+
+def _start(estimate: Estimate, jitters: dict[int, float], number: int, sd: float) -> Factor:
+    """The factor, no wider than ``sd``, and with its mean moved by its jitter in such sds."""
+    factor = estimate.factors[number]
+    own = factor.metric if isinstance(factor, Point) else factor
+    assert isinstance(own, Gaussian)
+    own = own.rescaled((own.marginal_variance.sqrt() / sd).clamp(min=1))
+    generator = torch.Generator().manual_seed(number)
+    noise = torch.randn(own.size, generator=generator, device="cpu", dtype=torch.float32)
+    own.mean = own.mean + jitters[number] * sd * noise.to(own.mean)
+    return type(factor)(own) if isinstance(factor, Point) else own
+
+
+def opened(estimate: Estimate, new: Collection[int]) -> Estimate:
+    """Narrow what overflows, and move what is symmetric apart, among the ``new`` blocks."""
+    plan, factors = estimate.plan, estimate.factors
+    sides = (side for bound in plan.pieces if bound.product for side in bound.product[1:])
+    products = {number for side in sides for number in side.vectors.designs}
+    jitters = {}
+    for number in (n for n in new if isinstance(factors[n], (Gaussian, Point))):
+        mean = factors[number].mean
+        if number in products and (mean == mean[0]).all():
+            jitters[number] = PRODUCT_JITTER
+        elif not plan.is_conjugate(number):
+            jitters[number] = 0.0 if mean.any() else JITTER
+    start = partial(_start, estimate, jitters)
+    if moved := {number: start(number, START_SD) for number, x in jitters.items() if x}:
+        estimate = estimate.replace(moved)
+    if delicate := [number for number in jitters if not plan.is_conjugate(number)]:
+        estimate = narrowed(estimate, lambda sd: {number: start(number, sd) for number in delicate})
+    return break_symmetry(estimate, new, chosen=True)

@@ -1,0 +1,207 @@
+"""The engine's side of a guide of the user's: from its parameters to an estimate, and back."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from pyro_cvi.adoption.changes import Sameness
+from pyro_cvi.adoption.factors import factor_of, values_of
+from pyro_cvi.adoption.inverses import NotAdoptable
+from pyro_cvi.adoption.joint import Joint, Run, Verdicts
+from pyro_cvi.adoption.opening import opened
+from pyro_cvi.adoption.plain import Plain
+from pyro_cvi.adoption.writing import Change, changes, commit, tied_sites
+from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.families.factor import Factor
+from pyro_cvi.guides.start import Starts
+from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.messages.opaque import OpaqueTerms
+from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, POINT, Block
+from pyro_cvi.planning.plan import Options, Plan
+from pyro_cvi.planning.planner import make_plan
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.trace import Trace, trace_model
+from pyro_cvi.updates.advance import finite_loss
+from pyro_cvi.updates.mirror import sweep
+
+
+class NothingToAdopt(Exception):
+    def __init__(self, reasons: dict[str, str], refusal: str = "") -> None:
+        super().__init__()
+        self.reasons, self.refusal = reasons, refusal
+
+
+def run_of(trace: Trace) -> Run:
+    joint = trace.program.model
+    assert isinstance(joint, Joint) and joint.run is not None
+    return joint.run
+
+
+def _leaves_behind(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
+    """All that autograd would reach from the tensors."""
+    pending, seen = [], set()
+    for tensor in tensors:
+        yield tensor
+        pending.append(tensor.grad_fn)
+    while pending:
+        if (function := pending.pop()) is not None and function not in seen:
+            seen.add(function)
+            if hasattr(function, "variable"):
+                yield function.variable
+            pending += [parent for parent, _ in function.next_functions]
+
+
+def _release_shared(run: Run, trace: Trace) -> None:
+    """A message through a site's value alone would miss every other use of its parameters."""
+    for name, parameter in tied_sites(run.readings).items():
+        run.release([name], f"shares elements of the parameter '{parameter}'")
+    read = set(map(id, _leaves_behind(trace.differentiable)))
+    for name, reading in run.readings.items():
+        for source in (slot.source for slot in reading.slots if id(slot.source.leaf) in read):
+            run.release([name], f"has the parameter '{source.name}', which other terms read too")
+
+
+class AdoptedState:
+    def __init__(self, plain: Plain) -> None:
+        self.plain, self.verdicts, self.sameness = plain, Verdicts(), Sameness()
+        self.adopted: set[str] = set()  # in any run so far
+        self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
+        self._points: dict[tuple[str, ...], Factor] = {}
+
+    @property
+    def has_sites(self) -> bool:
+        return bool(self.adopted - self.verdicts.released.keys())
+
+    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+        while True:
+            joint = Joint(self.plain.model, self.plain.guide, self.verdicts, self.plain.sums_over)
+            try:
+                trace = trace_model(replace(program, model=joint), Latent.origin, promoted, False)
+            except UnsupportedError as error:
+                raise self._refused(joint.latest, str(error)) from None
+            joint.run = run = joint.latest
+            _release_shared(run, trace)
+            if promoted and (run.refusal or run.news != Verdicts()):
+                raise UnsupportedError("With these parameters as latents, the guide is another.")
+            if run.refusal or not run.readings:
+                raise self._refused(run, run.refusal)
+            if not run.news.released and not run.news.supports:
+                break
+            self.verdicts.released |= run.news.released
+            self.verdicts.supports |= run.news.supports
+        own = {id(slot.source.leaf) for each in run.readings.values() for slot in each.slots}
+        trace.parameters = {n: x for n, x in trace.parameters.items() if id(x.leaf) not in own}
+        trace.random = run.is_random or bool(program.batches and program.batches.chosen)
+        return trace
+
+    def _refused(self, run: Run, refusal: str) -> NothingToAdopt:
+        self.adopted -= run.sites.keys()
+        return NothingToAdopt(run.loose, refusal)
+
+    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
+        run = run_of(trace)
+        options = Options(
+            {name: x.family for name, x in run.readings.items() if x.family != POINT},
+            expectation=expectation,
+            structures={name: x.structure for name, x in run.readings.items()},
+            points=frozenset(name for name, x in run.readings.items() if x.family == POINT),
+        )
+        try:
+            with torch.set_grad_enabled(bool(trace.parameters)):
+                plan = make_plan(trace, options)
+        except UnsupportedError as error:
+            if error.site not in run.readings:
+                raise self._refused(run, str(error)) from None
+            unfit = {error.site: str(error)}
+        else:
+            unfit = dict(self._unfit(plan, run))
+        if unfit:
+            self.verdicts.released |= unfit
+            return self.plan(self.trace(trace.program), expectation)
+        self.adopted |= run.readings.keys()
+        return plan
+
+    def _unfit(self, plan: Plan, run: Run) -> Iterator[tuple[str, str]]:
+        jumping = plan.sampled_blocks if plan.sampled_blocks and OpaqueTerms(plan).jumps else ()
+        for number, block in enumerate(plan.blocks):
+            for name in block.names:
+                if name not in run.readings and (block.note or number in plan.sampled_blocks):
+                    raise self._refused(run, f"CVI cannot sum over '{name}' as the loss does")
+                if run.is_masked(name) and name not in plan.placeholders:
+                    yield name, "has masked elements that other terms may read"
+                elif number in jumping and block.family not in (GAUSSIAN, CATEGORICAL):
+                    yield name, "is in a term that may jump, which only a Gaussian can follow"
+
+    def _factor(self, block: Block, plan: Plan) -> Factor:
+        readings, space = run_of(plan.trace).readings, plan.trace.workspace
+        if block.names[0] not in readings:
+            return Starts([], {}, space).factor(block)
+        last = None if block.is_local else self._points.get(block.names)
+        return factor_of(block, [readings[name].values for name in block.names], space, last)
+
+    @torch.no_grad()
+    def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
+        estimate = Estimate(plan, [self._factor(block, plan) for block in plan.blocks])
+        readings = run_of(plan.trace).readings
+        summed = [n for n, block in enumerate(plan.blocks) if block.names[0] not in readings]
+        return sweep(finite_loss(estimate, 0)[0], summed, measured=False)[0] if summed else estimate
+
+    @torch.no_grad()
+    def opening(self, estimate: Estimate) -> Estimate | None:
+        readings = run_of(estimate.plan.trace).readings
+        fresh = {
+            name
+            for name, reading in readings.items()
+            if any(slot.source.leaf not in self._stepped for slot in reading.slots)
+        }
+        blocks = enumerate(estimate.plan.blocks)
+        new = {n for n, block in blocks if fresh.issuperset(readings.keys() & block.names)}
+        for slot in (slot for name in fresh for slot in readings[name].slots):
+            self._stepped[slot.source.leaf] = True
+        return opened(estimate, new) if fresh else None
+
+    def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor:
+        """From our own trace, unless the user's loss does more for the sites that are drawn."""
+        trace = estimate.plan.trace
+        run = run_of(trace)
+        if run.needs_score or (run.draws and self.plain.num_particles > 1):
+            return self.plain.gradient(trace.program, parameters)
+        return parameters.gradient(estimate)
+
+    def has_changed(self, estimate: Estimate) -> bool:
+        return self.sameness.has_changed(estimate)
+
+    @torch.no_grad()
+    def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
+        """The estimate's q, for a plan that differs in the values of the other parameters."""
+        pairs = zip(estimate.plan.blocks, estimate.factors, strict=True)
+        held = {(x.names, x.tag, x.size): factor for x, factor in pairs}
+        return Estimate(
+            plan, [held.get((x.names, x.tag, x.size)) or self._factor(x, plan) for x in plan.blocks]
+        )
+
+    @torch.no_grad()
+    def keep(self, estimate: Estimate) -> bool:
+        """Write q into the guide, and say whether its parameters could take all of it."""
+        readings, released = run_of(estimate.plan.trace).readings, {}
+        planned: list[Change] = []
+        for block, factor in zip(estimate.plan.blocks, estimate.factors, strict=True):
+            if block.names[0] not in readings:
+                continue
+            own = values_of(block, factor, [readings[name].values for name in block.names])
+            for name, values in zip(block.names, own, strict=True):
+                try:
+                    planned += list(changes(readings[name], values))
+                except NotAdoptable as reason:
+                    released[name] = str(reason)
+            if block.family == POINT:
+                self._points[block.names] = factor
+        commit(planned)
+        self.verdicts.released |= released
+        self.sameness.remember(estimate)
+        return not released

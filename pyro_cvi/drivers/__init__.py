@@ -1,0 +1,1 @@
+"""What the methods of ``CVI`` do, for each kind of guide."""

@@ -1,0 +1,124 @@
+"""The four methods of ``CVI`` for a guide of the user's: by the engine, or else as SVI."""
+
+import statistics
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.util import zero_grads
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from pyro_cvi.adoption.explaining import explain_adopted, explain_plain
+from pyro_cvi.adoption.plain import Plain, forget_gradients, taken_gradient
+from pyro_cvi.adoption.state import AdoptedState, NothingToAdopt
+from pyro_cvi.engine import MAX_MINIBATCH_STEPS, RUNS_FOR_LOSS, Engine, FitResult
+from pyro_cvi.learning.learner import noisy_update
+from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.numerics import Workspace
+from pyro_cvi.report import Report
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.randomness import random_state, set_random_state
+from pyro_cvi.updates.advance import COSTLY_SLACK
+from pyro_cvi.updates.control import Settings
+
+
+class AdoptingDriver:
+    def __init__(self, plain: Plain, settings: Settings) -> None:
+        self.plain, self.state = plain, AdoptedState(plain)
+        self.engine = Engine(lambda: self.state, settings)
+        self._has_run = False
+        self._examined = WeakIdKeyDictionary()  # parameters, in a run that had nothing to adopt
+
+    def _prepare(self, program: Program) -> None:
+        """Let a guide make its parameters before anything records it."""
+        if not self._has_run:
+            with poutine.block():
+                self.plain.guide(*program.args, **program.kwargs)
+        self._has_run = True
+
+    def step(self, program: Program, optim: Any) -> float:
+        if self.state.has_sites or not (self._has_run or self.plain.is_cheap):
+            self._prepare(program)
+            try:
+                return self.engine.step(program, optim)
+            except NothingToAdopt:
+                pass
+        # SVI's work comes first, so that it is SVI's to the last bit if nothing can be adopted.
+        own = program if optim else self.engine.next_batch(program)
+        loss, leaves = self.plain.differentiate(own)
+        self._has_run = True
+        if any(leaf not in self._examined for leaf in leaves.values()):
+            gradients, before = [(leaf, leaf.grad) for leaf in leaves.values()], random_state()
+            forget_gradients(leaves.values())
+            try:
+                return self.engine.step(program, optim)
+            except NothingToAdopt:
+                set_random_state(before)
+                for leaf, gradient in gradients:
+                    leaf.grad, self._examined[leaf] = gradient, True
+        if optim is None:
+            self._descend(own, loss, leaves, optim)
+        else:
+            optim(list(leaves.values()))
+            zero_grads(leaves.values())
+        return loss
+
+    @torch.no_grad()
+    def _descend(
+        self, program: Program, loss: float, leaves: dict[str, Tensor], optim: Any
+    ) -> None:
+        """A step on SVI's gradient, under our schedule for noise."""
+        engine, tolerance = self.engine, COSTLY_SLACK * self.engine.settings.tol
+        schedule = engine.control.schedule.observe((), (), loss, {}, (0, 0), tolerance)
+        control = replace(engine.control, schedule=schedule, converged=schedule.error < tolerance)
+        if leaves:
+            parameters = Parameters(leaves, Workspace(next(iter(leaves.values())).device))
+            gradient = taken_gradient(parameters)
+            control, engine.learning = noisy_update(
+                parameters, gradient, optim, control, engine.learning
+            )
+        engine.control = control
+        engine.passes = program.batches.passes if program.batches else engine.passes
+
+    def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
+        self._prepare(program)
+        engine = self.engine
+        try:
+            return engine.fit(program, optim, show)
+        except NothingToAdopt:
+            engine.restart()
+        losses: list[float] = []
+        most = engine.settings.max_steps or MAX_MINIBATCH_STEPS
+        while len(losses) < most and not engine.control.converged:
+            loss, leaves = self.plain.differentiate(own := engine.next_batch(program))
+            self._descend(own, loss, leaves, optim)
+            losses.append(loss)
+            show(loss)
+        last = statistics.fmean(self.plain.evaluate_loss(program) for _ in range(RUNS_FOR_LOSS))
+        return FitResult(last, [*losses[1:], last], len(losses), engine.control.converged)
+
+    def has_masks(self, program: Program) -> bool:
+        self._prepare(program)
+        try:
+            return self.engine.plan(program).trace.has_masks
+        except NothingToAdopt:
+            return False
+
+    def evaluate_loss(self, program: Program) -> float:
+        self._prepare(program)
+        if self.state.has_sites or not self._examined:
+            try:
+                return self.engine.loss(self.engine.estimate(self.engine.next_batch(program)))
+            except NothingToAdopt:
+                pass
+        return self.plain.evaluate_loss(program)
+
+    def explain(self, program: Program) -> Report:
+        self._prepare(program)
+        try:
+            return explain_adopted(self.engine.plan(self.engine.next_batch(program)))
+        except NothingToAdopt as nothing:
+            return explain_plain(program, self.plain.guide, nothing)

@@ -1,0 +1,41 @@
+"""The four methods of ``CVI`` for an ``AutoNatural`` guide."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.infer import Trace_ELBO
+
+from pyro_cvi.engine import Engine, FitResult
+from pyro_cvi.guides.auto_natural import AutoNatural
+from pyro_cvi.report import Report, explain
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.updates.control import Settings
+
+_FALLBACK_PARTICLES = 200
+
+
+class NaturalDriver:
+    def __init__(self, guide: AutoNatural, settings: Settings) -> None:
+        self.guide, self.engine = guide, Engine(lambda: guide._state, settings)
+
+    def step(self, program: Program, optim: Any) -> float:
+        return self.engine.step(program, optim)
+
+    def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
+        return self.engine.fit(program, optim, show)
+
+    def explain(self, program: Program) -> Report:
+        return explain(self.engine.plan(self.engine.next_batch(program)))
+
+    def has_masks(self, program: Program) -> bool:
+        return self.guide._state.trace(program).has_masks
+
+    def evaluate_loss(self, program: Program) -> float:
+        engine, state = self.engine, self.guide._state
+        if state.can_express(plan := engine.plan(engine.next_batch(program), as_held=True)):
+            return engine.loss(state.estimate(plan))
+        # The guide was fitted to arguments, or by a version, that gave it another structure.
+        elbo = Trace_ELBO(num_particles=max(_FALLBACK_PARTICLES, engine.settings.num_particles))
+        with torch.no_grad():
+            return float(elbo.loss(program.model, self.guide, *program.args, **program.kwargs))

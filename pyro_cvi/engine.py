@@ -1,0 +1,201 @@
+"""The loop: trace, plan and step, for any guide whose q can be read and written."""
+
+import math
+import operator
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.learning.learner import Learner, Learning
+from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.plan import Plan
+from pyro_cvi.tracing.batches import Batches, Coverage, Passes
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.updates.advance import advance, finite_loss, settle_locals
+from pyro_cvi.updates.control import Control, Settings
+
+MAX_STEPS, MAX_MINIBATCH_STEPS = 1000, 20_000
+RUNS_FOR_LOSS = 32  # of a program that is random
+_REMEMBERED_LAYOUTS = 16
+
+
+@dataclass(frozen=True)
+class FitResult:
+    loss: float  # the negative ELBO of the fitted guide
+    losses: list[float] = field(repr=False)  # after each step
+    steps: int
+    converged: bool
+
+
+class GuideState(Protocol):
+    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace: ...
+
+    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan: ...
+
+    def estimate(self, plan: Plan, follows: bool = False) -> Estimate: ...
+
+    def opening(self, estimate: Estimate) -> Estimate | None:
+        """Where to take a first step from, if this is one and ``estimate`` has not chosen that."""
+
+    def has_changed(self, estimate: Estimate) -> bool:
+        """Whether steps are to average over objectives, of which this is another."""
+
+    def carried(self, estimate: Estimate, plan: Plan) -> Estimate: ...
+
+    def keep(self, estimate: Estimate) -> bool:
+        """Make the estimate's q the guide's, and say whether it could take all of it."""
+
+    def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor: ...
+
+
+def _layout(plan: Plan) -> tuple[Hashable, ...]:
+    """What must stay the same for one step's factors to be compared with the next one's."""
+    return tuple(
+        (
+            block.tag,
+            block.names,
+            block.is_local or (block.size, getattr(block.pattern, "shape", None)),
+        )
+        for block in plan.blocks
+    )
+
+
+class Engine:
+    def __init__(self, state: Callable[[], GuideState], settings: Settings) -> None:
+        self.state, self.settings = state, settings
+        self.control, self.passes, self.learning = Control(), Passes(), Learning()
+        self._controls: dict[Hashable, Control] = {}  # by layout, since sites may vary by call
+
+    def step(self, program: Program, optim: Any) -> float:
+        estimate = self.estimate(self.next_batch(program))
+        minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
+        loss, estimate = self._advance(estimate, optim, minibatch)
+        self.state().keep(estimate)
+        return loss
+
+    def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
+        self.restart()
+        state, estimate = self.state(), self.estimate(self.next_batch(program))
+        varies, is_whole = estimate.plan.trace.random, True
+        losses: list[float] = []
+        try:
+            while len(losses) < (
+                self.settings.max_steps or (MAX_MINIBATCH_STEPS if varies else MAX_STEPS)
+            ):
+                if varies and losses:
+                    state.keep(estimate)
+                    estimate = self.estimate(self.next_batch(program), varies=True)
+                loss, estimate = self._advance(estimate, optim, minibatch=varies)
+                losses.append(loss)
+                show(loss)
+                if self.control.converged and not varies:
+                    if not (is_whole := state.keep(estimate)):
+                        break
+                    if not self._is_reproduced(estimate):
+                        varies = True
+                        self.restart()
+                if self.control.converged or self.control.stalled:
+                    break
+        finally:
+            if losses and is_whole:  # after an error or an interrupt too, the last good step stands
+                is_whole = state.keep(estimate)
+        if not is_whole:
+            return self.fit(program, optim, show)
+        last = self._last_pass(estimate.plan.trace.program) if varies else self.loss(estimate)
+        return FitResult(last, [*losses[1:], last], len(losses), self.control.converged)
+
+    def restart(self) -> None:
+        self.control, self.learning, self._controls = self.control.restarted(), Learning(), {}
+
+    def next_batch(self, program: Program) -> Program:
+        return replace(program, batches=Batches(self.passes))
+
+    def plan(self, program: Program, as_held: bool = False, varies: bool = False) -> Plan:
+        state = self.state()
+        trace = state.trace(program)
+        trace.random |= varies
+        return state.plan(trace, self.settings.expectation, as_held)
+
+    def estimate(self, program: Program, varies: bool = False) -> Estimate:
+        plan = self.plan(program, varies=varies)
+        return self.state().estimate(plan, plan.trace.is_batch and bool(plan.trace.parameters))
+
+    @torch.no_grad()
+    def loss(self, estimate: Estimate) -> float:
+        return finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
+
+    def _learner(self, program: Program, optim: Any) -> Learner:
+        state = self.state()
+        return Learner(
+            self.settings,
+            optim,
+            retrace=lambda promoted: state.trace(program, promoted),
+            replan=lambda estimate: state.carried(estimate, self.plan(program)),
+            gradient=state.gradient,
+        )
+
+    def _opened(self, estimate: Estimate) -> tuple[Estimate, float]:
+        """Where the step starts, and the guide's own loss if that is elsewhere; else NaN."""
+        opening = self.state().opening(estimate)
+        if opening is None or self.settings.step_size:
+            return estimate, math.nan
+        self.restart()
+        try:
+            return opening, math.nan if opening is estimate else estimate.redrawn().loss()
+        except (ValueError, torch.linalg.LinAlgError):
+            return opening, math.nan
+
+    @torch.no_grad()
+    def _advance(self, estimate: Estimate, optim: Any, minibatch: bool) -> tuple[float, Estimate]:
+        estimate, first = self._opened(estimate)
+        layout = (*_layout(estimate.plan), *map(type, estimate.factors))
+        control = replace(self._controls.get(layout, Control()), steps=self.control.steps)
+        program = estimate.plan.trace.program
+        if estimate.plan.trace.parameters:
+            outcome = self._learner(program, optim).step(
+                estimate, control, self.learning, minibatch
+            )
+            loss, estimate, self.control, self.learning = outcome
+        else:
+            loss, estimate, self.control = advance(estimate, control, self.settings, minibatch)
+        others = [pair for pair in self._controls.items() if pair[0] != layout]
+        kept = ((key, each.forgetting_iterates()) for key, each in others[-_REMEMBERED_LAYOUTS:])
+        self._controls = {**dict(kept), layout: self.control}
+        self.passes = program.batches.passes if program.batches else self.passes
+        return first if math.isfinite(first) else loss, estimate
+
+    def _last_pass(self, last: Program) -> float:
+        """Bring every row's local latents up to date, and average the loss over those batches."""
+        passes, weights = last.batches.exact_pass() if last.batches else (Passes(), [])
+        coverage, least = Coverage(), len(weights) or RUNS_FOR_LOSS
+        losses: list[float] = []
+        while len(losses) < least or not coverage.is_done:
+            batches = Batches(passes)
+            estimate = self.estimate(replace(last, batches=batches), varies=True)
+            with torch.no_grad():
+                pairs = self.control.pairs(estimate, self.settings)[0]
+                estimate = settle_locals(estimate.redrawn(pairs), pairs, self.settings.tol)
+            losses.append(self.loss(estimate))
+            self.state().keep(estimate)
+            coverage.add(estimate.plan.trace.rows, estimate.plan.trace.plate_sizes)
+            passes, least = batches.passes, len(weights) if estimate.plan.trace.rows else least
+        weights = weights if len(weights) == len(losses) else [1.0] * len(losses)
+        return math.fsum(map(operator.mul, weights, losses)) / math.fsum(weights)
+
+    def _is_reproduced(self, estimate: Estimate) -> bool:
+        """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
+        with torch.no_grad():
+            estimate = estimate if estimate.noise else estimate.redrawn()
+            loss = estimate.loss()
+        estimate.release()
+        plan = self.plan(estimate.plan.trace.program)
+        if _layout(plan) != _layout(estimate.plan):
+            return False
+        with torch.no_grad():
+            again = Estimate(plan, estimate.factors, noise=estimate.noise).loss()
+            return math.isclose(again, loss, rel_tol=1e-6, abs_tol=1e-6)

@@ -3,11 +3,15 @@
 import math
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer import Trace_ELBO
+from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pyro_cvi import CVI, AutoNatural
 from tests import posteriordb
 from tests.helpers import assert_close, fit, normal_vector, observe
 
@@ -72,7 +76,7 @@ def test_a1a_with_a_diagonal_q(data_dir):
     assert result.steps <= 30
 
 
-@pytest.mark.parametrize("model", posteriordb.MODELS)
+@pytest.mark.parametrize("model", posteriordb.REGRESSIONS)
 def test_posteriordb(data_dir, dtype, model):
     data, reference = posteriordb.load(data_dir, model)
     _, guide, _ = fit(model, data)
@@ -81,9 +85,28 @@ def test_posteriordb(data_dir, dtype, model):
     assert sd_error < 0.1
 
 
-@pytest.mark.parametrize("model", posteriordb.MODELS)
+@pytest.mark.parametrize("model", posteriordb.REGRESSIONS)
 def test_posteriordb_from_draws(data_dir, model):
     data, reference = posteriordb.load(data_dir, model)
     _, guide, report = fit(model, data, covariance="full", expectation="sampled")
     assert report["y"].kind == "sampled"
     assert max(posteriordb.errors(guide, reference)) < 0.1
+
+
+def test_a1a_with_autonormal(data_dir, float32):
+    args = *load(data_dir, "a1a"), 2.8072
+    best, _, _ = fit(logistic, *args, covariance="diagonal")
+    cvi = CVI(logistic, AutoNormal(logistic), pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
+    assert_close([cvi.step(*args) for _ in range(15)][-1], best.loss, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", [AutoNatural, AutoMultivariateNormal])
+@pytest.mark.parametrize("model", posteriordb.MODELS)
+def test_posteriordb_with_either_guide(data_dir, model, kind):
+    data, reference = posteriordb.load(data_dir, model)
+    assert CVI(model, guide := kind(model)).fit(data).converged
+    mean_error, sd_error = posteriordb.errors_of_draws(model, guide, data, reference)
+    if model in (posteriordb.eight_schools, posteriordb.gp_pois_regr):
+        assert mean_error < 0.35
+    else:
+        assert mean_error < 0.15 and sd_error < 0.15

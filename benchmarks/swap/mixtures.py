@@ -71,7 +71,7 @@ def hidden_markov() -> Case:
 
 
 def topics() -> Case:
-    count, words, documents, length = 5, 100, 100, 50
+    count, words, documents, length = 5, 40, 60, 40
 
     def model(text):
         with pyro.plate("topics", count):
@@ -96,7 +96,7 @@ def topics() -> Case:
     shares = dist.Dirichlet(torch.full((count,), 0.5)).sample((documents,))
     vocabulary = dist.Dirichlet(torch.full((words,), 0.3)).sample((count,))
     text = dist.Categorical(shares @ vocabulary).sample((length,))
-    return Case(model, guide, (text,), TraceEnum_ELBO(max_plate_nesting=2), draws=50)
+    return Case(model, guide, (text,), TraceEnum_ELBO(max_plate_nesting=2), steps=1000, draws=20)
 
 
 def sparse_gamma() -> Case:

@@ -67,8 +67,10 @@ def neural_network() -> Case:
             pyro.sample("y", dist.Categorical(logits=logits), obs=y[rows])
 
     guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_median, init_scale=0.01)
-    x, y = _digits()
-    return Case(model, guide, (x, y, 256), judged_on=(x, y, None), draws=30)
+    # On the 1,797 images alone, the best q for so many weights is the prior.
+    x, y = (tensor.repeat_interleave(20, 0) for tensor in _digits())
+    x = x + 0.2 * torch.randn_like(x)
+    return Case(model, guide, (x, y, 256), judged_on=(x, y, None), draws=4)
 
 
 def _labelled_curve(rows: int) -> tuple[torch.Tensor, torch.Tensor]:

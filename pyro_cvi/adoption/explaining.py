@@ -8,7 +8,9 @@ import torch
 from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites
 
-from pyro_cvi.adoption.state import NothingToAdopt, run_of
+from pyro_cvi.adoption.joint import run_of
+from pyro_cvi.adoption.shared import terms_reading
+from pyro_cvi.adoption.state import NothingToAdopt
 from pyro_cvi.guides.family_marginals import family_name
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.report import Report, SiteReport, explain
@@ -34,10 +36,13 @@ def explain_adopted(plan: Plan) -> Report:
     parents = {name: {name} for name in blocks} | {n: set(x) for n, x in run.parents.items()}
     auxiliary = [name for name in run.sites if name not in plan.trace.roles]
     symbolic = {term.site for term in plan.trace.terms if isinstance(term.density, Node)}
+    reading_sites = terms_reading(plan.trace, [run.readings[name] for name in run.shared])
     for name, site in explain(plan).items():
         if site.role == GUIDE_ROLE:
             continue
-        if run.draws and name not in symbolic and site.role != "deterministic":
+        if name in reading_sites:
+            site = replace(site, kind="sampled", reason="it reads the guide's parameters directly")
+        elif run.draws and name not in symbolic and site.role != "deterministic":
             site = replace(site, kind="sampled", reason=site.reason or _BY_OPTIM)
         if name in run.loose:
             note = "left to optim: " + _why_left(name, run.loose, auxiliary)

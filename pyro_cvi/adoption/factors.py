@@ -1,6 +1,5 @@
 """Between the values of a block's sites and the block's factor."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -42,9 +41,7 @@ def _point(block: Block, sites: Sequence[Values], last: Factor | None) -> Factor
     mean = torch.cat([latent.transform(x).inv(x).reshape(-1) for latent, x in pairs])
     kind = FACTORS[block.tag]
     if isinstance(last, Point) and type(last) is kind and last.size == len(mean):
-        metric = copy.copy(last.metric)
-        metric.mean = mean
-        return kind(metric)
+        return last.at(mean)
     return kind.independent(mean, torch.full_like(mean, _FIRST_METRIC), block.pattern)
 
 

@@ -32,7 +32,7 @@ from pyro_cvi.tracing.program import log_density
 from pyro_cvi.tracing.randomness import has_drawn, random_state
 from pyro_cvi.tracing.supports import DISCRETE, OTHER, POSITIVE, REAL, UNIT, bare, kind_of
 from pyro_cvi.tracing.symbolic import traced
-from pyro_cvi.tracing.trace import DECLARED, GUIDE_ROLE, GUIDED, PLACEHOLDER
+from pyro_cvi.tracing.trace import DECLARED, GUIDE_ROLE, GUIDED, PLACEHOLDER, Trace
 
 
 @dataclass
@@ -59,6 +59,8 @@ class Run:
     draws: bool = False  # from a site that is not adopted
     needs_score: bool = False  # for the gradient of some such site
     is_random: bool = False
+    shared: set[str] = field(default_factory=set)  # sites whose parameters other terms read
+    seeds: list[Tensor] = field(default_factory=random_state)  # as it began
 
     def is_masked(self, name: str) -> bool:
         return name in self.readings and isinstance(self.sites[name]["infer"][GUIDED][1], Tensor)
@@ -269,3 +271,9 @@ class Joint:
         with _ModelSites(self, run):
             self.model(*args, **kwargs)
         run.is_random = run.draws or has_drawn(before)
+
+
+def run_of(trace: Trace) -> Run:
+    joint = trace.program.model
+    assert isinstance(joint, Joint) and joint.run is not None
+    return joint.run

@@ -21,7 +21,7 @@ def _start(estimate: Estimate, jitters: dict[int, float], number: int, sd: float
     own = own.rescaled((own.marginal_variance.sqrt() / sd).clamp(min=1))
     generator = torch.Generator().manual_seed(number)
     noise = torch.randn(own.size, generator=generator, device="cpu", dtype=torch.float32)
-    own.mean = own.mean + jitters[number] * sd * noise.to(own.mean)
+    own = own.at(own.mean + jitters[number] * sd * noise.to(own.mean))
     return type(factor)(own) if isinstance(factor, Point) else own
 
 

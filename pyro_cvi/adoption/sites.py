@@ -1,6 +1,6 @@
 """Read a site of a guide as one of our families, and say how to write a new one back."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +43,12 @@ class Reading:
     @property
     def slots(self) -> Iterator[Slot]:
         return (slot for argument in self.arguments for slot in argument.slots)
+
+
+def leaves_of(readings: Iterable[Reading]) -> list[Tensor]:
+    """Their unconstrained parameters, each once."""
+    leaves = (slot.source.leaf for reading in readings for slot in reading.slots)
+    return list({id(leaf): leaf for leaf in leaves}.values())
 
 
 def _without_reshapes(node: Node) -> Node:

@@ -1,19 +1,20 @@
 """The engine's side of a guide of the user's: from its parameters to an estimate, and back."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pyro_cvi.adoption.changes import Sameness
 from pyro_cvi.adoption.factors import factor_of, values_of
 from pyro_cvi.adoption.inverses import NotAdoptable
-from pyro_cvi.adoption.joint import Joint, Run, Verdicts
+from pyro_cvi.adoption.joint import Joint, Run, Verdicts, run_of
+from pyro_cvi.adoption.memory import Memory
 from pyro_cvi.adoption.opening import opened
 from pyro_cvi.adoption.plain import Plain
-from pyro_cvi.adoption.writing import Change, changes, commit, tied_sites
+from pyro_cvi.adoption.shared import SharedTerms, find_shared
+from pyro_cvi.adoption.writing import Change, changes, commit
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.guides.start import Starts
@@ -26,7 +27,6 @@ from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace, trace_model
-from pyro_cvi.updates.advance import finite_loss
 from pyro_cvi.updates.mirror import sweep
 
 
@@ -36,39 +36,9 @@ class NothingToAdopt(Exception):
         self.reasons, self.refusal = reasons, refusal
 
 
-def run_of(trace: Trace) -> Run:
-    joint = trace.program.model
-    assert isinstance(joint, Joint) and joint.run is not None
-    return joint.run
-
-
-def _leaves_behind(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
-    """All that autograd would reach from the tensors."""
-    pending, seen = [], set()
-    for tensor in tensors:
-        yield tensor
-        pending.append(tensor.grad_fn)
-    while pending:
-        if (function := pending.pop()) is not None and function not in seen:
-            seen.add(function)
-            if hasattr(function, "variable"):
-                yield function.variable
-            pending += [parent for parent, _ in function.next_functions]
-
-
-def _release_shared(run: Run, trace: Trace) -> None:
-    """A message through a site's value alone would miss every other use of its parameters."""
-    for name, parameter in tied_sites(run.readings).items():
-        run.release([name], f"shares elements of the parameter '{parameter}'")
-    read = set(map(id, _leaves_behind(trace.differentiable)))
-    for name, reading in run.readings.items():
-        for source in (slot.source for slot in reading.slots if id(slot.source.leaf) in read):
-            run.release([name], f"has the parameter '{source.name}', which other terms read too")
-
-
 class AdoptedState:
     def __init__(self, plain: Plain) -> None:
-        self.plain, self.verdicts, self.sameness = plain, Verdicts(), Sameness()
+        self.plain, self.verdicts, self.memory = plain, Verdicts(), Memory()
         self.adopted: set[str] = set()  # in any run so far
         self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
         self._points: dict[tuple[str, ...], Factor] = {}
@@ -85,7 +55,7 @@ class AdoptedState:
             except UnsupportedError as error:
                 raise self._refused(joint.latest, str(error)) from None
             joint.run = run = joint.latest
-            _release_shared(run, trace)
+            find_shared(run, trace)
             if promoted and (run.refusal or run.news != Verdicts()):
                 raise UnsupportedError("With these parameters as latents, the guide is another.")
             if run.refusal or not run.readings:
@@ -96,7 +66,10 @@ class AdoptedState:
             self.verdicts.supports |= run.news.supports
         own = {id(slot.source.leaf) for each in run.readings.values() for slot in each.slots}
         trace.parameters = {n: x for n, x in trace.parameters.items() if id(x.leaf) not in own}
-        trace.random = run.is_random or bool(program.batches and program.batches.chosen)
+        # Terms that read the guide's parameters hold for one step only, as a batch does.
+        trace.random = run.is_random or bool(
+            run.shared or program.batches and program.batches.chosen
+        )
         return trace
 
     def _refused(self, run: Run, refusal: str) -> NothingToAdopt:
@@ -109,8 +82,11 @@ class AdoptedState:
             {name: x.family for name, x in run.readings.items() if x.family != POINT},
             expectation=expectation,
             structures={name: x.structure for name, x in run.readings.items()},
+            shared=frozenset(run.shared),
             points=frozenset(name for name, x in run.readings.items() if x.family == POINT),
         )
+        if known := self.memory.plan(trace, (options, [run.is_masked(x) for x in run.readings])):
+            return known
         try:
             with torch.set_grad_enabled(bool(trace.parameters)):
                 plan = make_plan(trace, options)
@@ -146,10 +122,16 @@ class AdoptedState:
 
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
-        estimate = Estimate(plan, [self._factor(block, plan) for block in plan.blocks])
-        readings = run_of(plan.trace).readings
+        estimate = self.memory.estimate(plan)
+        estimate = estimate or Estimate(plan, [self._factor(block, plan) for block in plan.blocks])
+        readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
+        plan.outside = {
+            number: SharedTerms(plan.trace, block, estimate.factors[number])
+            for number, block in enumerate(plan.blocks)
+            if not shared.isdisjoint(block.names)
+        }
         summed = [n for n, block in enumerate(plan.blocks) if block.names[0] not in readings]
-        return sweep(finite_loss(estimate, 0)[0], summed, measured=False)[0] if summed else estimate
+        return sweep(estimate, summed, measured=False)[0] if summed else estimate
 
     @torch.no_grad()
     def opening(self, estimate: Estimate) -> Estimate | None:
@@ -161,6 +143,7 @@ class AdoptedState:
         }
         blocks = enumerate(estimate.plan.blocks)
         new = {n for n, block in blocks if fresh.issuperset(readings.keys() & block.names)}
+        new -= estimate.plan.outside.keys()
         for slot in (slot for name in fresh for slot in readings[name].slots):
             self._stepped[slot.source.leaf] = True
         return opened(estimate, new) if fresh else None
@@ -174,7 +157,8 @@ class AdoptedState:
         return parameters.gradient(estimate)
 
     def has_changed(self, estimate: Estimate) -> bool:
-        return self.sameness.has_changed(estimate)
+        """SVI climbs the average of changing objectives. Full steps would fit the last alone."""
+        return self.memory.has_changed
 
     @torch.no_grad()
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
@@ -203,5 +187,5 @@ class AdoptedState:
                 self._points[block.names] = factor
         commit(planned)
         self.verdicts.released |= released
-        self.sameness.remember(estimate)
+        self.memory.keep(estimate, not released)
         return not released

@@ -46,7 +46,9 @@ def _change(source: Source, positions: Tensor | None, values: Tensor) -> Change:
     whole = whole.reshape(source.value.shape)
     free = transform.inv(whole)
     if constraint.event_dim:
-        valid = torch.isclose(transform(free), whole, 1e-4, 1e-6 * float(whole.abs().max()))
+        valid = torch.isclose(
+            transform(free), whole, 1e-4, 1e-6 * float(whole.detach().abs().max())
+        )
     else:
         valid = constraint.check(whole)
     if positions is not None and free.shape == whole.shape:

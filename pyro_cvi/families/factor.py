@@ -27,6 +27,11 @@ class SampledMessage:
     gradient: Tensor  # (D,)
     curvature: Tensor  # (D, D), or (D,) for its diagonal
 
+    def __add__(self, other: "SampledMessage") -> "SampledMessage":
+        lower, higher = sorted((self.curvature, other.curvature), key=Tensor.dim)
+        curvature = higher + (lower if lower.dim() == higher.dim() else lower.diag())
+        return SampledMessage(self.gradient + other.gradient, curvature)
+
 
 @dataclass
 class Messages:

@@ -1,5 +1,6 @@
 """What all Gaussian structures share."""
 
+import copy
 import math
 from abc import abstractmethod
 
@@ -48,6 +49,12 @@ class Gaussian(Factor):
         cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None
     ) -> "Gaussian":
         """With independent coordinates."""
+
+    def at(self, mean: Tensor) -> "Gaussian":
+        """With another mean. All that is cached concerns the covariance alone."""
+        other = copy.copy(self)
+        other.mean = mean
+        return other
 
     def covariance(self, index: Tensor) -> Tensor:
         """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""

@@ -33,6 +33,9 @@ class Point(Factor):
     def marginal_variance(self) -> Tensor:
         return _NARROWING**2 * self.metric.marginal_variance
 
+    def at(self, mean: Tensor) -> "Point":
+        return type(self)(self.metric.at(mean))
+
     def variance(self, design: Design) -> Tensor:
         return _NARROWING**2 * self.metric.variance(design)
 

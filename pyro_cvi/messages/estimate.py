@@ -194,6 +194,10 @@ class Estimate:
             values.append(rows.sum())
             sizes.append(rows.abs().sum())
             errors += [] if error is None else [error.abs().sum()]
+        if outside := self.plan.outside.get(number):
+            values.append(outside.value(self.factors[number]))
+            eps = torch.finfo(self.plan.blocks[number].latents[0].dtype).eps
+            sizes.append(values[-1].abs() * eps / torch.finfo(entropy.dtype).eps)
         value, magnitude, bound = torch.stack(
             [torch.stack(x).sum() for x in (values, sizes, errors)]
         ).tolist()
@@ -260,6 +264,9 @@ class Estimate:
             self.sampled.send(
                 number, self.factors, self.noise, averages, self._opaque_scales, messages
             )
+        if outside := plan.outside.get(number):
+            own = outside.message
+            messages.sampled = own + messages.sampled if messages.sampled else own
         tied = plan.tied_precisions.get(number)
         for bound in plan.touching[number]:
             if bound in skipped:

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 from torch import Tensor
 
 from pyro_cvi.design import Design, Selection
+from pyro_cvi.families.factor import Factor, SampledMessage
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.numerics import compact
@@ -30,6 +32,19 @@ class Options:
     # For a guide of the user's: the structure that it gives each site, and its point estimates.
     structures: Mapping[str, str] = field(default_factory=dict)
     points: frozenset[str] = frozenset()
+    shared: frozenset[str] = frozenset()  # its sites that will get a message from outside the plan
+
+
+class OutsideTerms(Protocol):
+    """Terms that are functions of a Gaussian factor, and not of its latents."""
+
+    @property
+    def message(self) -> SampledMessage: ...
+
+    @property
+    def most_rate(self) -> float: ...
+
+    def value(self, factor: Factor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -113,6 +128,7 @@ class Plan:
     ties: dict[int, Tie]  # by the number of the Gaussian block
     expectation: str = "auto"
     placeholders: frozenset[str] = frozenset()  # the sites whose masked elements have one
+    outside: Mapping[int, OutsideTerms] = field(default_factory=dict)  # by block
 
     @cached_property
     def is_one_step(self) -> bool:
@@ -158,4 +174,5 @@ class Plan:
                 return bound.body not in NOT_CLOSED
             return sum(other == number for other, _ in bound.conditions) == 1
 
-        return number not in self.sampled_blocks and all(map(is_linear, self.touching[number]))
+        is_open = number in self.sampled_blocks or number in self.outside
+        return not is_open and all(map(is_linear, self.touching[number]))

@@ -160,12 +160,12 @@ def _suits_dual(block: Block, pattern: _Pattern, trace: Trace) -> bool:
     )
 
 
-def _prescribed(block: Block, pattern: _Pattern, structure: str, device: torch.device) -> Block:
+def _prescribed(block: Block, pattern: _Pattern, structure: str, grouping: Grouping) -> Block:
     """The block as the user's guide has it. Any but a diagonal one is a single site."""
     if structure == "diagonal":
         return block
-    length = block.latents[0].free_shape[-1]
-    if length < block.size and not pattern.sampled:
+    length, device = block.latents[0].free_shape[-1], grouping.trace.workspace.device
+    if length < block.size and not (pattern.sampled or block.names[0] in grouping.options.shared):
         members = torch.arange(block.size, device=device).reshape(-1, length)
         sparsity = Sparsity.of(block, pattern.couplings, device)
         if not sparsity.hubs.any() and keeps_apart(members, sparsity):
@@ -183,7 +183,7 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
     covariance, trace = grouping.options.covariance, grouping.trace
     gaussian, size = block.family == GAUSSIAN, block.size
     if gaussian and (structure := grouping.options.structures.get(block.names[0])):
-        return [_prescribed(block, pattern, structure, trace.workspace.device)]
+        return [_prescribed(block, pattern, structure, grouping)]
     if covariance == "diagonal" and gaussian:
         return [block]
     if not block.is_local and (

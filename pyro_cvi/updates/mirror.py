@@ -155,6 +155,7 @@ def sweep(
         if plan.is_conjugate(number):
             estimate, moves[number] = _conjugate_step(estimate, number, fixed or ceiling, measured)
         else:
-            rate = fixed or min(ceiling, rates.get(number, 1.0))
+            most = plan.outside[number].most_rate if number in plan.outside else 1.0
+            rate = fixed or min(ceiling, most, rates.get(number, 1.0))
             estimate, moves[number] = _guarded_step(estimate, number, rate, ascends=not fixed)
     return estimate, moves

@@ -30,7 +30,8 @@ _NOTABLE_FALL = 0.1  # nats
 class Window:
     anchor: Mapping[int, Factor] = field(default_factory=dict)  # q when it began
     losses: tuple[float, ...] = ()
-    turnover: float = 0.0
+    turnover: float = 0.0  # Σ β, of the slowest block in each step
+    greatest: float = 0.0  # and of the quickest
     travelled: float = 0.0
     scatter: float = 0.0
     pull: Pull | None = None  # on the parameters, if there are any
@@ -43,6 +44,8 @@ class Window:
             losses=(*self.losses, loss),
             turnover=self.turnover
             + min((move.rate or ceiling for move in moves.values()), default=ceiling),
+            greatest=self.greatest
+            + max((x.rate or ceiling for x in moves.values()), default=ceiling),
             pull=self.pull,
             travelled=self.travelled + sum(move.distance for move in moves.values()),
             # At rate β, steps of squared length s scatter q with a variance of s / 2β.
@@ -120,6 +123,7 @@ class NoiseSchedule:
         if used < most and error > tolerance / _MORE_DRAWS:
             return replace(following, pairs=min(most, used * _MORE_DRAWS), error=error)
         quiet = error < tolerance**2  # no noise to speak of, so a smaller rate would only slow
-        return replace(
-            following, ceiling=self.ceiling / (1 if quiet else 2), error=error, last_spread=spread
-        )
+        # From the rate that the steps really had, and further while noise is wider than q itself.
+        rate = min(self.ceiling, window.greatest / length)
+        ceiling = self.ceiling if quiet else rate / (4 if error > 1 else 2)
+        return replace(following, ceiling=ceiling, error=error, last_spread=spread)

@@ -71,12 +71,12 @@ class Engine:
         self.control, self.passes, self.learning = Control(), Passes(), Learning()
         self._controls: dict[Hashable, Control] = {}  # by layout, since sites may vary by call
 
-    def step(self, program: Program, optim: Any) -> float:
+    def step(self, program: Program, optim: Any) -> tuple[float, Estimate]:
         estimate = self.estimate(self.next_batch(program))
         minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
         loss, estimate = self._advance(estimate, optim, minibatch)
         self.state().keep(estimate)
-        return loss
+        return loss, estimate
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self.restart()

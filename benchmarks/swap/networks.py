@@ -70,7 +70,7 @@ def neural_network() -> Case:
     # On the 1,797 images alone, the best q for so many weights is the prior.
     x, y = (tensor.repeat_interleave(20, 0) for tensor in _digits())
     x = x + 0.2 * torch.randn_like(x)
-    return Case(model, guide, (x, y, 256), judged_on=(x, y, None), draws=4)
+    return Case(model, guide, (x, y, 256), judged_on=(x, y, None), draws=12)
 
 
 def _labelled_curve(rows: int) -> tuple[torch.Tensor, torch.Tensor]:

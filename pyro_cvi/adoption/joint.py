@@ -252,7 +252,7 @@ class Joint:
     sums_over: Callable[[Site], bool]  # whether the loss does, over a latent of the model alone
     latest: Run = field(default_factory=Run)
     run: Run | None = None  # the traced one, which later runs repeat
-    example: Tensor = field(init=False)
+    example: Tensor = field(default_factory=lambda: torch.zeros(()))
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         self.latest, recorder = Run(), Recorder()

@@ -45,7 +45,8 @@ class Plain:
         return SVI(self.model, self.guide, ClippedAdam({}), loss)  # whose own step is never taken
 
     def evaluate_loss(self, program: Program) -> float:
-        return self._svi.evaluate_loss(*program.args, **program.kwargs)
+        with program.batches or contextlib.nullcontext():
+            return self._svi.evaluate_loss(*program.args, **program.kwargs)
 
     def differentiate(self, program: Program) -> tuple[float, dict[str, Tensor]]:
         """The loss, and the parameters in whose ``grad`` it has left its gradient."""

@@ -18,7 +18,7 @@ from pyro_cvi.adoption.joint import Run, run_of
 from pyro_cvi.adoption.sites import Reading, leaves_of
 from pyro_cvi.adoption.writing import changes, commit, tied_sites
 from pyro_cvi.families.factor import Factor, SampledMessage
-from pyro_cvi.planning.blocks import GAUSSIAN, Block
+from pyro_cvi.planning.blocks import GAUSSIAN, POINT, Block
 from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.tracing.rerun import untraced_densities
 from pyro_cvi.tracing.trace import Trace
@@ -56,11 +56,16 @@ def find_shared(run: Run, trace: Trace) -> None:
     constant = {id(density) for _, density in _constant_terms(trace)}
     apart = _leaves_behind(x for x in trace.differentiable if id(x) in constant)
     mixed = _leaves_behind(x for x in trace.differentiable if id(x) not in constant)
+    points = [name for name, reading in run.readings.items() if reading.family == POINT]
     for name, reading in run.readings.items():
         follows = reading.family == GAUSSIAN and reading.structure != "low-rank"
-        follows &= not (run.needs_score or trace.escape or run.latents[name].is_local)
+        follows &= not (run.needs_score or run.latents[name].is_local)
         for source in (slot.source for slot in reading.slots):
-            if id(source.leaf) in mixed or (id(source.leaf) in apart and not follows):
+            if id(source.leaf) in mixed and follows and points:  # such as a kernel's, with a prior
+                run.release(points, "is in a term that reads the guide's parameters")
+            elif id(source.leaf) in mixed or (
+                id(source.leaf) in apart and (trace.escape or not follows)
+            ):
                 run.release([name], f"has the parameter '{source.name}', which other terms read")
             elif id(source.leaf) in apart:
                 run.shared.add(name)

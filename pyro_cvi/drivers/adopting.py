@@ -1,5 +1,6 @@
 """The four methods of ``CVI`` for a guide of the user's: by the engine, or else as SVI."""
 
+import contextlib
 import statistics
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,29 +8,40 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.infer.util import zero_grads
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from pyro_cvi.adoption.direct import Direct
 from pyro_cvi.adoption.explaining import explain_adopted, explain_plain
+from pyro_cvi.adoption.gap import has_gap, may_have_gap
+from pyro_cvi.adoption.joint import run_of
 from pyro_cvi.adoption.plain import Plain, forget_gradients, taken_gradient
+from pyro_cvi.adoption.sites import leaves_of
 from pyro_cvi.adoption.state import AdoptedState, NothingToAdopt
 from pyro_cvi.engine import MAX_MINIBATCH_STEPS, RUNS_FOR_LOSS, Engine, FitResult
-from pyro_cvi.learning.learner import noisy_update
+from pyro_cvi.learning.learner import apply_optim, noisy_update
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.numerics import Workspace
+from pyro_cvi.planning.plan import Plan
 from pyro_cvi.report import Report
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.updates.advance import COSTLY_SLACK
 from pyro_cvi.updates.control import Settings
 
+# Where an encoder or a kernel learns slowly through noise, the adopted sites soon only track it.
+# They then rest for some steps after each of theirs, which keeps the cost near SVI's.
+_FIRST_STEPS, _RESTS = 50, 4
+_STEPS_ON_A_BOUND = 60
+
 
 class AdoptingDriver:
     def __init__(self, plain: Plain, settings: Settings) -> None:
         self.plain, self.state = plain, AdoptedState(plain)
         self.engine = Engine(lambda: self.state, settings)
-        self._has_run = False
+        self._has_run, self._has_checked, self._rests = False, False, 0
+        self._direct: Direct | None = None
+        self._resting: list[Tensor] = []
         self._examined = WeakIdKeyDictionary()  # parameters, in a run that had nothing to adopt
 
     def _prepare(self, program: Program) -> None:
@@ -39,11 +51,55 @@ class AdoptingDriver:
                 self.plain.guide(*program.args, **program.kwargs)
         self._has_run = True
 
+    def _engine_step(self, program: Program, optim: Any) -> float:
+        loss, estimate = self.engine.step(program, optim)
+        trace, control = estimate.plan.trace, self.engine.control
+        self._direct = Direct.after(estimate, control, optim)
+        run = run_of(trace)
+        if control.converged or control.steps >= _STEPS_ON_A_BOUND:
+            self._hand_over(estimate.plan)
+        waits = (
+            optim is not None and trace.parameters and run.is_random and (run.draws or run.shared)
+        )
+        if waits and control.steps > _FIRST_STEPS and not self.engine.settings.step_size:
+            self._rests, self._resting = _RESTS, leaves_of(run.readings.values())
+        return loss
+
+    def _hand_over(self, plan: Plan) -> bool:
+        """Once, leave every site to the optimizer if the engine's bound is loose."""
+        if self._has_checked or self.plain.loss is None or not may_have_gap(plan):
+            return False
+        self._has_checked, estimate = True, self.engine.estimate(plan.trace.program)
+        if not has_gap(estimate.plan, self.engine.loss(estimate), self.plain):
+            return False
+        reason = "has reached the optimum of a bound that is notably looser than the loss's sum"
+        self.state.verdicts.released |= dict.fromkeys(run_of(plan.trace).readings, reason)
+        return True
+
+    def _quick_step(self, program: Program, optim: Any) -> float | None:
+        """One that needs no trace, if the last analysis allows it."""
+        if self._direct:
+            own = self.engine.next_batch(program)
+            if (loss := self._direct.step(own, optim)) is not None and own.batches:
+                self.engine.passes = own.batches.passes
+            return loss
+        if not self._rests or optim is None:
+            return None
+        self._rests -= 1
+        loss, leaves = self.plain.differentiate(program)
+        resting = set(map(id, self._resting))
+        forget_gradients(self._resting)
+        others = [leaf for leaf in leaves.values() if id(leaf) not in resting]
+        apply_optim(optim, others, [None] * len(others))
+        return loss
+
     def step(self, program: Program, optim: Any) -> float:
+        if (quick := self._quick_step(program, optim)) is not None:
+            return quick
         if self.state.has_sites or not (self._has_run or self.plain.is_cheap):
             self._prepare(program)
             try:
-                return self.engine.step(program, optim)
+                return self._engine_step(program, optim)
             except NothingToAdopt:
                 pass
         # SVI's work comes first, so that it is SVI's to the last bit if nothing can be adopted.
@@ -54,7 +110,7 @@ class AdoptingDriver:
             gradients, before = [(leaf, leaf.grad) for leaf in leaves.values()], random_state()
             forget_gradients(leaves.values())
             try:
-                return self.engine.step(program, optim)
+                return self._engine_step(program, optim)
             except NothingToAdopt:
                 set_random_state(before)
                 for leaf, gradient in gradients:
@@ -62,8 +118,7 @@ class AdoptingDriver:
         if optim is None:
             self._descend(own, loss, leaves, optim)
         else:
-            optim(list(leaves.values()))
-            zero_grads(leaves.values())
+            apply_optim(optim, list(leaves.values()), [None] * len(leaves))
         return loss
 
     @torch.no_grad()
@@ -85,12 +140,14 @@ class AdoptingDriver:
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self._prepare(program)
-        engine = self.engine
-        try:
-            return engine.fit(program, optim, show)
-        except NothingToAdopt:
-            engine.restart()
+        engine, self._direct = self.engine, None
         losses: list[float] = []
+        with contextlib.suppress(NothingToAdopt):
+            result = engine.fit(program, optim, show)
+            if not self._hand_over(engine.plan(engine.next_batch(program))):
+                return result
+            losses = result.losses
+        engine.restart()
         most = engine.settings.max_steps or MAX_MINIBATCH_STEPS
         while len(losses) < most and not engine.control.converged:
             loss, leaves = self.plain.differentiate(own := engine.next_batch(program))

@@ -20,7 +20,7 @@ class NaturalDriver:
         self.guide, self.engine = guide, Engine(lambda: guide._state, settings)
 
     def step(self, program: Program, optim: Any) -> float:
-        return self.engine.step(program, optim)
+        return self.engine.step(program, optim)[0]
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         return self.engine.fit(program, optim, show)

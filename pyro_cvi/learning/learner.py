@@ -1,7 +1,7 @@
 """One step of a model that has parameters: of q, of the parameters, and of q following them."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,10 +44,11 @@ class Learning:
 Outcome = tuple[float, Estimate, Control, Learning]
 
 
-def _optimize(parameters: Parameters, gradient: Tensor, optim: Any) -> None:
-    leaves = list(parameters.tensors.values())
-    for leaf, share in zip(leaves, parameters.split(-gradient).values(), strict=True):
-        leaf.grad = share.to(leaf) if leaf.grad is None else leaf.grad + share.to(leaf)
+def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | None]) -> None:
+    """One step of the user's optimizer, given the ELBO's gradients."""
+    for leaf, share in zip(leaves, gradients, strict=True):
+        if share is not None:
+            leaf.grad = -share.to(leaf) if leaf.grad is None else leaf.grad - share.to(leaf)
     try:
         optim(leaves)
     finally:
@@ -67,8 +68,8 @@ def noisy_update(
         parameters.write(start + ceiling * parameters.flat(learning.adam.moves()))
         scatter = ceiling * learning.adam.scatter(shares)
     else:
-        _optimize(parameters, gradient, optim)
-        scatter = gradient.new_zeros(())
+        apply_optim(optim, list(parameters.tensors.values()), parameters.split(gradient).values())
+        scatter = None
     pull = Pull(gradient, gradient.square(), parameters.read() - start, scatter)
     return replace(control, schedule=control.schedule.pulled(pull)), learning
 

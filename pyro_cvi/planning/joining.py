@@ -10,6 +10,8 @@ from pyro_cvi.tracing.latents import Latent
 
 Kind = Callable[[str], Hashable]
 
+_DENSE_BESIDE_LARGE = 64
+
 
 class _Optional:
     """Joins that improve q, and so are made only while the block stays affordable."""
@@ -26,6 +28,11 @@ class _Optional:
 
     def are_few(self, groups: Collection[str]) -> bool:
         return sum(self.sizes[leader] for leader in groups) <= MAX_SAMPLED_DENSE
+
+    def are_layers(self, groups: Collection[str]) -> bool:
+        """Whether the small ones would take too many draws to keep dense beside a large one."""
+        small = [x for leader in groups if (x := self.sizes[leader]) <= MAX_SAMPLED_DENSE]
+        return len(small) < len(groups) and sum(small) > _DENSE_BESIDE_LARGE
 
     def largest_with_smallest(self, groups: Collection[str]) -> set[str]:
         """The small ones become the shared coordinates of a chain or an arrow."""
@@ -60,7 +67,7 @@ def join_latents(
             partition.join((name for name in piece.body_latents if latents[name].is_local), kind)
     optional, drawn = _Optional(partition, latents, kind), frozenset().union(*sampled)
     for groups in map(optional.groups, sampled):
-        if optional.are_few(groups):
+        if optional.are_few(groups) or optional.are_layers(groups):
             optional.join(groups)
     for piece in (piece for piece in pieces if piece.cubature or piece.scales):
         # A GP keeps its dual form only alone, and a large block its structure only without draws.

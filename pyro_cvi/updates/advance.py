@@ -6,13 +6,15 @@ from dataclasses import replace
 import torch
 
 from pyro_cvi.errors import NumericalError
+from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
 from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
 from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.control import Control, Settings, checked_rate
 from pyro_cvi.updates.extrapolation import Extrapolation
-from pyro_cvi.updates.mirror import Move, sweep
+from pyro_cvi.updates.mirror import Move, finite_messages, sweep
+from pyro_cvi.updates.normalized import Normalizer
 from pyro_cvi.updates.schedule import NoiseSchedule
 
 _MAX_DRAW_ATTEMPTS = 3
@@ -21,6 +23,7 @@ _LOCAL_SLACK = 100  # on tol², for each coordinate of the local latents
 COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
+_STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
 
 
 def _not_finite(estimate: Estimate) -> NumericalError:
@@ -65,6 +68,23 @@ def settle_locals(estimate: Estimate, pairs: int, tol: float) -> Estimate:
     return estimate
 
 
+def _is_stiff(estimate: Estimate, number: int, move: Move) -> bool:
+    factor = estimate.factors[number]
+    is_large = isinstance(factor, DiagonalGaussian) and factor.size > MAX_SAMPLED_DENSE
+    return is_large and number in estimate.plan.sampled_blocks and move.next_rate < _STIFF
+
+
+def _normalized_steps(
+    estimate: Estimate, control: Control
+) -> tuple[Estimate, dict[int, Move], dict[int, Normalizer]]:
+    changed, moves, normalizers = {}, {}, {}
+    for number, normalizer in control.normalizers.items():
+        if isinstance(old := estimate.factors[number], DiagonalGaussian):
+            stepped = normalizer.step(old, finite_messages(estimate, number))
+            changed[number], moves[number], normalizers[number] = stepped
+    return estimate.replace(changed) if changed else estimate, moves, normalizers
+
+
 def _noisy_step(
     before: Estimate, control: Control, settings: Settings, step_size: float | None, minibatch: bool
 ) -> tuple[Estimate, dict[int, Move], Control]:
@@ -73,7 +93,13 @@ def _noisy_step(
     numbers = [
         n for n, block in enumerate(before.plan.blocks) if not (minibatch and block.is_local)
     ]
+    settled, own_moves, normalizers = _normalized_steps(settled, control)
+    numbers = [number for number in numbers if number not in normalizers]
     after, moves = sweep(settled, numbers, control.rates, control.schedule.ceiling, step_size)
+    for number, move in () if step_size else moves.items():
+        if _is_stiff(after, number, move):
+            normalizers[number] = Normalizer.at_rest(after.factors[number].mean)
+    moves, control = moves | own_moves, replace(control, normalizers=normalizers)
     if not moves and not before.plan.trace.parameters:
         return after, moves, replace(control, converged=True)
     if not step_size and not minibatch:

@@ -1,7 +1,7 @@
 """What the optimizer remembers between steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from pyro_cvi.errors import OptionError
@@ -9,6 +9,7 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.momentum import Momentum
+from pyro_cvi.updates.normalized import Normalizer
 from pyro_cvi.updates.schedule import NoiseSchedule
 
 StepSize = float | Callable[[int], float] | None
@@ -45,6 +46,7 @@ class Control:
     extrapolation: Extrapolation = Extrapolation()
     anderson: Anderson = Anderson()
     momentum: Momentum = Momentum()
+    normalizers: Mapping[int, Normalizer] = field(default_factory=dict)  # by block
     gradient_norm: float = math.inf
     converged: bool = False
     stalls: int = 0  # steps in a row in which some block could not move at any rate

@@ -72,7 +72,7 @@ def _score_if_valid(proposal: Estimate, number: int) -> Score:
         return Score(math.nan, 0.0, 0.0)
 
 
-def _finite_messages(estimate: Estimate, number: int) -> Messages:
+def finite_messages(estimate: Estimate, number: int) -> Messages:
     messages = estimate.messages(number)
     if not messages.is_finite():
         raise NumericalError(
@@ -95,9 +95,9 @@ def _conjugate_step(
     estimate: Estimate, number: int, first: float, measured: bool
 ) -> tuple[Estimate, Move]:
     """It cannot lower the ELBO, so it is shortened only to stay in the family's domain."""
-    tie, messages = estimate.plan.ties.get(number), _finite_messages(estimate, number)
+    tie, messages = estimate.plan.ties.get(number), finite_messages(estimate, number)
     messages.disposable = True
-    scaling = tie and _finite_messages(estimate, tie.precision)
+    scaling = tie and finite_messages(estimate, tie.precision)
     old: Any = estimate.joint(number) if tie else estimate.factors[number]
     for rate in _shorter(first):
         if (new := old.step(messages, scaling, rate) if tie else old.step(messages, rate)) is None:
@@ -112,7 +112,7 @@ def _conjugate_step(
 def _guarded_step(
     estimate: Estimate, number: int, first: float, ascends: bool
 ) -> tuple[Estimate, Move]:
-    old, messages = estimate.factors[number], _finite_messages(estimate, number)
+    old, messages = estimate.factors[number], finite_messages(estimate, number)
     before = estimate.score(number) if ascends else Score(-math.inf, 0.0, 0.0)
     jumps = (
         estimate.sampled

@@ -18,7 +18,7 @@ class Pull:
     total: Tensor  # of the gradients
     squares: Tensor
     shift: Tensor  # of the parameters
-    scatter: Tensor  # twice the nats that the noise in the steps costs, if it is ours to cut
+    scatter: Tensor | None  # twice the nats that their noise costs; None under the user's optimizer
     steps: int = 1
 
     def __add__(self, other: "Pull") -> "Pull":
@@ -28,7 +28,7 @@ class Pull:
             self.total + other.total,
             self.squares + other.squares,
             self.shift + other.shift,
-            self.scatter + other.scatter,
+            None if self.scatter is None or other.scatter is None else self.scatter + other.scatter,
             self.steps + other.steps,
         )
 
@@ -44,4 +44,4 @@ class Pull:
     @property
     def error(self) -> float:
         """The variance that noise leaves in each, in units of the ELBO's own curvature."""
-        return float(self.scatter) / self.steps / len(self.total)
+        return 0.0 if self.scatter is None else float(self.scatter) / self.steps / len(self.total)

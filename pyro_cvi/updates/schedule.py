@@ -103,10 +103,12 @@ class NoiseSchedule:
         displacement = sum(
             distance(factor, new[number]) for number, factor in window.anchor.items()
         )
-        if (
-            displacement > max(_SETTLED * window.travelled, tolerance**2)
-            or is_falling(window.losses)
-            or (window.pull and window.pull.is_drifting(tolerance))
+        pull = window.pull
+        waiting = is_falling(window.losses) or bool(pull and pull.is_drifting(tolerance))
+        # The user's optimizer may go on for long, and q should track it without needless noise.
+        tracking = pull is not None and pull.scatter is None
+        if displacement > max(_SETTLED * window.travelled, tolerance**2) or (
+            waiting and not tracking
         ):
             drifting = displacement > length / 2 * window.travelled
             return replace(following, ceiling=min(1.0, self.ceiling * (2 if drifting else 1)))
@@ -119,7 +121,9 @@ class NoiseSchedule:
         # displacement can be small by chance, so the last must agree.
         if most == 0:
             error = min(error, max(spread, self.last_spread / 4))
-        error = max(error, window.pull.error if window.pull else 0.0)
+        error = max(error, pull.error if pull else 0.0)
+        if waiting:
+            return replace(following, ceiling=self.ceiling / (2 if error > tolerance else 1))
         if used < most and error > tolerance / _MORE_DRAWS:
             return replace(following, pairs=min(most, used * _MORE_DRAWS), error=error)
         quiet = error < tolerance**2  # no noise to speak of, so a smaller rate would only slow

@@ -22,7 +22,7 @@ def sds(guide, name):
 
 @pytest.mark.parametrize("kind", DIAGONAL)
 def test_a_correlation_of_099_does_not_slow_a_diagonal_guide(kind, dtype):
-    x = torch.randn(500, 1) + 0.08 * torch.randn(500, 2)
+    x = torch.randn(500, 1) + 0.04 * torch.randn(500, 2)
     y = torch.bernoulli(x.sum(1).sigmoid())
 
     def model():
@@ -30,7 +30,7 @@ def test_a_correlation_of_099_does_not_slow_a_diagonal_guide(kind, dtype):
 
     full, guide = autoguide.AutoMultivariateNormal(model), kind(model)
     CVI(model, full).fit()
-    assert torch.corrcoef(full.get_posterior().sample((4000,)).T)[0, 1] < -0.985
+    assert torch.corrcoef(full.get_posterior().sample((4000,)).T)[0, 1] < -0.99
     result = CVI(model, guide).fit()
     assert result.converged and result.steps < 15
     assert_close(guide.median()["w"], full.median()["w"], atol=0.03)

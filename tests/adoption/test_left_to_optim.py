@@ -205,3 +205,25 @@ def test_a_failed_step_leaves_every_parameter():
     with pytest.raises(ValueError, match="site 'y'"):
         cvi.step(x, y * torch.nan)
     assert before == {name: x.tolist() for name, x in pyro.get_param_store().items()}
+
+
+def test_a_loose_bound_on_an_enumerated_sum_is_handed_to_optim():
+    y = torch.tensor([0, 1] * 3).expand(20, 6).T
+    table = torch.tensor([[0.55, 0.45], [0.45, 0.55]])
+
+    def model():
+        with pyro.plate("documents", 20):
+            shares = pyro.sample("shares", dist.Dirichlet(torch.full((2,), 0.7)))
+            with pyro.plate("words", 6):
+                z = pyro.sample("z", dist.Categorical(shares), infer={"enumerate": "parallel"})
+                pyro.sample("y", dist.Categorical(table[z]), obs=y)
+
+    def guide():
+        with pyro.plate("documents", 20):
+            pyro.sample("shares", dist.Dirichlet(positive("counts", torch.ones(20, 2))))
+
+    cvi = swapped(model, guide, 0.05, infer.TraceEnum_ELBO(max_plate_nesting=2))
+    stepped(cvi, 150)
+    assert "looser" in cvi.explain()["shares"].note
+    # Such words say almost nothing, but independent states would count all six.
+    assert value("counts").sum(-1).mean() < 2.5

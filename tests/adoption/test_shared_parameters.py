@@ -81,7 +81,10 @@ def test_pyros_gps_reach_the_optimum_of_the_plain_program(kind, sparse, whiten):
         module.Xu.requires_grad_(False)
     else:
         module = gp.models.VariationalGP(x, y, kernel, likelihood, whiten=whiten)
-    stepped(swapped(module.model, module.guide, loss=TraceMeanField_ELBO()), 100)
+    stepped(
+        swapped(module.model, module.guide, loss=TraceMeanField_ELBO()),
+        100 if kind == "binary" else 200,
+    )
 
     def plain():
         observe(observed(gaussian_process("f", kernel(x) + 1e-6 * torch.eye(12))), y)

@@ -71,10 +71,11 @@ class Engine:
         self.control, self.passes, self.learning = Control(), Passes(), Learning()
         self._controls: dict[Hashable, Control] = {}  # by layout, since sites may vary by call
 
-    def step(self, program: Program, optim: Any) -> tuple[float, Estimate]:
+    def step(self, program: Program, optim: Any, follows: bool = True) -> tuple[float, Estimate]:
+        """It ``follows`` a change in the model's parameters at the cost of a second trace."""
         estimate = self.estimate(self.next_batch(program))
         minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
-        loss, estimate = self._advance(estimate, optim, minibatch)
+        loss, estimate = self._advance(estimate, optim, minibatch, follows)
         self.state().keep(estimate)
         return loss, estimate
 
@@ -129,7 +130,7 @@ class Engine:
     def loss(self, estimate: Estimate) -> float:
         return finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
 
-    def _learner(self, program: Program, optim: Any) -> Learner:
+    def _learner(self, program: Program, optim: Any, follows: bool) -> Learner:
         state = self.state()
         return Learner(
             self.settings,
@@ -137,6 +138,7 @@ class Engine:
             retrace=lambda promoted: state.trace(program, promoted),
             replan=lambda estimate: state.carried(estimate, self.plan(program)),
             gradient=state.gradient,
+            follows=follows,
         )
 
     def _opened(self, estimate: Estimate) -> tuple[Estimate, float]:
@@ -151,13 +153,15 @@ class Engine:
             return opening, math.nan
 
     @torch.no_grad()
-    def _advance(self, estimate: Estimate, optim: Any, minibatch: bool) -> tuple[float, Estimate]:
+    def _advance(
+        self, estimate: Estimate, optim: Any, minibatch: bool, follows: bool = True
+    ) -> tuple[float, Estimate]:
         estimate, first = self._opened(estimate)
         layout = (*_layout(estimate.plan), *map(type, estimate.factors))
         control = replace(self._controls.get(layout, Control()), steps=self.control.steps)
         program = estimate.plan.trace.program
         if estimate.plan.trace.parameters:
-            outcome = self._learner(program, optim).step(
+            outcome = self._learner(program, optim, follows).step(
                 estimate, control, self.learning, minibatch
             )
             loss, estimate, self.control, self.learning = outcome

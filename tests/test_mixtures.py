@@ -291,3 +291,22 @@ def test_new_rows_are_predicted_with_the_assignments_hidden():
     _, guide, _ = fit(model, 40, 3 * torch.randn(40).sign())
     predictive = Predictive(model, guide=pyro.poutine.block(guide, hide=["z"]), num_samples=5)
     assert_close(predictive(7)["y"].abs(), torch.full((5, 7), 3.0), atol=0.5)
+
+
+@pytest.mark.parametrize("known", [False, True], ids=["latent means", "known means"])
+@pytest.mark.parametrize("spelling", ["covariance_matrix", "precision_matrix", "scale_tril"])
+def test_a_known_covariance_with_selected_means(spelling, known):
+    centres, tril = torch.tensor([[-4.0, 0], [4, 1]]), torch.tensor([[1.0, 0], [0.5, 0.7]])
+    y = centres[torch.arange(300) % 2] + torch.randn(300, 2) @ tril.T
+    matrix = getattr(dist.MultivariateNormal(torch.zeros(2), scale_tril=tril), spelling)
+
+    def model():
+        prior = dist.Normal(torch.zeros(2, 2), 10.0).to_event(2)
+        means = centres if known else pyro.sample("means", prior)
+        with pyro.plate("rows", 300):
+            z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+            pyro.sample("y", dist.MultivariateNormal(means[z], **{spelling: matrix}), obs=y)
+
+    result, guide, report = fit(model)
+    loss, error = pyro_loss(model, guide, particles=50)
+    assert report["y"].kind == "conjugate" and abs(result.loss - loss) < 4 * error + 1e-4

@@ -4,7 +4,8 @@ Once the analysis has found that little but an opaque term acts on q, tracing ha
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -29,9 +30,9 @@ from pyro_cvi.updates.normalized import Normalizer
 class _Draws(Messenger):
     """Takes the tracer's place."""
 
-    def __init__(self, joint: Joint) -> None:
+    def __init__(self, joint: Joint, mirrored: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.joint = joint
+        self.joint, self.mirrored = joint, mirrored
         self.noises: dict[str, Tensor] = {}
         self.values: dict[str, Tensor] = {}
         self.densities: list[Tensor] = []
@@ -52,7 +53,10 @@ class _Draws(Messenger):
             ):
                 raise NotAdoptable(name)
             loc, scale = reading.values["loc"], reading.values["scale"]
-            self.noises[name] = torch.randn_like(loc)
+            last = self.mirrored.get(name)
+            self.noises[name] = (
+                torch.randn_like(loc) if last is None or last.shape != loc.shape else -last
+            )
             self.values[name] = torch.addcmul(loc, scale, self.noises[name]).requires_grad_()
             site["value"] = self.values[name].clone()
 
@@ -67,6 +71,8 @@ class Direct:
     names: tuple[str, ...]
     leaves: list[Tensor]
     normalizer: Normalizer
+    # Every other step takes the last one's noise negated, which the momentum then cancels.
+    mirrored: Mapping[str, Tensor] = field(default_factory=dict)
 
     @staticmethod
     def after(estimate: Estimate, control: Control, optim: Any) -> "Direct | None":
@@ -87,7 +93,7 @@ class Direct:
     def step(self, program: Program, optim: Any) -> float | None:
         """None, with nothing changed, if the program is no longer what it was."""
         try:
-            with _Draws(self.joint) as draws, torch.enable_grad():
+            with _Draws(self.joint, self.mirrored) as draws, torch.enable_grad():
                 replace(program, model=self.joint)()
                 total = torch.stack(draws.densities).sum()
             return self._update(draws, total, optim) if self._still_holds() else None
@@ -151,5 +157,5 @@ class Direct:
         if others:
             apply_optim(optim, others, rest)
         commit(planned)
-        self.normalizer = normalizer
+        self.normalizer, self.mirrored = normalizer, {} if self.mirrored else draws.noises
         return loss

@@ -260,8 +260,9 @@ class Joint:
         with _GuideSites(self, run, recorder) as sites, recorder:
             self.guide(*args, **kwargs)
         for name, density in sites.densities.items():
-            factor, infer = dist.Unit(-density.sum()), {GUIDE_ROLE: True}
-            pyro.sample(f"guide's density of {name}", factor, obs=factor.sample(), infer=infer)  # type: ignore[arg-type]
+            zero, infer = density.new_zeros(()), {GUIDE_ROLE: True}
+            factor = dist.Delta(zero, -density.sum(), validate_args=False)
+            pyro.sample(f"guide's density of {name}", factor, obs=zero, infer=infer)  # type: ignore[arg-type]
         values = [site["value"] for site in run.sites.values()]
         if escape := next((x.tape.escape for x in values if traced(x)), None):
             run.refusal = f"the guide {escape}"

@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import torch
+from pyro import poutine
+from pyro.poutine.guide import GuideMessenger
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -48,6 +50,8 @@ class AdoptedState:
         return bool(self.adopted - self.verdicts.released.keys())
 
     def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+        if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
+            raise NothingToAdopt({}, "the guide runs inside the model")
         while True:
             joint = Joint(self.plain.model, self.plain.guide, self.verdicts, self.plain.sums_over)
             try:

@@ -52,7 +52,7 @@ class AdoptingDriver:
         self._has_run = True
 
     def _engine_step(self, program: Program, optim: Any) -> float:
-        loss, estimate = self.engine.step(program, optim)
+        loss, estimate = self.engine.step(program, optim, follows=False)
         trace, control = estimate.plan.trace, self.engine.control
         self._direct = Direct.after(estimate, control, optim)
         run = run_of(trace)

@@ -81,6 +81,7 @@ class Learner:
     retrace: Callable[[Collection[str]], Trace]  # with these parameters as latents
     replan: Callable[[Estimate], Estimate]  # the same q, under the parameters' present values
     gradient: Callable[[Parameters, Estimate], Tensor]  # of the ELBO, where there is noise
+    follows: bool  # whether q follows a step of Adam or of the user's optimizer at once
 
     def step(
         self, estimate: Estimate, control: Control, learning: Learning, minibatch: bool
@@ -100,7 +101,7 @@ class Learner:
             loss, estimate, control = advance(estimate, control, self.settings, minibatch)
             gradient = self.gradient(parameters, estimate.replace(unseen))
             control, learning = noisy_update(parameters, gradient, self.optim, control, learning)
-            if minibatch:
+            if minibatch or not self.follows:
                 return loss, estimate, control, learning
             moved = followed(estimate, self.replan(estimate))
         if not estimate.sampled:

@@ -71,6 +71,11 @@ class Densities:
                 return False
         return True
 
+    def is_selected(self, tensor: Any) -> bool:
+        """Whether the tensor depends on a discrete latent."""
+        discrete = (latent.name for latent in self.latents.values() if latent.kind == DISCRETE)
+        return traced(tensor) and not tensor.node.latents.isdisjoint(discrete)
+
     def probabilities(self, fn: Any) -> Any:
         """The ``probs`` argument, if it is made of Beta-like or Dirichlet-like latents."""
         probs = vars(fn).get("probs")
@@ -168,7 +173,9 @@ def _multinomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
 def _multivariate_normal(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
     for name, power in (("precision_matrix", 1), ("covariance_matrix", -1), ("scale_tril", -2)):
         matrix = vars(fn).get(name)
-        if densities.made_of(matrix, (MATRIX, POSITIVE), _MATRIX_OPS):
+        # Torch's solve lays the rows side by side, which hides that each selects its own mean.
+        is_known = matrix is not None and not traced(matrix) and densities.is_selected(fn.loc)
+        if is_known or densities.made_of(matrix, (MATRIX, POSITIVE), _MATRIX_OPS):
             _validate(fn, value)
             normalizer = log_det_precision(matrix, power) - value.shape[-1] * math.log(2 * math.pi)
             return 0.5 * normalizer - 0.5 * mahalanobis(matrix, value - fn.loc, power)

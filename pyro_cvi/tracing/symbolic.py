@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions.utils import vec_to_tril_matrix
+from torch.nn import functional
 
 from pyro_cvi.tracing.deferred import is_large, may_be_large, stand_ins
 from pyro_cvi.tracing.graph import Node, call_node, leaves, map_nested
@@ -30,7 +32,7 @@ from pyro_cvi.tracing.operations import (
 from pyro_cvi.tracing.ordinal import repairs_ordinal
 from pyro_cvi.tracing.rewrites import REWRITES
 from pyro_cvi.tracing.running_sums import with_scales_outside
-from pyro_cvi.tracing.tape import Tape, is_validating
+from pyro_cvi.tracing.tape import Tape, frames, is_validating
 
 _METADATA = functions(
     """shape size dim ndim ndimension numel nelement __len__ dtype device layout requires_grad
@@ -56,6 +58,7 @@ _FIXED_SHAPE = INDEXING | functions("sum all any cumsum prod amax amin cat stack
 _AUGMENTED = functions(
     "__setitem__ __iadd__ __isub__ __imul__ __itruediv__ __ipow__ __iand__ __ior__ __ixor__"
 )
+_FILLS_TRIANGLE = vec_to_tril_matrix.__code__  # in the bijection onto correlation factors
 _FULL_PRECISION = (torch.float32, torch.float64)
 
 
@@ -139,6 +142,9 @@ class _Call:
             return self.evaluate(_example)
         if not self.inputs:
             return self.evaluate()
+        if func is Tensor.new_zeros and any(frame.f_code is _FILLS_TRIANGLE for frame in frames()):
+            # Zeros that are part of the graph, so that writing a latent into them is no escape.
+            return functional.pad(args[0][..., :0], (0, args[1][-1] ** 2)).reshape(args[1]).clone()
         if func in _TEMPLATED and args and traced(args[0]):
             return func(args[0].example, *args[1:], **kwargs)
         if func in _CHECKS and self.inputs[0].deferred and is_validating():

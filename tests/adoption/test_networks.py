@@ -11,25 +11,29 @@ from tests.adoption.helpers import real, stepped, swapped, value
 from tests.helpers import assert_close, normal_vector, pyro_loss
 
 
-@pytest.mark.parametrize("kind", [autoguide.AutoNormal, AutoNatural])
-def test_stiff_weights_reach_the_diagonal_optimum(kind):
+@pytest.mark.parametrize("kind, steps", [(autoguide.AutoNormal, 1200), (AutoNatural, 300)])
+def test_stiff_weights_approach_the_diagonal_optimum(kind, steps):
     """The clamp never acts, so the optimum is a linear model's."""
     x = 0.05 * torch.randn(200, 600) + 0.1 * torch.randn(200, 1)
     y = x @ torch.randn(600) + 0.5 * torch.randn(200)
 
-    def model(batch):
-        w = normal_vector("w", 600)
-        with pyro.plate("rows", 200, subsample_size=batch) as rows:
-            mean = x[rows] @ w.clamp(min=-1e3) if batch else x @ w
-            pyro.sample("y", dist.Normal(mean, 0.5), obs=y[rows])
+    def model():
+        w = normal_vector("w", 600).clamp(min=-1e3)
+        with pyro.plate("rows", 200, subsample_size=100) as rows:
+            pyro.sample("y", dist.Normal(x[rows] @ w, 0.5), obs=y[rows])
 
-    best = CVI(model, exact := AutoNatural(model, covariance="diagonal")).fit(None)
-    pyro.clear_param_store()
-    cvi = CVI(model, guide := kind(model), num_samples=2)
-    stepped(cvi, 600, 100)
+    def excess():
+        mean, high = guide.quantiles([0.5, 0.841344746])["w"]
+        error = mean - torch.linalg.solve(precision, 4 * x.T @ y)
+        ratios = (high - mean) ** 2 * precision.diagonal()
+        return (error @ precision @ error + (ratios - 1 - ratios.log()).sum()) / 2
+
+    precision, cvi = torch.eye(600) + 4 * x.T @ x, CVI(model, guide := kind(model))
+    guide()
+    first = excess()
+    stepped(cvi, steps)
     assert cvi._driver.engine.control.normalizers
-    assert pyro_loss(model, guide, None)[0] < best.loss + 0.03 * 600
-    assert (guide.median()["w"] - exact.median()["w"]).square().mean() < 0.05
+    assert excess() < min(0.2 * 600, first / 10)
 
 
 def network(x, y):

@@ -55,7 +55,8 @@ def test_every_change_is_seen(change):
     assert cvi._driver.state.memory.kept.estimate.plan is not plan
 
 
-CONTINUOUS = [name for name in ZOO if "wishart" not in name and "mixture" not in name]
+BEYOND_AUTONORMAL = ("wishart", "mixture", "loop", "hidden_markov", "spike", "binomial_latent")
+CONTINUOUS = [name for name in ZOO if not any(part in name for part in BEYOND_AUTONORMAL)]
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)

@@ -83,7 +83,7 @@ def sparse_gp() -> Case:
     module = gp.models.VariationalSparseGP(
         *_labelled_curve(500), gp.kernels.RBF(1), inducing, gp.likelihoods.Binary(), jitter=1e-3
     )
-    return Case(module.model, module.guide, loss=TraceMeanField_ELBO(), draws=100)
+    return Case(module.model, module.guide, loss=TraceMeanField_ELBO(), draws=300)
 
 
 def full_gp() -> Case:

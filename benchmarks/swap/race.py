@@ -14,6 +14,7 @@ from torch import Tensor
 from benchmarks.swap.case import Case
 
 DECAY = 0.02  # of the learning rate over a run
+_STILL = 20  # steps with one loss, after which a run has ended
 _GROWTH = 1.2  # of the steps from one checkpoint to the next
 
 
@@ -73,6 +74,7 @@ def run(
         result = Run(case := make(), rate, steps, store)
         optim = pyro.optim.ClippedAdam({"lr": rate, "lrd": DECAY ** (1 / steps), "clip_norm": 1e9})
         inference, seconds, due = kind(case.model, case.guide, optim, case.loss), 0.0, 1.0
+        last, still = math.inf, 0
         for step in range(1, steps + 1):
             start = time.perf_counter()
             try:
@@ -83,11 +85,13 @@ def run(
             seconds += time.perf_counter() - start
             if math.isnan(loss):
                 return Run(case, rate, steps)
-            if step >= due or step == steps or seconds > limit:
+            still = still + 1 if abs(loss - last) < 1e-9 * abs(loss) else 0
+            last, is_over = loss, seconds > limit or still >= _STILL or step == steps
+            if step >= due or is_over:
                 leaves = (leaf for _, leaf in pyro.get_param_store().named_parameters())
                 saved = [(leaf, leaf.detach().clone()) for leaf in leaves]
                 result.checkpoints.append(Checkpoint(step, seconds, saved))
                 due = step * _GROWTH
-            if seconds > limit:
+            if is_over:
                 break
     return result

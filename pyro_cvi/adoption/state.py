@@ -112,7 +112,11 @@ class AdoptedState:
             for name in block.names:
                 if name not in run.readings and (block.note or number in plan.sampled_blocks):
                     raise self._refused(run, f"CVI cannot sum over '{name}' as the loss does")
-                if run.is_masked(name) and name not in plan.placeholders:
+                if name in run.readings and not (
+                    plan.touching[number] or plan.trace.escape or name in run.shared
+                ):
+                    yield name, "is in none of the model's terms"
+                elif run.is_masked(name) and name not in plan.placeholders:
                     yield name, "has masked elements that other terms may read"
                 elif number in jumping and block.family not in (GAUSSIAN, CATEGORICAL):
                     yield name, "is in a term that may jump, which only a Gaussian can follow"

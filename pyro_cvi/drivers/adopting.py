@@ -16,32 +16,27 @@ from pyro_cvi.adoption.explaining import explain_adopted, explain_plain
 from pyro_cvi.adoption.gap import has_gap, may_have_gap
 from pyro_cvi.adoption.joint import run_of
 from pyro_cvi.adoption.plain import Plain, forget_gradients, taken_gradient
-from pyro_cvi.adoption.sites import leaves_of
+from pyro_cvi.adoption.resting import Resting
 from pyro_cvi.adoption.state import AdoptedState, NothingToAdopt
 from pyro_cvi.engine import MAX_MINIBATCH_STEPS, RUNS_FOR_LOSS, Engine, FitResult
 from pyro_cvi.learning.learner import apply_optim, noisy_update
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.numerics import Workspace
-from pyro_cvi.planning.plan import Plan
 from pyro_cvi.report import Report
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.updates.advance import COSTLY_SLACK
 from pyro_cvi.updates.control import Settings
 
-# Where an encoder or a kernel learns slowly through noise, the adopted sites soon only track it.
-# They then rest for some steps after each of theirs, which keeps the cost near SVI's.
-_FIRST_STEPS, _RESTS = 50, 4
-_STEPS_ON_A_BOUND = 60
+_STEPS_ON_A_BOUND = 60  # after which it is compared with the loss, converged or not
 
 
 class AdoptingDriver:
     def __init__(self, plain: Plain, settings: Settings) -> None:
         self.plain, self.state = plain, AdoptedState(plain)
         self.engine = Engine(lambda: self.state, settings)
-        self._has_run, self._has_checked, self._rests = False, False, 0
-        self._direct: Direct | None = None
-        self._resting: list[Tensor] = []
+        self._has_run = self._has_checked = False
+        self._shortcut: Direct | Resting | None = None  # for steps that need no trace
         self._examined = WeakIdKeyDictionary()  # parameters, in a run that had nothing to adopt
 
     def _prepare(self, program: Program) -> None:
@@ -53,49 +48,36 @@ class AdoptingDriver:
 
     def _engine_step(self, program: Program, optim: Any) -> float:
         loss, estimate = self.engine.step(program, optim, follows=False)
-        trace, control = estimate.plan.trace, self.engine.control
-        self._direct = Direct.after(estimate, control, optim)
-        run = run_of(trace)
-        if control.converged or control.steps >= _STEPS_ON_A_BOUND:
-            self._hand_over(estimate.plan)
-        waits = (
-            optim is not None and trace.parameters and run.is_random and (run.draws or run.shared)
-        )
-        if waits and control.steps > _FIRST_STEPS and not self.engine.settings.step_size:
-            self._rests, self._resting = _RESTS, leaves_of(run.readings.values())
+        control, settings, self._shortcut = self.engine.control, self.engine.settings, None
+        if not settings.num_samples and settings.num_particles == 1:
+            self._shortcut = Direct.after(estimate, control, optim)
+        if not self._shortcut and not settings.step_size:
+            self._shortcut = Resting.after(estimate.plan.trace, control.steps, self.plain)
+        if (control.converged or control.steps >= _STEPS_ON_A_BOUND) and may_have_gap(
+            estimate.plan
+        ):
+            self._hand_over(program)
         return loss
 
-    def _hand_over(self, plan: Plan) -> bool:
+    def _hand_over(self, program: Program) -> bool:
         """Once, leave every site to the optimizer if the engine's bound is loose."""
-        if self._has_checked or self.plain.loss is None or not may_have_gap(plan):
+        if self._has_checked or self.plain.loss is None:
             return False
-        self._has_checked, estimate = True, self.engine.estimate(plan.trace.program)
-        if not has_gap(estimate.plan, self.engine.loss(estimate), self.plain):
+        estimate, self._has_checked = self.engine.estimate(self.engine.next_batch(program)), True
+        plan = estimate.plan
+        if not may_have_gap(plan) or not has_gap(plan, self.engine.loss(estimate), self.plain):
             return False
         reason = "has reached the optimum of a bound that is notably looser than the loss's sum"
         self.state.verdicts.released |= dict.fromkeys(run_of(plan.trace).readings, reason)
+        self._shortcut = None
         return True
 
-    def _quick_step(self, program: Program, optim: Any) -> float | None:
-        """One that needs no trace, if the last analysis allows it."""
-        if self._direct:
-            own = self.engine.next_batch(program)
-            if (loss := self._direct.step(own, optim)) is not None and own.batches:
-                self.engine.passes = own.batches.passes
-            return loss
-        if not self._rests or optim is None:
-            return None
-        self._rests -= 1
-        loss, leaves = self.plain.differentiate(program)
-        resting = set(map(id, self._resting))
-        forget_gradients(self._resting)
-        others = [leaf for leaf in leaves.values() if id(leaf) not in resting]
-        apply_optim(optim, others, [None] * len(others))
-        return loss
-
     def step(self, program: Program, optim: Any) -> float:
-        if (quick := self._quick_step(program, optim)) is not None:
-            return quick
+        if self._shortcut:
+            batches = (own := self.engine.next_batch(program)).batches
+            if (quick := self._shortcut.step(own, optim)) is not None and batches:
+                self.engine.passes = batches.passes
+                return quick
         if self.state.has_sites or not (self._has_run or self.plain.is_cheap):
             self._prepare(program)
             try:
@@ -118,7 +100,7 @@ class AdoptingDriver:
         if optim is None:
             self._descend(own, loss, leaves, optim)
         else:
-            apply_optim(optim, list(leaves.values()), [None] * len(leaves))
+            apply_optim(optim, list(leaves.values()))
         return loss
 
     @torch.no_grad()
@@ -140,11 +122,11 @@ class AdoptingDriver:
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self._prepare(program)
-        engine, self._direct = self.engine, None
+        engine, self._shortcut = self.engine, None
         losses: list[float] = []
         with contextlib.suppress(NothingToAdopt):
             result = engine.fit(program, optim, show)
-            if not self._hand_over(engine.plan(engine.next_batch(program))):
+            if not self._hand_over(program):
                 return result
             losses = result.losses
         engine.restart()

@@ -44,9 +44,9 @@ class Learning:
 Outcome = tuple[float, Estimate, Control, Learning]
 
 
-def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | None]) -> None:
-    """One step of the user's optimizer, given the ELBO's gradients."""
-    for leaf, share in zip(leaves, gradients, strict=True):
+def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | None] = ()) -> None:
+    """One step of the user's optimizer, on the leaves' ``grad`` and these of the ELBO."""
+    for leaf, share in zip(leaves, gradients, strict=False):
         if share is not None:
             leaf.grad = -share.to(leaf) if leaf.grad is None else leaf.grad - share.to(leaf)
     try:

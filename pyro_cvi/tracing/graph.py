@@ -22,6 +22,7 @@ from pyro_cvi.tracing.operations import (
 )
 from pyro_cvi.tracing.operations import name_of as function_name
 
+_NESTS = (tuple, list, dict)
 _creation_order = itertools.count()
 
 
@@ -81,15 +82,18 @@ def map_nested(function: Callable[[Any], Any], nest: Any) -> Any:
     """Apply a function to the leaves of nested lists, tuples and dicts."""
     kind = type(nest)
     if kind is tuple or kind is list:
-        return kind([map_nested(function, item) for item in nest])
+        return kind([map_nested(function, x) if type(x) in _NESTS else function(x) for x in nest])
     if kind is dict:
         return {key: map_nested(function, item) for key, item in nest.items()}
     return function(nest)
 
 
 def leaves(nest: Any) -> list[Any]:
+    if type(nest) not in _NESTS:
+        return [nest]
     found: list[Any] = []
-    map_nested(found.append, nest)
+    for item in nest.values() if type(nest) is dict else nest:
+        found += leaves(item) if type(item) in _NESTS else (item,)
     return found
 
 

@@ -66,6 +66,23 @@ def test_a_flow_is_svi_to_the_last_bit():
     assert "TransformedDistribution" in report["w"].note and report["y"].kind == "sampled"
 
 
+def test_a_guide_that_runs_inside_the_model_is_svi_to_the_last_bit():
+    data = correlated_data()
+    report = assert_same_as_svi(lambda: (linear, autoguide.AutoNormalMessenger(linear)), *data)
+    assert "inside the model" in report["w"].note
+
+
+@pytest.mark.filterwarnings("ignore:Found non-auxiliary vars in guide")
+def test_a_site_that_the_model_lacks_stays_finite():
+    def guide(x, y):
+        pyro.sample("w", dist.Normal(loc(), scale()).to_event(1))
+        pyro.sample("stray", dist.Normal(real("m"), positive("s")))
+
+    stepped(swapped(linear, guide), 20, *(data := correlated_data()))
+    assert_close(value("loc"), linear_posterior(*data)[0])
+    assert value("s") < 2
+
+
 @pytest.mark.filterwarnings("ignore:Found vars in model but not guide")
 def test_other_reasons_to_adopt_nothing():
     def model():

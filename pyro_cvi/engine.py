@@ -22,6 +22,7 @@ from pyro_cvi.updates.control import Control, Settings
 MAX_STEPS, MAX_MINIBATCH_STEPS = 1000, 20_000
 RUNS_FOR_LOSS = 32  # of a program that is random
 _REMEMBERED_LAYOUTS = 16
+_MORE_SWEEPS = 3
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,20 @@ class Engine:
         self.control, self.passes, self.learning = Control(), Passes(), Learning()
         self._controls: dict[Hashable, Control] = {}  # by layout, since sites may vary by call
 
-    def step(self, program: Program, optim: Any, follows: bool = True) -> tuple[float, Estimate]:
-        """It ``follows`` a change in the model's parameters at the cost of a second trace."""
+    def step(self, program: Program, optim: Any, thrifty: bool = False) -> tuple[float, Estimate]:
+        """A ``thrifty`` step makes the most of its one trace.
+
+        It sweeps again while nothing is noisy, and leaves it to the next step to follow a change
+        in the model's parameters.
+        """
         estimate = self.estimate(self.next_batch(program))
         minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
-        loss, estimate = self._advance(estimate, optim, minibatch, follows)
+        loss, estimate = self._advance(estimate, optim, minibatch, not thrifty)
+        plan = estimate.plan
+        is_exact = not (minibatch or estimate.sampled or plan.trace.parameters or plan.is_one_step)
+        for _ in range(_MORE_SWEEPS if thrifty and is_exact and not self.settings.step_size else 0):
+            if not self.control.converged and not self.control.stalls:
+                estimate = self._advance(estimate, optim, minibatch)[1]
         self.state().keep(estimate)
         return loss, estimate
 

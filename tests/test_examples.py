@@ -36,6 +36,7 @@ def test_the_readme_program(float32, capsys):
     [
         ("gaussian_mixture", r"index\): ([\d.]+)", 0.85, 1),
         ("topic_model", r"fitted one: ([\d.]+)", 0, 0.15),
+        ("from_svi", r"CVI after 1: Beta\(([\d.]+), 14.00\)", 16, 16),
         ("gaussian_process", r"accuracy: ([\d.]+)%", 80, 100),
         ("time_series", r"two sds: ([\d.]+)%", 88, 100),
         ("hidden_markov", r"recovered: ([\d.]+)%", 93, 100),

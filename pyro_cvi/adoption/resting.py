@@ -16,14 +16,15 @@ from pyro_cvi.learning.learner import apply_optim
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace
 
-_FIRST_STEPS, _RESTS = 50, 4
+_FIRST_STEPS = 50
+_BESIDE_AN_ENCODER, _BESIDE_A_KERNEL = 4, 1  # a GP's q must keep up with its inducing points
 
 
 @dataclass
 class Resting:
     plain: Plain
     leaves: list[Tensor]
-    remaining: int = _RESTS
+    remaining: int
 
     @staticmethod
     def after(trace: Trace, steps: int, plain: Plain) -> "Resting | None":
@@ -31,7 +32,8 @@ class Resting:
         is_tracking = trace.parameters and run.is_random and (run.draws or run.shared)
         if steps <= _FIRST_STEPS or not is_tracking:
             return None
-        return Resting(plain, leaves_of(run.readings.values()))
+        rests = _BESIDE_A_KERNEL if run.shared else _BESIDE_AN_ENCODER
+        return Resting(plain, leaves_of(run.readings.values()), rests)
 
     def step(self, program: Program, optim: Any) -> float | None:
         """None once the rest is over."""

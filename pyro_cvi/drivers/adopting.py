@@ -47,7 +47,7 @@ class AdoptingDriver:
         self._has_run = True
 
     def _engine_step(self, program: Program, optim: Any) -> float:
-        loss, estimate = self.engine.step(program, optim, follows=False)
+        loss, estimate = self.engine.step(program, optim, thrifty=True)
         control, settings, self._shortcut = self.engine.control, self.engine.settings, None
         if not settings.num_samples and settings.num_particles == 1:
             self._shortcut = Direct.after(estimate, control, optim)

@@ -123,7 +123,7 @@ class NoiseSchedule:
             error = min(error, max(spread, self.last_spread / 4))
         error = max(error, pull.error if pull else 0.0)
         if waiting:
-            return replace(following, ceiling=self.ceiling / (2 if error > tolerance else 1))
+            return replace(following, ceiling=min(self.ceiling, window.greatest / length) / 2)
         if used < most and error > tolerance / _MORE_DRAWS:
             return replace(following, pairs=min(most, used * _MORE_DRAWS), error=error)
         quiet = error < tolerance**2  # no noise to speak of, so a smaller rate would only slow

@@ -8,6 +8,7 @@ from pyro import infer
 from pyro.optim import PyroOptim
 
 from pyro_cvi.errors import OptionError, UnsupportedError
+from pyro_cvi.updates.control import Settings, StepSize, checked_rate
 
 # By exact class, since TraceTailAdaptive_ELBO and others derive from these but are not the ELBO.
 _ELBOS = {
@@ -63,3 +64,20 @@ def check_count(name: str, value: Any) -> None:
 def check_tolerance(value: Any) -> None:
     if not isinstance(value, (int, float)) or not 0 <= value < math.inf:
         raise OptionError(f"tol must be a number that is not negative, but is {value!r}.")
+
+
+def checked_settings(
+    step_size: StepSize,
+    num_samples: int | None,
+    num_particles: int,
+    tol: float,
+    expectation: str,
+    max_steps: int | None,
+) -> Settings:
+    for name, count in (("max_steps", max_steps), ("num_samples", num_samples)):
+        if count is not None:
+            check_count(name, count)
+    check_tolerance(tol)
+    if step_size is not None and not callable(step_size):
+        step_size = checked_rate(step_size)
+    return Settings(step_size, num_samples, num_particles, tol, expectation, max_steps)

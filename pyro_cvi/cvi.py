@@ -1,6 +1,5 @@
 """The public class, which takes the place of ``SVI``."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -12,13 +11,12 @@ from pyro_cvi.adoption.plain import Plain
 from pyro_cvi.drivers.adopting import AdoptingDriver
 from pyro_cvi.drivers.natural import NaturalDriver
 from pyro_cvi.engine import FitResult
-from pyro_cvi.errors import ConvergenceWarning
 from pyro_cvi.guides.auto_natural import AutoNatural
 from pyro_cvi.progress import progress_bar
 from pyro_cvi.report import Report
 from pyro_cvi.tracing.missing import is_from_validation, without_validation
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.updates.control import Settings, StepSize, checked_rate
+from pyro_cvi.updates.control import StepSize
 
 Result = TypeVar("Result")
 
@@ -65,17 +63,12 @@ class CVI:
             "expectation", expectation, ("auto", "sampled"), ("laplace", "delta")
         )
         arguments.check_choice("update", update, ("mirror",), ("proximal", "gradient"))
-        if max_steps is not None:
-            arguments.check_count("max_steps", max_steps)
-        arguments.check_tolerance(tol)
-        if num_samples is not None:
-            arguments.check_count("num_samples", num_samples)
-        if step_size is not None and not callable(step_size):
-            step_size = checked_rate(step_size)
+        settings = arguments.checked_settings(
+            step_size, num_samples, num_particles, tol, expectation, max_steps
+        )
         arguments.check_programs(model, guide)
         self.model, self.guide, self.optim, self._progress = model, guide, optim, progress
         self._has_invalid_rows = False
-        settings = Settings(step_size, num_samples, num_particles, tol, expectation, max_steps)
         self._driver = (
             NaturalDriver(guide, settings)
             if isinstance(guide, AutoNatural)
@@ -100,8 +93,7 @@ class CVI:
         """Step until convergence, and warn if it does not come within ``max_steps``."""
         with progress_bar(self._progress) as show:
             result = self._run(lambda x: self._driver.fit(x, self.optim, show), args, kwargs)
-        if not result.converged:
-            warnings.warn(self._why_unconverged(result.steps), ConvergenceWarning, stacklevel=3)
+        self._driver.engine.warn_if_unconverged(result)
         return result
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
@@ -130,17 +122,3 @@ class CVI:
                 return self._driver.has_masks(program)
         except (ValueError, RuntimeError):
             return False
-
-    def _why_unconverged(self, steps: int) -> str:
-        control = self._driver.engine.control
-        if control.stalled:
-            cause = "no step, however short, was valid and kept the ELBO from falling"
-        elif 1e-300 < control.gradient_norm < torch.inf:
-            norm = control.gradient_norm
-            cause = f"the natural gradient still has length {norm:.3g}, noise included"
-        else:
-            cause = "the parameters have not settled"
-        return (
-            f"CVI did not converge in {steps} steps: {cause}. Call fit again or raise max_steps; "
-            "if the loss keeps falling without bound, the posterior is improper."
-        )

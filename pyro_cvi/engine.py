@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -9,9 +10,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from pyro_cvi.errors import ConvergenceWarning
 from pyro_cvi.learning.learner import Learner, Learning
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import INDUCING
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
@@ -60,7 +63,9 @@ def _layout(plan: Plan) -> tuple[Hashable, ...]:
         (
             block.tag,
             block.names,
-            block.is_local or (block.size, getattr(block.pattern, "shape", None)),
+            block.is_local
+            or block.structure == INDUCING
+            or (block.size, getattr(block.pattern, "shape", None)),
         )
         for block in plan.blocks
     )
@@ -119,6 +124,22 @@ class Engine:
             return self.fit(program, optim, show)
         last = self._last_pass(estimate.plan.trace.program) if varies else self.loss(estimate)
         return FitResult(last, [*losses[1:], last], len(losses), self.control.converged)
+
+    def warn_if_unconverged(self, result: FitResult) -> None:
+        """The warning points at the caller of the public ``fit``."""
+        if result.converged:
+            return
+        if self.control.stalled:
+            cause = "no step, however short, was valid and kept the ELBO from falling"
+        elif 1e-300 < (norm := self.control.gradient_norm) < math.inf:
+            cause = f"the natural gradient still has length {norm:.3g}, noise included"
+        else:
+            cause = "the parameters have not settled"
+        message = (
+            f"CVI did not converge in {result.steps} steps: {cause}. Call fit again or raise "
+            "max_steps; if the loss keeps falling without bound, the posterior is improper."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def restart(self) -> None:
         self.control, self.learning, self._controls = self.control.restarted(), Learning(), {}

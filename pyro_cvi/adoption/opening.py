@@ -1,5 +1,6 @@
 """The first step's start: the guide's own q, unless only SVI's noise would get it going."""
 
+import math
 from collections.abc import Collection
 from functools import partial
 
@@ -7,9 +8,10 @@ import torch
 
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.gaussian.base import Gaussian
+from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.guides.seeding import break_symmetry
-from pyro_cvi.guides.start import JITTER, PRODUCT_JITTER, START_SD, narrowed
+from pyro_cvi.guides.start import JITTER, PRODUCT_JITTER, START_SD, loss_if_valid, narrowed
 from pyro_cvi.messages.estimate import Estimate
 
 
@@ -25,9 +27,23 @@ def _start(estimate: Estimate, jitters: dict[int, float], number: int, sd: float
     return type(factor)(own) if isinstance(factor, Point) else own
 
 
+def _tamed(estimate: Estimate, number: int) -> Estimate:
+    """A GP converges soonest from its prior, unless its link explodes out there."""
+    assert isinstance(factor := estimate.factors[number], InducedGaussian)
+    loss = loss_if_valid(estimate := estimate.redrawn())
+    touching = estimate.plan.touching[number]
+    if loss < math.inf and not any(number in bound.exponent_blocks for bound in touching):
+        return estimate
+    narrow = narrowed(estimate, lambda sd: {number: factor.narrowed(sd)})
+    return narrow if loss_if_valid(narrow) < loss else estimate
+
+
 def opened(estimate: Estimate, new: Collection[int]) -> Estimate:
     """Narrow what overflows, and move what is symmetric apart, among the ``new`` blocks."""
+    for number in (n for n in estimate.plan.induced if n in new):
+        estimate = _tamed(estimate, number)
     plan, factors = estimate.plan, estimate.factors
+    new = set(new).difference(plan.induced)
     sides = (side for bound in plan.pieces if bound.product for side in bound.product[1:])
     products = {number for side in sides for number in side.vectors.designs}
     jitters = {}

@@ -106,6 +106,7 @@ class SharedTerms:
     trace: Trace
     block: Block
     start: Factor
+    is_traced = True
 
     @cached_property
     def _readings(self) -> list[Reading]:
@@ -119,8 +120,11 @@ class SharedTerms:
     def _terms(self) -> dict[str, Tensor]:
         return terms_reading(self.trace, self._readings)
 
+    def message(self, factor: Factor) -> SampledMessage:
+        return self._first_message
+
     @cached_property
-    def message(self) -> SampledMessage:
+    def _first_message(self) -> SampledMessage:
         with torch.enable_grad():
             total = torch.stack([density.sum() for density in self._terms.values()]).sum()
             found = torch.autograd.grad(

@@ -122,6 +122,15 @@ class Factor(ABC):
     def size(self) -> int:
         return len(self.mean)
 
+    @property
+    def footprint(self) -> int:
+        """How many coordinates it counts as, where memory limits the iterates that are kept."""
+        return self.size
+
+    def with_fields(self, fields: Mapping[str, Tensor]) -> "Factor":
+        """Another factor for the same block."""
+        return self.from_fields(fields)
+
     def variance(self, design: Design) -> Tensor:
         """Var[A u] in each row. The planner asks it only of Gaussians."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ Its mean obeys the same equation as a full Gaussian's. Steps with the diagonal c
 diverge on correlated weights, so the mean is preconditioned with the full curvature.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import torch
@@ -14,27 +14,9 @@ from pyro_cvi.design import CurvedDesign
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage, cautiously
 from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
+from pyro_cvi.gaussian.conjugate_gradients import conjugate_gradients
 
 _MAX_DIRECT_SOLVE = 1024
-_MAX_ITERATIONS = 200
-_ITERATIONS_PER_CHECK = 10
-
-
-def _conjugate_gradients(multiply: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
-    """Solve a system with a unit diagonal. An early stop still gives a direction of ascent."""
-    solution, residual, direction = torch.zeros_like(right), right, right
-    start = size = residual @ residual
-    for iteration in range(1, _MAX_ITERATIONS + 1):
-        product = multiply(direction)
-        curvature = direction @ product
-        # A direction without curvature freezes the solution, and needs no host synchronization.
-        length = torch.where(curvature > 0, size / curvature, 0.0)
-        solution, residual = solution + length * direction, residual - length * product
-        previous, size = size, residual @ residual
-        direction = torch.where(curvature > 0, residual + size / previous * direction, 0.0)
-        if iteration % _ITERATIONS_PER_CHECK == 0 and (size <= 1e-16 * start) | (curvature <= 0):
-            break
-    return torch.where(solution.any(), solution, right)
 
 
 class DiagonalGaussian(WhitenedGaussian):
@@ -117,7 +99,7 @@ class DiagonalGaussian(WhitenedGaussian):
             full = sum(design.gram_times(weights, move) for design, weights in coupled)
             return vector + rate * scale * (full - own * move)
 
-        return _conjugate_gradients(multiply, gradient)
+        return conjugate_gradients(multiply, gradient)
 
     def to_fields(self) -> dict[str, Tensor]:
         return {"loc": self.mean, "log_precision": self.precision.log()}

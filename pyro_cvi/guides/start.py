@@ -129,7 +129,7 @@ class Starts:
         return self.space.real(mean[rows]), self.space.real(variance[rows])
 
 
-def _loss(estimate: Estimate) -> float:
+def loss_if_valid(estimate: Estimate) -> float:
     try:
         loss = estimate.loss()
     except (ValueError, torch.linalg.LinAlgError):
@@ -140,10 +140,10 @@ def _loss(estimate: Estimate) -> float:
 def narrowed(estimate: Estimate, with_sd: Callable[[float], Mapping[int, Factor]]) -> Estimate:
     """Columns in large units make any fixed width too wide."""
     first = estimate = estimate.redrawn()
-    loss = _loss(estimate)
+    loss = loss_if_valid(estimate)
     for narrowings in range(1, _MAX_NARROWINGS):
         narrower = estimate.replace(with_sd(START_SD / 10**narrowings))
-        narrower_loss = _loss(narrower)
+        narrower_loss = loss_if_valid(narrower)
         if loss < narrower_loss + 1:
             break
         estimate, loss = narrower, narrower_loss
@@ -159,7 +159,11 @@ def _at_prior(estimate: Estimate, number: int) -> Estimate:
     own = [row for row in messages.rows if row[0].selects]
     prior = factor.step(Messages(torch.zeros_like(messages.linear), own), 1.0)
     wide = estimate.replace({number: prior}) if prior else estimate
-    return wide if _loss(wide) < _loss(estimate) + _PRIOR_COST * factor.size else estimate
+    return (
+        wide
+        if loss_if_valid(wide) < loss_if_valid(estimate) + _PRIOR_COST * factor.size
+        else estimate
+    )
 
 
 def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:

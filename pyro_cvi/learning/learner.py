@@ -98,8 +98,10 @@ class Learner:
             unseen = {
                 n: x for n, (block, x) in enumerate(blocks) if minibatch and not block.is_local
             }
+            before = estimate
             loss, estimate, control = advance(estimate, control, self.settings, minibatch)
-            gradient = self.gradient(parameters, estimate.replace(unseen))
+            is_before = len(unseen) == len(before.factors) and not before.sampled
+            gradient = self.gradient(parameters, before if is_before else estimate.replace(unseen))
             control, learning = noisy_update(parameters, gradient, self.optim, control, learning)
             if minibatch or not self.follows:
                 return loss, estimate, control, learning

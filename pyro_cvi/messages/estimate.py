@@ -11,6 +11,7 @@ from pyro_cvi.families.categorical import Categorical
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.positive_parameters import ScalarFamily
 from pyro_cvi.forms.pieces import Body
+from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.gaussian.normal_gamma import NormalGamma
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.messages import vectors
@@ -62,6 +63,7 @@ class Estimate:
         self._exponentials: dict[BoundPiece, Tensor] = {}
         self._averages: Averages | None = None
         self._loss: float | None = None
+        self._induced: dict[int, Messages] = {}  # which serve both the step and the dual bound
 
     def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> "Estimate":
         other = Estimate(self.plan, factors, self.sampled, noise)
@@ -232,13 +234,24 @@ class Estimate:
 
     def differentiable_elbo(self) -> Tensor:
         """The terms that may depend on the model's parameters. Call with gradients enabled."""
+        bounds = sum(map(self._dual_bound, self.plan.induced), self.plan.trace.workspace.zeros())
+        if self.plan.induced and not (self.plan.trace.differentiable or self.plan.outside):
+            return bounds
         fresh = Estimate(self.plan, self.factors, self.sampled, self.noise)
         if self.sampled and self.noise:
             fresh._averages = self.sampled.differentiable_averages(self.factors, self.noise)
-        return fresh.expected_log_joint()
+        return bounds + fresh.expected_log_joint()
+
+    def _dual_bound(self, number: int) -> Tensor:
+        assert isinstance(factor := self.factors[number], InducedGaussian)
+        with torch.no_grad():
+            messages = self.messages(number)
+        return self.plan.blocks[number].weight * factor.dual_bound(messages)
 
     def expected_log_joint(self) -> Tensor:
         shares = [rows.sum() for _, rows, _ in self._rows(self.plan.pieces)]
+        outside = self.plan.outside.items()
+        shares += (x.value(self.factors[number]) for number, x in outside if not x.is_traced)
         return torch.stack([*shares, *self.plan.constants.values()]).sum()
 
     def site(self, bound: BoundPiece, number: int) -> tuple[Tensor, Tensor]:
@@ -257,6 +270,13 @@ class Estimate:
     def messages(
         self, number: int, exact_only: bool = False, skipped: Container[BoundPiece] = ()
     ) -> Messages:
+        if number not in self.plan.induced or exact_only or skipped:
+            return self._messages(number, exact_only, skipped)
+        if number not in self._induced:
+            self._induced[number] = self._messages(number, exact_only, skipped)
+        return self._induced[number]
+
+    def _messages(self, number: int, exact_only: bool, skipped: Container[BoundPiece]) -> Messages:
         plan, factor = self.plan, self.factors[number]
         messages = Messages(plan.trace.workspace.zeros(plan.blocks[number].size))
         if self.sampled and self.noise and number in plan.sampled_blocks and not exact_only:
@@ -265,7 +285,7 @@ class Estimate:
                 number, self.factors, self.noise, averages, self._opaque_scales, messages
             )
         if outside := plan.outside.get(number):
-            own = outside.message
+            own = outside.message(factor)
             messages.sampled = own + messages.sampled if messages.sampled else own
         tied = plan.tied_precisions.get(number)
         for bound in plan.touching[number]:

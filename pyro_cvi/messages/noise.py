@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.planning.blocks import POINT, UNCONSTRAINED
+from pyro_cvi.planning.blocks import INDUCING, POINT, UNCONSTRAINED
 from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
 
 
@@ -28,7 +28,11 @@ class Noise:
 
 def jointly_sampled(plan: Plan) -> tuple[int, ...]:
     """The sampled blocks between whose coordinates the curvature is estimated."""
-    numbers = sorted(n for n in plan.sampled_blocks if plan.blocks[n].family in UNCONSTRAINED)
+    numbers = [
+        n
+        for n in sorted(plan.sampled_blocks)
+        if plan.blocks[n].family in UNCONSTRAINED and plan.blocks[n].structure != INDUCING
+    ]
     small = sum(plan.blocks[number].size for number in numbers) <= MAX_SAMPLED_DENSE
     return tuple(
         n

@@ -29,6 +29,7 @@ GAMMA, INVERSE_GAMMA, BETA, DIRICHLET = "gamma", "inversegamma", "beta", "dirich
 WISHART, CATEGORICAL = "wishart", "categorical"
 UNCONSTRAINED = (GAUSSIAN, POINT)
 GAMMA_POWERS = {GAMMA: 1, INVERSE_GAMMA: -1}
+INDUCING = "inducing"  # the structure of a sparse GP's values, whose q is held by the GP itself
 
 # Saved parameters are named by these tags, so none may change.
 FACTORS: dict[str, Any] = {

@@ -12,7 +12,7 @@ from pyro_cvi.families.factor import Factor, SampledMessage
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.numerics import compact
-from pyro_cvi.planning.blocks import GAMMA_POWERS, Block
+from pyro_cvi.planning.blocks import GAMMA_POWERS, INDUCING, Block
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
 
@@ -39,7 +39,10 @@ class OutsideTerms(Protocol):
     """Terms that are functions of a Gaussian factor, and not of its latents."""
 
     @property
-    def message(self) -> SampledMessage: ...
+    def is_traced(self) -> bool:
+        """Whether the trace has them too, as constants at the factor with which it ran."""
+
+    def message(self, factor: Factor) -> SampledMessage: ...
 
     @property
     def most_rate(self) -> float: ...
@@ -136,6 +139,10 @@ class Plan:
         if len(self.blocks) - len(self.ties) > 1 or any(block.note for block in self.blocks):
             return False
         return all(map(self.is_conjugate, range(len(self.blocks))))
+
+    @cached_property
+    def induced(self) -> list[int]:
+        return [n for n, block in enumerate(self.blocks) if block.structure == INDUCING]
 
     @cached_property
     def opaque(self) -> list[BoundPiece]:

@@ -11,7 +11,7 @@ from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece
 from pyro_cvi.gaussian.bases import RunningSums
 from pyro_cvi.planning.arrangements import cheapest, keeps_apart
-from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, UNCONSTRAINED, Block
+from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, INDUCING, UNCONSTRAINED, Block
 from pyro_cvi.planning.discrete import discrete_blocks
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE
@@ -162,8 +162,8 @@ def _suits_dual(block: Block, pattern: _Pattern, trace: Trace) -> bool:
 
 def _prescribed(block: Block, pattern: _Pattern, structure: str, grouping: Grouping) -> Block:
     """The block as the user's guide has it. Any but a diagonal one is a single site."""
-    if structure == "diagonal":
-        return block
+    if structure in ("diagonal", INDUCING):
+        return replace(block, structure=structure)
     length, device = block.latents[0].free_shape[-1], grouping.trace.workspace.device
     if length < block.size and not (pattern.sampled or block.names[0] in grouping.options.shared):
         members = torch.arange(block.size, device=device).reshape(-1, length)

@@ -70,7 +70,7 @@ def settle_locals(estimate: Estimate, pairs: int, tol: float) -> Estimate:
 
 def _is_stiff(estimate: Estimate, number: int, move: Move) -> bool:
     factor = estimate.factors[number]
-    is_large = isinstance(factor, DiagonalGaussian) and factor.size > MAX_SAMPLED_DENSE
+    is_large = type(factor) is DiagonalGaussian and factor.size > MAX_SAMPLED_DENSE
     return is_large and number in estimate.plan.sampled_blocks and move.next_rate < _STIFF
 
 

@@ -62,9 +62,7 @@ class _History:
         """One more step from a combination of the iterates."""
         ratios = [self.rates[-1] / rate for rate in self.rates]
         pairs = ((x * (1 - ratio), x * ratio) for x, ratio in zip(shares, ratios, strict=True))
-        return combined(
-            type(self.points[-1]), self.fields, [weight for pair in pairs for weight in pair]
-        )
+        return combined(self.points[-1], self.fields, [weight for pair in pairs for weight in pair])
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Anderson:
     histories: Mapping[int, _History] = field(default_factory=dict)
 
     def after(self, before: Estimate, after: Estimate, moves: Mapping[int, Move]) -> "Anderson":
-        size = sum(factor.size for factor in after.factors)
+        size = sum(factor.footprint for factor in after.factors)
         memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
         return Anderson(
             {

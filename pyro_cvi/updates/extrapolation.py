@@ -28,17 +28,17 @@ def _squared_length(first: Iterate, second: Iterate) -> float:
 
 
 def combined(
-    kind: type[Factor], points: Sequence[Mapping[str, Tensor]], weights: Sequence[float]
+    like: Factor, points: Sequence[Mapping[str, Tensor]], weights: Sequence[float]
 ) -> Factor:
     """A weighted sum of factors' unconstrained fields. The weights add up to one."""
     last = points[-1]
     fields = dict(last)
     for point, weight in zip(points[:-1], weights, strict=False):
         for name, field in point.items() if weight else ():
-            varies = field.is_floating_point() and name not in kind.fixed_fields
+            varies = field.is_floating_point() and name not in like.fixed_fields
             if varies and name in last and field.shape == last[name].shape:
                 fields[name] = torch.add(fields[name], field - last[name], alpha=weight)
-    return kind.from_fields(fields)
+    return like.with_fields(fields)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Extrapolation:
             return None
         weights = (1 - reach) ** 2, 2 * reach * (1 - reach), reach**2
         return {
-            n: combined(type(last), [each[n].to_fields() for each in self.iterates], weights)
+            n: combined(last, [each[n].to_fields() for each in self.iterates], weights)
             for n, last in end.items()
         }, reach
 

@@ -1,0 +1,1 @@
+"""CVI against GPyTorch's own optimizers."""

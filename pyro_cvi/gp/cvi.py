@@ -1,0 +1,136 @@
+"""CVI for a GPyTorch script."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.mlls import VariationalELBO
+from torch import Tensor, nn
+
+from pyro_cvi import arguments
+from pyro_cvi.engine import FitResult
+from pyro_cvi.errors import OptionError
+from pyro_cvi.gp.classes import known_class
+from pyro_cvi.gp.engine import ObjectiveEngine
+from pyro_cvi.gp.state import ObjectiveState
+from pyro_cvi.progress import progress_bar
+from pyro_cvi.report import Report, explain
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.updates.control import StepSize
+
+Keywords = Mapping[str, Any] | None
+
+
+@contextlib.contextmanager
+def _training(*modules: nn.Module) -> Iterator[None]:
+    """In eval mode GPyTorch caches what depends on the parameters."""
+    resting = [module for module in modules if not module.training]
+    try:
+        for module in resting:
+            module.train()
+        yield
+    finally:
+        for module in resting:
+            module.eval()
+
+
+class CVI:
+    """Updates the variational distribution of a GPyTorch model, with no learning rate.
+
+    Every loss is on the scale of ``-mll(model(x), y).sum()``: the negative ELBO over ``num_data``.
+    Keyword arguments of the methods go to the model, and ``likelihood_kwargs`` to the likelihood.
+
+    :param mll: The script's :class:`gpytorch.mlls.VariationalELBO`.
+    :param model: The module to call on the inputs, if that is not ``mll.model`` itself but a
+        module around it, as in deep kernel learning.
+    :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
+    :param max_steps: The most steps that one ``fit`` takes.
+    :param tol: When ``fit`` stops, as for :class:`pyro_cvi.CVI`.
+    :param progress: Whether ``fit`` shows a progress bar; ``None`` shows it on a terminal or in
+        a notebook.
+    """
+
+    def __init__(
+        self,
+        mll: VariationalELBO,
+        *,
+        model: nn.Module | None = None,
+        step_size: StepSize = None,
+        max_steps: int | None = None,
+        tol: float = 1e-3,
+        progress: bool | None = None,
+    ) -> None:
+        known_class(mll, "objective", [VariationalELBO])
+        settings = arguments.checked_settings(step_size, None, 1, tol, "auto", max_steps)
+        self.mll, self.model, self._progress = mll, mll.model if model is None else model, progress
+        self._state = ObjectiveState(mll, self.model)
+        self._engine = ObjectiveEngine(self._state, settings)
+
+    @torch.inference_mode(False)
+    def step(
+        self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any
+    ) -> Tensor:
+        """Update q on one batch, and return the loss before the update.
+
+        Its ``backward`` gives all other parameters their gradients, for the user's optimizer.
+        """
+        program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
+        return self._engine.differentiable_step(program) / self.mll.num_data
+
+    @torch.inference_mode(False)
+    def fit(
+        self,
+        x: Tensor | Iterable[Any],
+        y: Tensor | None = None,
+        *,
+        likelihood_kwargs: Keywords = None,
+        **kwargs: Any,
+    ) -> FitResult:
+        """Learn q and every parameter that requires a gradient, until convergence.
+
+        Takes inputs and targets, or else a loader of ``(inputs, targets)`` batches.
+        """
+        if y is None and isinstance(x, Tensor):
+            raise OptionError("fit was given inputs but no targets. Call fit(x, y) or fit(loader).")
+        program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
+        count, engine = self.mll.num_data, self._engine
+        try:
+            self._state.learns = True
+            engine.use(x if y is None else None)
+            with _training(self.model, *self.mll.children()), progress_bar(self._progress) as show:
+                result = engine.fit(program, None, lambda loss: show(loss / count))
+        finally:
+            self._state.learns = False
+            engine.use(None)
+            self._state.gp.forget_caches()
+        engine.warn_if_unconverged(result)
+        return replace(result, loss=result.loss / count, losses=[x / count for x in result.losses])
+
+    @torch.no_grad()
+    def evaluate_loss(
+        self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any
+    ) -> float:
+        """The loss of the model as it stands. Nothing changes."""
+        program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
+        return self._engine.loss(self._engine.estimate(program)) / self.mll.num_data
+
+    @torch.no_grad()
+    def explain(
+        self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any
+    ) -> Report:
+        """How the likelihood is handled. Its site is ``"y"``, and the GP's values are ``"f"``."""
+        return explain(self._engine.plan(self._program((x, y), kwargs, likelihood_kwargs, False)))
+
+    def _program(
+        self,
+        args: tuple[Any, Any],
+        kwargs: dict[str, Any],
+        likelihood_kwargs: Keywords,
+        follows: bool,
+    ) -> Program:
+        if not self.mll.beta > 0:
+            raise OptionError(f"The objective's beta must be positive, but is {self.mll.beta!r}.")
+        self._state.likelihood_kwargs, self._state.follows = likelihood_kwargs or {}, follows
+        return Program(self.model, args, kwargs)

@@ -1,0 +1,150 @@
+"""The engine's side of a GPyTorch objective. Its likelihood is traced as a Pyro program of f."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyro_cvi.adoption.opening import opened
+from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.gaussian.induced import InducedGaussian
+from pyro_cvi.gp.likelihoods import OwnExpectation, averages_forward, observed
+from pyro_cvi.gp.sparse import Marginals, SparseGP
+from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.numerics import Workspace
+from pyro_cvi.planning.blocks import GAUSSIAN, INDUCING
+from pyro_cvi.planning.plan import Options, Plan
+from pyro_cvi.planning.planner import make_plan
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.parameters import Parameter
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.randomness import has_drawn, random_state
+from pyro_cvi.tracing.supports import REAL
+from pyro_cvi.tracing.trace import DECLARED, Trace, trace_model
+
+LATENT, TARGETS, PRIORS = "f", "y", "priors and added losses"
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """``num_data`` times the sum of what the user's ``VariationalELBO`` returns."""
+
+    mll: Any
+    marginals: Marginals
+    likelihood_kwargs: Mapping[str, Any]
+
+    @property
+    def scale(self) -> float:
+        return self.mll.num_data / self.marginals.batch_shape[-1]
+
+    def _others(self) -> Tensor:
+        """GPyTorch counts them once for each model of a batch."""
+        mll, total = self.mll, self.marginals.like.new_zeros(self.marginals.batch_shape[:-1])
+        for _, module, prior, closure, _ in mll.named_priors():
+            total = total + prior.log_prob(closure(module)).sum()
+        for term in mll.model.added_loss_terms():
+            total = total - mll.num_data * term.loss()
+        return total.sum()
+
+    def __call__(self, x: Tensor, y: Tensor, /, **kwargs: Any) -> None:
+        like, event_dim = self.marginals.like, len(self.marginals.event_shape)
+        shape = tuple(like.shape)
+        latent = Latent(
+            LATENT, shape, event_dim, constraints.real, REAL, shape, like.dtype, like.device
+        )
+        declared: Any = {DECLARED: (replace(latent, tempering=self.mll.beta), like)}
+        f = pyro.sample(LATENT, self.marginals, infer=declared)
+        pyro.factor(PRIORS, self._others())
+        if averages_forward(self.mll.likelihood):
+            fn, y = observed(self.mll.likelihood, f, event_dim, y, self.likelihood_kwargs)
+            with poutine.scale(scale=self.scale):
+                pyro.sample(TARGETS, fn, obs=y)
+
+
+def objective_of(plan: Plan) -> _Objective:
+    assert isinstance(objective := plan.trace.program.model, _Objective)
+    return objective
+
+
+class ObjectiveState:
+    """A program's arguments are the inputs and the targets, and its keywords the model's."""
+
+    def __init__(self, mll: Any, model: Any) -> None:
+        self.mll, self.model, self.gp = mll, model, SparseGP(mll.model)
+        self.likelihood_kwargs: Mapping[str, Any] = {}
+        self.learns = False  # whether the engine is to step the other parameters too
+        self.follows, self._has_opened = True, False
+
+    def _parameters(self) -> dict[str, Parameter]:
+        held = set(map(id, self.gp.stored.tensors))
+        named = [*self.mll.named_parameters(), *self.model.named_parameters("outer")]
+        learnable = ((name, x) for name, x in named if x.requires_grad and id(x) not in held)
+        return {name: Parameter(leaf, leaf.detach(), None) for name, leaf in learnable}
+
+    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+        before = random_state()
+        with torch.set_grad_enabled(self.learns or torch.is_grad_enabled()):
+            marginals = self.gp.at(lambda: self.model(program.args[0], **program.kwargs))
+        objective = _Objective(self.mll, marginals, self.likelihood_kwargs)
+        with poutine.block():
+            trace = trace_model(replace(program, model=objective), Latent.origin, (), False)
+        for name in trace.latents.keys() - {LATENT}:
+            raise UnsupportedError(
+                f"The likelihood samples the latent '{name}', for which there is no guide here. "
+                "Use a gpytorch.models.PyroGP with pyro_cvi.CVI."
+            )
+        trace.parameters = self._parameters() if self.learns else {}
+        trace.random, trace.scaled = has_drawn(before), objective.scale > 1
+        trace.workspace = Workspace(marginals.like.device)
+        return trace
+
+    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
+        options = Options(
+            {LATENT: GAUSSIAN}, expectation=expectation, structures={LATENT: INDUCING}
+        )
+        with torch.enable_grad():
+            plan = make_plan(trace, options)
+        if not averages_forward(likelihood := self.mll.likelihood):
+            objective, y = objective_of(plan), trace.program.args[1]
+            like, is_multitask = objective.marginals.like, bool(objective.marginals.event_shape)
+            kwargs, scale = objective.likelihood_kwargs, objective.scale
+            plan.outside = {0: OwnExpectation(likelihood, y, kwargs, scale, like, is_multitask)}
+            trace.roles[TARGETS] = "observed"
+            plan.handling[TARGETS] = "quadrature", "by the likelihood's own expected_log_prob"
+        return plan
+
+    @torch.no_grad()
+    def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
+        factor = objective_of(plan).marginals.factor(self.follows, plan.trace.is_batch)
+        if isinstance(own := plan.outside.get(0), OwnExpectation):
+            own.value(factor)
+            plan.trace.random |= own.is_random
+        return Estimate(plan, [factor])
+
+    @torch.no_grad()
+    def opening(self, estimate: Estimate) -> Estimate | None:
+        if self._has_opened:
+            return None
+        self._has_opened = True
+        return opened(estimate, {0})
+
+    def has_changed(self, estimate: Estimate) -> bool:
+        return False
+
+    def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
+        assert isinstance(factor := estimate.factors[0], InducedGaussian)
+        return Estimate(plan, [objective_of(plan).marginals.carried(factor)])
+
+    def keep(self, estimate: Estimate) -> bool:
+        assert isinstance(factor := estimate.factors[0], InducedGaussian)
+        objective_of(estimate.plan).marginals.writer(factor)()
+        return True
+
+    def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor:
+        return parameters.gradient(estimate)

@@ -1,8 +1,18 @@
 """Conjugate-computation variational inference for Pyro."""
 
+import importlib
+from types import ModuleType
+
 from pyro_cvi.cvi import CVI
 from pyro_cvi.errors import CVIError
 from pyro_cvi.guides.auto_natural import AutoNatural
 
 __version__ = "0.2.0"
 __all__ = ["CVI", "AutoNatural", "CVIError"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """``pyro_cvi.gp`` loads GPyTorch, so it is imported on first use."""
+    if name != "gp":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("pyro_cvi.gp")

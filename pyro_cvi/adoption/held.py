@@ -1,7 +1,7 @@
 """A site whose q is held by another library's object, and not by a distribution's arguments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -11,6 +11,11 @@ from torch.distributions import constraints
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.gaussian.induced import InducedGaussian
+from pyro_cvi.tracing.parameters import Parameter
+
+
+class _Unreadable(UnsupportedError, AttributeError):
+    pass
 
 
 class Held(TorchDistribution, ABC):
@@ -27,6 +32,15 @@ class Held(TorchDistribution, ABC):
     @abstractmethod
     def tensors(self) -> list[Tensor]:
         """The parameters that hold q."""
+
+    @property
+    @abstractmethod
+    def dependencies(self) -> list[Tensor]:
+        """All else that it is made of."""
+
+    @abstractmethod
+    def strides(self, parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
+        """The longest step for those of the parameters whose scale it knows."""
 
     @abstractmethod
     def factor(self, follows: bool, is_batch: bool) -> InducedGaussian:
@@ -50,3 +64,20 @@ class Held(TorchDistribution, ABC):
         if torch.Size(batch_shape) != self.batch_shape:
             raise UnsupportedError("the GP's values are repeated over a plate")
         return self
+
+    def __getattr__(self, name: str) -> Any:
+        raise _Unreadable(f"the guide reads the {name} of what pyro_guide returns")
+
+    @property
+    def mean(self) -> Tensor:
+        return self.__getattr__("mean")
+
+    @property
+    def variance(self) -> Tensor:
+        return self.__getattr__("variance")
+
+
+def held_in(fn: Any) -> Held | None:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn if isinstance(fn, Held) else None

@@ -19,6 +19,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyro_cvi.adoption.held import Held, held_in
 from pyro_cvi.adoption.inverses import NotAdoptable
 from pyro_cvi.adoption.recording import Recorder, Source
 from pyro_cvi.adoption.sites import Reader, Reading
@@ -61,6 +62,10 @@ class Run:
     is_random: bool = False
     shared: set[str] = field(default_factory=set)  # sites whose parameters other terms read
     seeds: list[Tensor] = field(default_factory=random_state)  # as it began
+
+    @property
+    def held(self) -> dict[str, Held]:
+        return {name: reading.held for name, reading in self.readings.items() if reading.held}
 
     def is_masked(self, name: str) -> bool:
         return name in self.readings and isinstance(self.sites[name]["infer"][GUIDED][1], Tensor)
@@ -118,7 +123,7 @@ class _GuideSites(Messenger):
         if site_is_subsample(site):
             return
         if not site["is_observed"] and self.adopts(site):
-            site["infer"][GUIDED] = site["fn"], site["mask"]
+            site["infer"][GUIDED] = site["fn"], None if held_in(site["fn"]) else site["mask"]
             site["fn"], site["mask"] = site["fn"].mask(False), None
         else:
             site["stop"] = True
@@ -148,6 +153,9 @@ class _GuideSites(Messenger):
     def described(self, site: Site, reading: Reading) -> Latent:
         slots, fn = list(reading.slots), site["fn"]
         like = next(iter(reading.values.values()))
+        if reading.held:  # its rows have no q of their own, so no plate or scale concerns it
+            latent = describe_latent({**site, "cond_indep_stack": ()}, like, {})
+            return replace(latent, tempering=reading.held.weight)
         if reading.family == POINT:
             own = constraints.real if slots[0].inverses else bare(slots[0].source.constraint)
             support = self.joint.verdicts.supports.get(site["name"], own)
@@ -198,6 +206,10 @@ class _ModelSites(Messenger):
         site["value"] = run.sites[name]["value"]
         if site_is_subsample(site):
             site["infer"].update(run.sites[name]["infer"])
+        elif name in run.readings and run.readings[name].held:
+            if getattr(site["fn"], "_mask", None) is not False:
+                raise UnsupportedError(f"the model's site '{name}' is not what pyro_model returns")
+            site["mask"] = None
         elif name in run.readings:
             self.check_support(site, run.latents[name], run.readings[name])
             self.check_mask(site, *run.sites[name]["infer"][GUIDED])

@@ -30,7 +30,7 @@ class Resting:
     def after(trace: Trace, steps: int, plain: Plain) -> "Resting | None":
         run = run_of(trace)
         is_tracking = trace.parameters and run.is_random and (run.draws or run.shared)
-        if steps <= _FIRST_STEPS or not is_tracking:
+        if steps <= _FIRST_STEPS or not is_tracking or run.held:
             return None
         rests = _BESIDE_A_KERNEL if run.shared else _BESIDE_AN_ENCODER
         return Resting(plain, leaves_of(run.readings.values()), rests)

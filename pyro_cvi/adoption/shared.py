@@ -56,6 +56,12 @@ def find_shared(run: Run, trace: Trace) -> None:
     constant = {id(density) for _, density in _constant_terms(trace)}
     apart = _leaves_behind(x for x in trace.differentiable if id(x) in constant)
     mixed = _leaves_behind(x for x in trace.differentiable if id(x) not in constant)
+    mixed |= _leaves_behind(x for held in run.held.values() for x in held.dependencies)
+    for name, held in run.held.items():
+        if not (mixed | apart).isdisjoint(map(id, held.tensors)):
+            run.refusal = f"the variational parameters behind '{name}' are read by other terms"
+        elif trace.escape and name != next(iter(run.readings)):
+            run.refusal = f"the program {trace.escape}, so '{name}' may depend on earlier sites"
     points = [name for name, reading in run.readings.items() if reading.family == POINT]
     for name, reading in run.readings.items():
         follows = reading.family == GAUSSIAN and reading.structure != "low-rank"

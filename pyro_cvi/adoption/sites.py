@@ -10,6 +10,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyro_cvi.adoption.held import Held, held_in
 from pyro_cvi.adoption.inverses import NotAdoptable, Path, Slot, unnormalized
 from pyro_cvi.adoption.recording import Recorder
 from pyro_cvi.numerics import Workspace
@@ -39,6 +40,11 @@ class Reading:
     structure: str = "diagonal"
     values: dict[str, Tensor] = field(default_factory=dict)
     arguments: list[Argument] = field(default_factory=list)
+    held: Held | None = None  # in place of arguments
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        return self.held.tensors if self.held else [slot.source.leaf for slot in self.slots]
 
     @property
     def slots(self) -> Iterator[Slot]:
@@ -47,7 +53,7 @@ class Reading:
 
 def leaves_of(readings: Iterable[Reading]) -> list[Tensor]:
     """Their unconstrained parameters, each once."""
-    leaves = (slot.source.leaf for reading in readings for slot in reading.slots)
+    leaves = (leaf for reading in readings for leaf in reading.leaves)
     return list({id(leaf): leaf for leaf in leaves}.values())
 
 
@@ -82,6 +88,8 @@ class Reader:
         self.reading = Reading(blocks.GAUSSIAN)
 
     def read(self, fn: Any) -> Reading:
+        if held := held_in(fn):
+            return Reading(blocks.GAUSSIAN, blocks.INDUCING, {"loc": held.like}, held=held)
         while type(fn) in _WRAPPERS:
             if type(fn) is ExpandedDistribution and fn.shape() != fn.base_dist.shape():
                 raise NotAdoptable("repeats one distribution over a plate")

@@ -1,7 +1,8 @@
 """The engine's side of a guide of the user's: from its parameters to an estimate, and back."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -16,9 +17,11 @@ from pyro_cvi.adoption.memory import Memory
 from pyro_cvi.adoption.opening import opened
 from pyro_cvi.adoption.plain import Plain
 from pyro_cvi.adoption.shared import SharedTerms, find_shared
+from pyro_cvi.adoption.sites import leaves_of
 from pyro_cvi.adoption.writing import Change, changes, commit
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.families.factor import Factor
+from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.guides.start import Starts
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
@@ -39,8 +42,11 @@ class NothingToAdopt(Exception):
 
 
 class AdoptedState:
-    def __init__(self, plain: Plain) -> None:
+    def __init__(self, plain: Plain, model: Callable[..., Any], guide: Callable[..., Any]) -> None:
+        """The ``model`` and ``guide`` are the user's, in the form in which they are traced."""
         self.plain, self.verdicts, self.memory = plain, Verdicts(), Memory()
+        self._programs = model, guide
+        self.follows = True  # whether a GP's q is read as having followed the other parameters
         self.adopted: set[str] = set()  # in any run so far
         self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
         self._points: dict[tuple[str, ...], Factor] = {}
@@ -53,11 +59,14 @@ class AdoptedState:
         if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
             raise NothingToAdopt({}, "the guide runs inside the model")
         while True:
-            joint = Joint(self.plain.model, self.plain.guide, self.verdicts, self.plain.sums_over)
+            joint = Joint(*self._programs, self.verdicts, self.plain.sums_over)
             try:
                 trace = trace_model(replace(program, model=joint), Latent.origin, promoted, False)
             except UnsupportedError as error:
-                raise self._refused(joint.latest, str(error)) from None
+                if promoted or error.site not in joint.latest.readings:
+                    raise self._refused(joint.latest, str(error)) from None
+                self.verdicts.released[error.site] = str(error)
+                continue
             joint.run = run = joint.latest
             find_shared(run, trace)
             if promoted and (run.refusal or run.news != Verdicts()):
@@ -68,8 +77,10 @@ class AdoptedState:
                 break
             self.verdicts.released |= run.news.released
             self.verdicts.supports |= run.news.supports
-        own = {id(slot.source.leaf) for each in run.readings.values() for slot in each.slots}
+        own = set(map(id, leaves_of(run.readings.values())))
         trace.parameters = {n: x for n, x in trace.parameters.items() if id(x.leaf) not in own}
+        for held in run.held.values():
+            trace.strides |= held.strides(trace.parameters)
         # Terms that read the guide's parameters hold for one step only, as a batch does.
         trace.random = run.is_random or bool(
             run.shared or program.batches and program.batches.chosen
@@ -125,12 +136,14 @@ class AdoptedState:
         readings, space = run_of(plan.trace).readings, plan.trace.workspace
         if block.names[0] not in readings:
             return Starts([], {}, space).factor(block)
+        if held := readings[block.names[0]].held:
+            return held.factor(self.follows, plan.trace.is_batch)
         last = None if block.is_local else self._points.get(block.names)
         return factor_of(block, [readings[name].values for name in block.names], space, last)
 
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
-        estimate = self.memory.estimate(plan)
+        estimate = None if plan.induced else self.memory.estimate(plan)
         estimate = estimate or Estimate(plan, [self._factor(block, plan) for block in plan.blocks])
         readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
         plan.outside = {
@@ -147,13 +160,13 @@ class AdoptedState:
         fresh = {
             name
             for name, reading in readings.items()
-            if any(slot.source.leaf not in self._stepped for slot in reading.slots)
+            if any(leaf not in self._stepped for leaf in reading.leaves)
         }
         blocks = enumerate(estimate.plan.blocks)
         new = {n for n, block in blocks if fresh.issuperset(readings.keys() & block.names)}
         new -= estimate.plan.outside.keys()
-        for slot in (slot for name in fresh for slot in readings[name].slots):
-            self._stepped[slot.source.leaf] = True
+        for leaf in leaves_of(readings[name] for name in fresh):
+            self._stepped[leaf] = True
         return opened(estimate, new) if fresh else None
 
     def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor:
@@ -172,18 +185,27 @@ class AdoptedState:
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
         """The estimate's q, for a plan that differs in the values of the other parameters."""
         pairs = zip(estimate.plan.blocks, estimate.factors, strict=True)
-        held = {(x.names, x.tag, x.size): factor for x, factor in pairs}
-        return Estimate(
-            plan, [held.get((x.names, x.tag, x.size)) or self._factor(x, plan) for x in plan.blocks]
-        )
+        old = {(x.names, x.tag, x.size): factor for x, factor in pairs}
+
+        def moved(block: Block) -> Factor:
+            factor = old.get((block.names, block.tag, block.size))
+            if isinstance(factor, InducedGaussian):
+                return run_of(plan.trace).held[block.names[0]].carried(factor)
+            return factor or self._factor(block, plan)
+
+        return Estimate(plan, list(map(moved, plan.blocks)))
 
     @torch.no_grad()
     def keep(self, estimate: Estimate) -> bool:
         """Write q into the guide, and say whether its parameters could take all of it."""
         readings, released = run_of(estimate.plan.trace).readings, {}
         planned: list[Change] = []
+        writers = []
         for block, factor in zip(estimate.plan.blocks, estimate.factors, strict=True):
             if block.names[0] not in readings:
+                continue
+            if isinstance(factor, InducedGaussian):
+                writers.append(run_of(estimate.plan.trace).held[block.names[0]].writer(factor))
                 continue
             own = values_of(block, factor, [readings[name].values for name in block.names])
             for name, values in zip(block.names, own, strict=True):
@@ -194,6 +216,8 @@ class AdoptedState:
             if block.family == POINT:
                 self._points[block.names] = factor
         commit(planned)
+        for write in writers:
+            write()
         self.verdicts.released |= released
         self.memory.keep(estimate, not released)
         return not released

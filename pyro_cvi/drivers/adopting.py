@@ -2,6 +2,7 @@
 
 import contextlib
 import statistics
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -31,9 +32,18 @@ from pyro_cvi.updates.control import Settings
 _STEPS_ON_A_BOUND = 60  # after which it is compared with the loss, converged or not
 
 
+def _as_traced(plain: Plain) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    if "gpytorch" not in sys.modules:  # so the programs have no GP, and need not pay for the import
+        return plain.model, plain.guide
+    from pyro_cvi.gp.programs import Rewritten
+
+    programs = Rewritten(plain.model, plain.guide)
+    return programs.model, programs.guide
+
+
 class AdoptingDriver:
     def __init__(self, plain: Plain, settings: Settings) -> None:
-        self.plain, self.state = plain, AdoptedState(plain)
+        self.plain, self.state = plain, AdoptedState(plain, *_as_traced(plain))
         self.engine = Engine(lambda: self.state, settings)
         self._has_run = self._has_checked = False
         self._shortcut: Direct | Resting | None = None  # for steps that need no trace
@@ -150,9 +160,12 @@ class AdoptingDriver:
         self._prepare(program)
         if self.state.has_sites or not self._examined:
             try:
+                self.state.follows = False
                 return self.engine.loss(self.engine.estimate(self.engine.next_batch(program)))
             except NothingToAdopt:
                 pass
+            finally:
+                self.state.follows = True
         return self.plain.evaluate_loss(program)
 
     def explain(self, program: Program) -> Report:

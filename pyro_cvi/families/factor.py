@@ -111,6 +111,8 @@ class Factor(ABC):
 
     # Whether the step that led here was the natural-gradient step of all the parameters.
     steps_naturally = True
+    # Whether a jump from the last iterates saves more time than it takes.
+    is_worth_extrapolating = True
     # By how much, per coordinate, the ELBO may vary with parameters that are no part of q.
     slack: ClassVar[float] = 0.0
 
@@ -121,11 +123,6 @@ class Factor(ABC):
     @property
     def size(self) -> int:
         return len(self.mean)
-
-    @property
-    def footprint(self) -> int:
-        """How many coordinates it counts as, where memory limits the iterates that are kept."""
-        return self.size
 
     def with_fields(self, fields: Mapping[str, Tensor]) -> "Factor":
         """Another factor for the same block."""

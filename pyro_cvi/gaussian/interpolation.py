@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.design import SparseDesign
+from pyro_cvi.gaussian.products import lower_times
 
 
 class Transfer(NamedTuple):
@@ -21,47 +22,81 @@ class Transfer(NamedTuple):
     shift: Tensor  # (G, M)
 
 
+class KernelBlocks(NamedTuple):
+    """The prior at the inputs x and the points z, in the model's type and with its graphs."""
+
+    mean: Tensor  # (G, R), at x
+    variance: Tensor  # (G, R)
+    cross: Tensor  # (G, M, R)
+    square: Tensor  # (G, M, M), at z
+    # At a constant copy of z, where the sites lie. Without the mean, q does not follow the
+    # parameters. Without the kernel between z and the copy, the sites move along with z.
+    anchor_mean: Tensor | None = None
+    anchor_cross: Tensor | None = None
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(block is not None and block.requires_grad for block in self)
+
+
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """Its tensors keep their graphs from the model's parameters."""
-
-    offset: Tensor  # (G, R)
-    matrix: Tensor  # (G, M, R)
-    variance: Tensor  # (G, R), of g under the prior
+    blocks: KernelBlocks
+    inverse_root: Tensor  # (G, M, M), of the kernel at z
     mixing: SparseDesign | None = None  # from g to f
     jitter: float = 0.0  # on the variance of f
     axes: Tensor | None = None  # (G, M, M), a B for which the elements of B v are independent in q
-    drift: Transfer | None = None  # the identity, as a function of the parameters
     frame: Any = None  # what it takes to find the transfer from here to other parameters
+
+    def _constant(self, block: Tensor) -> Tensor:
+        return block.detach().to(self.inverse_root)
+
+    @cached_property
+    def offset(self) -> Tensor:
+        return self._constant(self.blocks.mean)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """A, ``(G, M, R)``."""
+        return lower_times(self.inverse_root, self._constant(self.blocks.cross))
 
     @cached_property
     def residual(self) -> Tensor:
         """The variance of the noise."""
-        explained = torch.linalg.vector_norm(self.matrix.detach(), dim=-2).square()
-        return (self.variance.detach() - explained).clamp(min=0)
+        explained = self.matrix.square().sum(-2)
+        return (self._constant(self.blocks.variance) - explained).clamp(min=0)
 
     @cached_property
     def squared_mixing(self) -> SparseDesign | None:
         mixing = self.mixing
         return mixing and SparseDesign(mixing.coef.square(), mixing.index, mixing.size)
 
-    def equals(self, other: "Interpolation") -> bool:
-        own, others = (
-            [x.offset, x.variance, x.matrix, *([x.mixing.coef, x.mixing.index] if x.mixing else [])]
-            for x in (self, other)
-        )
-        return len(own) == len(others) and all(map(torch.equal, own, others))
+    @property
+    def prior_share(self) -> float:
+        """Of q's precision. A mean-field q has no sites to tell apart from the prior."""
+        return float(self.axes is None)
 
     @property
     def mixes(self) -> bool:
         return self.mixing is not None and not self.mixing.selects
+
+    def adopt_if_equal(self, other: "Interpolation") -> bool:
+        """Whether the two are equal in value. If so, this one takes what has been derived."""
+        own, others = (
+            [*x.blocks[:4], *([x.mixing.coef, x.mixing.index] if x.mixing else [])]
+            for x in (self, other)
+        )
+        if len(own) != len(others) or not all(map(torch.equal, own, others)):
+            return False
+        vars(self).update(matrix=other.matrix, residual=other.residual)
+        return True
 
     def apply(self, vectors: Tensor) -> Tensor:
         """Aᵀ v."""
         return (vectors.unsqueeze(-2) @ self.matrix).squeeze(-2)
 
     def transpose(self, values: Tensor) -> Tensor:
-        return (self.matrix @ values.unsqueeze(-1)).squeeze(-1)
+        return (values.unsqueeze(-2) @ self.matrix.mT).squeeze(-2)
 
     def mixed(self, values: Tensor, squared: bool = False) -> Tensor:
         """From ``(G, R)`` to flat f."""

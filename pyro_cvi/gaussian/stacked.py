@@ -10,6 +10,7 @@ from pyro_cvi.families.triangles import cholesky, lower_root
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.conjugate_gradients import conjugate_gradients
+from pyro_cvi.gaussian.products import lower_gram, lower_inverse, lower_times, symmetric_product
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -40,11 +41,19 @@ class StackedGaussian(BlockGaussian):
 
     @cached_property
     def precisions(self) -> Tensor:
-        return self.tril @ self.tril.mT
+        return symmetric_product(self.tril, self.tril)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return lower_inverse(self.tril).mT
 
     @cached_property
     def covariances(self) -> Tensor:
-        return torch.cholesky_inverse(self.tril)
+        return lower_gram(self._root.mT)
+
+    def column_variances(self, matrices: Tensor) -> Tensor:
+        """Var[Aᵀ u], from ``(G, E, R)`` to ``(G, R)``."""
+        return lower_times(self._root.mT, matrices).square_().sum(-2)
 
     def lower_roots(self) -> Tensor:
         """Of the covariances. Where rounding has left one singular, QR still finds its root."""

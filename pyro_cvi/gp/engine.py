@@ -39,18 +39,23 @@ class ObjectiveEngine(Engine):
         self._loader: Iterable[Any] | None = None
         self._pending: Iterator[tuple[Tensor, Tensor]] = iter(())
         self._last_loss = math.nan
+        self._last_batch: list[Tensor] = []
 
     def differentiable_step(self, program: Program) -> Tensor:
         """The loss before the step, with the gradient of the dual bound in all else."""
-        before = self.estimate(program)
-        minibatch = before.plan.trace.is_batch
+        before, is_first = self.estimate(program), not self.control.steps
+        trace, marginals = before.plan.trace, objective_of(before.plan).marginals
+        # A num_data beyond the number of rows need not mean that the rows change.
+        minibatch = trace.random or (trace.scaled and not self._repeats(*program.args))
         with torch.no_grad():
             if minibatch or before.sampled or not math.isclose(before.loss(), self._last_loss):
                 self.control = self.control.forgetting_iterates()
                 self._controls = dict.fromkeys(self._controls, self.control)
-        is_first = not self.control.steps
+        learned = [*trace.differentiable, *marginals.dependencies]
+        tracks = torch.is_grad_enabled() and any(each.requires_grad for each in learned)
+        self.settings = replace(self.settings, tracks=tracks)
         loss, after = self._advance(before, None, minibatch)
-        value = objective_of(before.plan).marginals.like.new_full((), loss)
+        value = marginals.like.new_full((), loss)
         if torch.is_grad_enabled():
             # A q that has been fitted to the batch would make the gradient overfit it too.
             seen = after if is_first or not minibatch else before
@@ -65,7 +70,17 @@ class ObjectiveEngine(Engine):
         self.own.keep(after)
         return value
 
+    def _repeats(self, *batch: Any) -> bool:
+        last, self._last_batch = (
+            self._last_batch,
+            [x.detach().clone() for x in batch if isinstance(x, Tensor)],
+        )
+        return len(last) == len(batch) and all(
+            x.device == y.device and torch.equal(x, y) for x, y in zip(last, batch, strict=True)
+        )
+
     def use(self, loader: Iterable[Any] | None) -> None:
+        self.settings = replace(self.settings, tracks=False)
         self._loader, self._pending = loader, iter(())
 
     def _one_pass(self) -> Iterator[tuple[Tensor, Tensor]]:

@@ -1,7 +1,7 @@
 """The user's mean and kernel at the inducing points and the inputs, as a strategy takes them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,64 +11,80 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from pyro_cvi.errors import NumericalError, UnsupportedError
 from pyro_cvi.families.triangles import cholesky
-from pyro_cvi.gaussian.interpolation import Transfer
-from pyro_cvi.gaussian.stacked import solved
+from pyro_cvi.gaussian.interpolation import KernelBlocks, Transfer
+from pyro_cvi.gaussian.products import lower_inverse, lower_times
+from pyro_cvi.gaussian.stacked import times
 from pyro_cvi.numerics import Workspace
+from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.randomness import has_drawn, random_state
+from pyro_cvi.tracing.symbolic import traced
 
 # What an unwhitened strategy adds in place of its own jitter, if the inputs are its points.
 _JITTER_AT_THE_POINTS = 1e-3
 
 
-def _lower_solve(tril: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(tril, right, upper=False)
+def refuse_latents(values: Any) -> None:
+    """The marginals must be constants to every other factor of q."""
+    for value in filter(traced, leaves(values)):
+        name = min(value.node.latents)
+        raise UnsupportedError("is what a GP's inputs or kernel depend on", name)
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The prior of the inducing values, u = mean + root · v. All have a first axis of G."""
+    """The prior of the inducing values, u = mean + root · v. Its tensors are constants."""
 
     points: Tensor
-    mean: Tensor
+    square: Tensor  # (G, M, M), the kernel and its jitter
+    mean: Tensor  # (G, M)
     root: Tensor
-
-    def detached(self) -> "Frame":
-        return Frame(self.points.detach().clone(), self.mean.detach(), self.root.detach())
+    inverse_root: Tensor
 
     def equals(self, other: "Frame") -> bool:
-        return all(map(torch.equal, vars(self).values(), vars(other).values()))
+        pairs = zip(*((x.points, x.mean, x.square) for x in (self, other)), strict=True)
+        return all(x.device == y.device and torch.equal(x, y) for x, y in pairs)
 
 
 class Prior:
-    def __init__(self, strategy: Any, is_whitened: bool, x: Tensor, kwargs: Mapping[str, Any]):
+    """The ``last`` frame saves a factorization, if the kernel is still the same."""
+
+    def __init__(
+        self,
+        strategy: Any,
+        is_whitened: bool,
+        x: Tensor,
+        kwargs: Mapping[str, Any],
+        last: Frame | None,
+    ) -> None:
         self._strategy, self._kwargs = strategy, kwargs if is_whitened else {}
         self._space, self._jitter = Workspace(x.device), strategy.jitter_val
         self.batch_shape = tuple(strategy._variational_distribution.batch_shape)
         points, before = strategy.inducing_points, random_state()
         if points.shape[:-2] != x.shape[:-2]:
             x, points = strategy._expand_inputs(x, points)
-        count = points.shape[-2]
+        self._points, count = points, points.shape[-2]
         is_at_points = not is_whitened and torch.equal(x, points)
         if is_at_points:
             self._jitter = _JITTER_AT_THE_POINTS
         mean, covariance = self._forward(points if is_at_points else torch.cat([points, x], -2))
-        own = covariance[..., :count, :count].add_jitter(self._jitter).to_dense()
-        self.frame = Frame(points, mean[:, :count], self._factored(self._stacked(own, 2)))
+        square = covariance[..., :count, :count].add_jitter(self._jitter).to_dense()
+        square, self._own_mean = self._stacked(square, 2), mean[:, :count]
         if is_at_points:
-            self.offset, self.matrix = mean, self.frame.root.mT
-            self.variance = self.matrix.square().sum(-2)
+            self._blocks = KernelBlocks(mean, square.diagonal(0, -1, -2), square, square)
         else:
             cross = self._stacked(covariance[..., :count, count:].to_dense(), 2)
-            self.offset, self.matrix = mean[:, count:], _lower_solve(self.frame.root, cross)
-            variance = covariance[..., count:, count:].diagonal(dim1=-1, dim2=-2)
-            self.variance = self._stacked(variance, 1) + (self._jitter if is_whitened else 0.0)
+            variance = self._stacked(covariance[..., count:, count:].diagonal(dim1=-1, dim2=-2), 1)
+            variance = variance + self._jitter if is_whitened else variance
+            self._blocks = KernelBlocks(mean[:, count:], variance, cross, square)
+        refuse_latents(tuple(self._blocks))
         normalizes = (isinstance(x, _BatchNorm) and x.training for x in strategy.model.modules())
         self._is_repeatable = not (has_drawn(before) or any(normalizes))
+        self.frame = self._frame(square.detach(), last)
 
     def _stacked(self, tensor: Tensor, rank: int) -> Tensor:
         """With one axis for the batch of latent functions."""
         own = tensor.shape[tensor.dim() - rank :]
-        return self._space.real(tensor).expand(*self.batch_shape, *own).reshape(-1, *own)
+        return tensor.expand(*self.batch_shape, *own).reshape(-1, *own)
 
     def _forward(self, inputs: Tensor) -> tuple[Tensor, Any]:
         prior = self._strategy.model.forward(inputs, **self._kwargs)
@@ -86,25 +102,50 @@ class Prior:
             )
         return self._stacked(prior.mean, 1), prior.lazy_covariance_matrix
 
-    def _factored(self, covariance: Tensor) -> Tensor:
-        if (root := cholesky(covariance)) is None:
+    def _frame(self, square: Tensor, last: Frame | None) -> Frame:
+        points, mean = (
+            self._points.detach().clone(),
+            self._space.real(self._own_mean.detach()).clone(),
+        )
+        if last and last.square.device == square.device and torch.equal(last.square, square):
+            return replace(last, points=points, mean=mean)
+        if (root := cholesky(self._space.real(square))) is None:
             raise NumericalError(
                 f"The kernel at the inducing points, with a jitter of {self._jitter:g}, is not "
                 "positive definite. Look for NaN in the parameters. Otherwise, give the "
                 "variational strategy a larger jitter_val, or use float64."
             )
-        return root
+        return Frame(points, square, mean, root, lower_inverse(root))
 
-    def transfer(self, old: Frame, as_function: bool) -> Transfer:
-        """To the ``old`` frame's v from this one's.
+    def _at(self, others: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean at other points, and the kernel between the strategy's own and those."""
+        count = others.shape[-2]
+        mean, covariance = self._forward(torch.cat([self._points, others], -2))
+        return mean[:, count:], self._stacked(covariance[..., :count, count:].to_dense(), 2)
 
-        ``as_function`` leaves the old values at the old points. Otherwise they move along.
-        """
-        rows, mean = self.frame.root, self.frame.mean
-        if as_function and self._is_repeatable:
-            count = old.points.shape[-2]
-            means, covariance = self._forward(torch.cat([self.frame.points, old.points], -2))
-            cross = self._stacked(covariance[..., :count, count:].to_dense(), 2)
-            nugget = cross.new_full((count,), self._jitter).diag()
-            rows, mean = _lower_solve(self.frame.root, cross + nugget).mT, means[:, count:]
-        return Transfer(_lower_solve(old.root, rows), solved(old.root, mean - old.mean))
+    def blocks(self, follows: bool, anchors: bool) -> KernelBlocks:
+        """For a q that ``follows`` the parameters, and whose sites stay put if it ``anchors``."""
+        if not follows:
+            return self._blocks
+        if (
+            anchors
+            and self._is_repeatable
+            and self._blocks.requires_grad
+            and self._points.requires_grad
+        ):
+            mean, cross = self._at(self.frame.points)
+            return self._blocks._replace(anchor_mean=mean, anchor_cross=cross)
+        return self._blocks._replace(anchor_mean=self._own_mean)
+
+    @torch.no_grad()
+    def transfer(self, old: Frame, anchors: bool) -> Transfer:
+        """To the ``old`` frame's v from this one's."""
+        rows, mean, points = self.frame.root, self.frame.mean, self.frame.points
+        has_moved = old.points.shape == points.shape and not torch.equal(old.points, points)
+        if anchors and self._is_repeatable and has_moved:
+            mean, cross = map(self._space.real, self._at(old.points))
+            nugget = cross.new_full(cross.shape[-1:], self._jitter).diag()
+            rows = lower_times(self.frame.inverse_root, cross + nugget).mT
+        return Transfer(
+            lower_times(old.inverse_root, rows), times(old.inverse_root, mean - old.mean)
+        )

@@ -15,8 +15,10 @@ from pyro_cvi.gaussian.interpolation import Interpolation, Transfer
 from pyro_cvi.gaussian.stacked import StackedGaussian
 from pyro_cvi.gp.classes import known_class
 from pyro_cvi.gp.outputs import MULTITASK, outputs_of
-from pyro_cvi.gp.prior import Frame, Prior
+from pyro_cvi.gp.prior import Prior, refuse_latents
 from pyro_cvi.gp.stored import Stored
+from pyro_cvi.gp.strides import strides
+from pyro_cvi.tracing.parameters import Parameter
 
 _PLAIN = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
 
@@ -99,21 +101,22 @@ class Marginals(Held):
         self._owner, kwargs = owner, dict(kwargs)
         tasks = kwargs.pop("task_indices", None) if owner.outer is not owner.strategy else None
         kwargs.pop("diag", None)
+        refuse_latents((x, tasks, kwargs))
         if not x.shape[-2]:
             raise ModelError("The GP was given no inputs. Leave out the empty batch.")
         if not getattr(owner.strategy, "updated_strategy", True):
             with torch.no_grad():
                 owner.strategy(x, **kwargs)  # which converts a checkpoint from before whitening
-        self._prior = prior = Prior(owner.strategy, owner.is_whitened, x, kwargs)
-        outputs = outputs_of(owner.outer, prior.offset.reshape(*prior.batch_shape, -1), tasks)
-        frame, axes, drift = prior.frame.detached(), None, None
+        last = owner.kept.factor.interpolation.frame if owner.kept else None
+        self._prior = prior = Prior(owner.strategy, owner.is_whitened, x, kwargs, last)
+        frame, axes = prior.frame, None
         if owner.stored.is_mean_field:
-            identity = torch.ones_like(frame.mean).diag_embed()
-            axes = identity if owner.is_whitened else frame.root
-        if self._follows and (prior.frame.root.requires_grad or prior.frame.mean.requires_grad):
-            drift = prior.transfer(frame, axes is None and prior.frame.points.requires_grad)
+            axes = torch.ones_like(frame.mean).diag_embed() if owner.is_whitened else frame.root
+        blocks = prior.blocks(self._follows, anchors=axes is None)
+        latent = frame.mean.new_empty(*prior.batch_shape, x.shape[-2])
+        outputs = outputs_of(owner.outer, latent, tasks)
         self._interpolation = Interpolation(
-            prior.offset, prior.matrix, prior.variance, *outputs[2:], axes, drift, frame
+            blocks, frame.inverse_root, outputs.mixing, outputs.jitter, axes, frame
         )
         self._stored_as = None if owner.is_whitened else Transfer(frame.root, frame.mean)
         self.like = owner.stored.tensors[0].new_zeros(outputs.shape)
@@ -128,6 +131,14 @@ class Marginals(Held):
     @property
     def tensors(self) -> list[Tensor]:
         return self._owner.stored.tensors
+
+    @property
+    def dependencies(self) -> list[Tensor]:
+        own = self._interpolation
+        return [x for x in (*own.blocks, own.mixing.coef if own.mixing else None) if x is not None]
+
+    def strides(self, parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
+        return strides(self._owner.strategy, parameters)
 
     def _at_prior(self) -> InducedGaussian:
         """With GPyTorch's own small offset, which takes q off any symmetry of the likelihood."""
@@ -152,13 +163,10 @@ class Marginals(Held):
 
     @torch.no_grad()
     def carried(self, old: InducedGaussian) -> InducedGaussian:
-        own, other = self._interpolation, old.interpolation
-        frame: Frame = other.frame
+        own, frame = self._interpolation, old.interpolation.frame
         if frame.equals(own.frame) or not self._follows:
-            return old.through(own, own.equals(other))
-        moved = frame.points.shape == own.frame.points.shape and own.axes is None
-        moved = moved and not torch.equal(frame.points, own.frame.points)
-        return old.following(own, self._prior.transfer(frame, moved))
+            return old.through(own)
+        return old.following(own, self._prior.transfer(frame, anchors=own.axes is None))
 
     def writer(self, factor: InducedGaussian) -> Callable[[], None]:
         owner = self._owner

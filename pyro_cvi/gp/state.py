@@ -100,6 +100,7 @@ class ObjectiveState:
                 "Use a gpytorch.models.PyroGP with pyro_cvi.CVI."
             )
         trace.parameters = self._parameters() if self.learns else {}
+        trace.strides = marginals.strides(trace.parameters)
         trace.random, trace.scaled = has_drawn(before), objective.scale > 1
         trace.workspace = Workspace(marginals.like.device)
         return trace

@@ -13,6 +13,8 @@ from torch import Tensor
 _FIRST_RATE = 0.05  # for a scalar; larger tensors start lower
 _MOMENTUM, _SMOOTHING = 0.8, 0.98
 _ADAPTATION = 0.1
+# A rate that starts at its longest stride must fall sooner, and its first gradients are far larger.
+_FROM_A_STRIDE = 0.3, 0.9
 
 
 @dataclass(frozen=True)
@@ -22,15 +24,17 @@ class _Moments:
     rate: Tensor
     steps: int
 
-    def after(self, gradient: Tensor, adapts: bool) -> "_Moments":
+    def after(self, gradient: Tensor, adapts: bool, stride: Tensor | None) -> "_Moments":
         agreement = torch.cosine_similarity(
             self.direction.reshape(-1), gradient.reshape(-1), 0, 1e-30
         )
         steps = self.steps + 1
+        pace, smoothing = (_ADAPTATION, _SMOOTHING) if stride is None else _FROM_A_STRIDE
+        rate = self.rate * (pace * agreement).exp() if adapts else self.rate
         return _Moments(
             self.mean.lerp(gradient, max(1 / steps, 1 - _MOMENTUM)),
-            self.square.lerp(gradient.square(), max(1 / steps, 1 - _SMOOTHING)),
-            self.rate * (_ADAPTATION * agreement).exp() if adapts else self.rate,
+            self.square.lerp(gradient.square(), max(1 / steps, 1 - smoothing)),
+            rate if stride is None else rate.minimum(stride),
             steps,
         )
 
@@ -43,14 +47,18 @@ class _Moments:
 class Adam:
     moments: Mapping[str, _Moments] = field(default_factory=dict)
 
-    def after(self, gradients: Mapping[str, Tensor], adapts: bool) -> "Adam":
+    def after(
+        self, gradients: Mapping[str, Tensor], adapts: bool, strides: Mapping[str, Tensor]
+    ) -> "Adam":
         """Rates that went on adapting would undo the schedule's cuts."""
         moments = dict(self.moments)
         for name, gradient in gradients.items():
+            stride = strides[name].to(gradient) if name in strides else None
             if name in moments and moments[name].mean.shape == gradient.shape:
-                moments[name] = moments[name].after(gradient, adapts)
+                moments[name] = moments[name].after(gradient, adapts, stride)
             else:
-                rate = gradient.new_full((), _FIRST_RATE / max(1, gradient.numel()) ** 0.25)
+                usual = gradient.new_full((), _FIRST_RATE / max(1, gradient.numel()) ** 0.25)
+                rate = usual if stride is None else stride
                 moments[name] = _Moments(gradient, gradient.square(), rate, 1)
         return Adam(moments)
 

@@ -63,7 +63,8 @@ def noisy_update(
     if optim is None:
         shares, ceiling = parameters.split(gradient), control.schedule.ceiling
         learning = replace(
-            learning, adam=learning.adam.after(shares, not control.schedule.is_cutting)
+            learning,
+            adam=learning.adam.after(shares, not control.schedule.is_cutting, parameters.strides),
         )
         parameters.write(start + ceiling * parameters.flat(learning.adam.moves()))
         scatter = ceiling * learning.adam.scatter(shares)
@@ -98,8 +99,8 @@ class Learner:
             unseen = {
                 n: x for n, (block, x) in enumerate(blocks) if minibatch and not block.is_local
             }
-            before = estimate
-            loss, estimate, control = advance(estimate, control, self.settings, minibatch)
+            before, settings = estimate, replace(self.settings, tracks=self.optim is not None)
+            loss, estimate, control = advance(estimate, control, settings, minibatch)
             is_before = len(unseen) == len(before.factors) and not before.sampled
             gradient = self.gradient(parameters, before if is_before else estimate.replace(unseen))
             control, learning = noisy_update(parameters, gradient, self.optim, control, learning)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -17,13 +17,14 @@ from pyro_cvi.tracing.trace import Trace
 class Parameters:
     tensors: Mapping[str, Tensor]
     space: Workspace
+    strides: Mapping[str, Tensor] = field(default_factory=dict)
 
     @staticmethod
     def of(trace: Trace) -> "Parameters":
         # One tensor may go by two names.
         names = {id(each.leaf): name for name, each in reversed(trace.parameters.items())}
         leaves = {name: trace.parameters[name].leaf for name in sorted(names.values())}
-        return Parameters(leaves, trace.workspace)
+        return Parameters(leaves, trace.workspace, trace.strides)
 
     def flat(self, shares: Mapping[str, Tensor], fill: float = 0.0) -> Tensor:
         each = (

@@ -67,6 +67,7 @@ class Trace:
     mixed: dict[str, tuple[Node, Node]] = field(default_factory=dict)
     correlated: dict[str, CorrelatedPrior] = field(default_factory=dict)
     parameters: dict[str, Parameter] = field(default_factory=dict)
+    strides: dict[str, Tensor] = field(default_factory=dict)  # the longest step for some of those
     roles: dict[str, str] = field(default_factory=dict)  # every site, in order
     # For the elements of a latent that a mask leaves out of its prior, if they are needed.
     placeholders: dict[str, list[Term]] = field(default_factory=dict)

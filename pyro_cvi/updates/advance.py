@@ -23,6 +23,7 @@ _LOCAL_SLACK = 100  # on tol², for each coordinate of the local latents
 COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
+_RECENCY, _TRACKING_RATE = 3.0, 0.01
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
 
 
@@ -85,6 +86,16 @@ def _normalized_steps(
     return estimate.replace(changed) if changed else estimate, moves, normalizers
 
 
+def _averaging_rates(estimate: Estimate, control: Control, settings: Settings) -> dict[int, float]:
+    """A GP's tied sites are a weighted average over batches, which favours the later ones."""
+    rate = _RECENCY / (_RECENCY + control.steps)
+    if settings.tracks:
+        rate = max(rate, _TRACKING_RATE)
+    elif not estimate.plan.trace.parameters:
+        rate = min(rate, control.schedule.ceiling)
+    return dict.fromkeys(estimate.plan.induced, rate)
+
+
 def _noisy_step(
     before: Estimate, control: Control, settings: Settings, step_size: float | None, minibatch: bool
 ) -> tuple[Estimate, dict[int, Move], Control]:
@@ -95,7 +106,10 @@ def _noisy_step(
     ]
     settled, own_moves, normalizers = _normalized_steps(settled, control)
     numbers = [number for number in numbers if number not in normalizers]
-    after, moves = sweep(settled, numbers, control.rates, control.schedule.ceiling, step_size)
+    averaged = _averaging_rates(before, control, settings) if minibatch else {}
+    after, moves = sweep(
+        settled, numbers, control.rates, control.schedule.ceiling, step_size, ceilings=averaged
+    )
     for number, move in () if step_size else moves.items():
         if _is_stiff(after, number, move):
             normalizers[number] = Normalizer.at_rest(after.factors[number].mean)
@@ -113,8 +127,11 @@ def _noisy_step(
     )
     tolerance = settings.tol * (COSTLY_SLACK if minibatch or large else 1)
     pairs = used, 0 if minibatch else most  # more draws would not quiet a minibatch
+    # Under other parameters a GP's q is in other coordinates, so its iterates cannot be compared.
+    learns = settings.tracks or bool(before.plan.trace.parameters)
+    compared = {n: move for n, move in moves.items() if not (learns and n in before.plan.induced)}
     schedule = control.schedule.observe(
-        before.factors, after.factors, before.loss(), moves, pairs, tolerance
+        before.factors, after.factors, before.loss(), compared, pairs, tolerance
     )
     return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
 
@@ -144,10 +161,11 @@ def _accelerated_step(
     norm = math.hypot(*(move.gradient_norm for move in moves.values()))
     contraction = min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf else 0.0
     anderson, remaining = control.anderson, norm / (1 - contraction)
+    pays = all(factor.is_worth_extrapolating for factor in after.factors)
     # A conjugate step is cut short only if there is no optimum to jump to.
     if any(x.rate < (1 if before.plan.is_conjugate(n) else 1e-3) for n, x in moves.items()):
         anderson = Anderson()
-    elif anderson.histories or (contraction > _SLOW and remaining > 10 * settings.tol):
+    elif anderson.histories or (contraction > _SLOW and remaining > 10 * settings.tol and pays):
         anderson, stepped = anderson.after(before, after, moves), after
         after, length = anderson.jump(stepped)
         if control.anderson.histories:

@@ -70,7 +70,7 @@ class Anderson:
     histories: Mapping[int, _History] = field(default_factory=dict)
 
     def after(self, before: Estimate, after: Estimate, moves: Mapping[int, Move]) -> "Anderson":
-        size = sum(factor.footprint for factor in after.factors)
+        size = sum(factor.size for factor in after.factors)
         memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
         return Anderson(
             {

@@ -36,6 +36,7 @@ class Settings:
     tol: float
     expectation: str = "auto"
     max_steps: int | None = None
+    tracks: bool = False  # q must keep up with parameters that the user's optimizer moves
 
 
 @dataclass(frozen=True)

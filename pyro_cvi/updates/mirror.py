@@ -142,20 +142,22 @@ def sweep(
     ceiling: float = 1.0,
     fixed: float | None = None,
     measured: bool = True,
+    ceilings: Mapping[int, float] = {},
 ) -> tuple[Estimate, dict[int, Move]]:
     """Step some blocks in turn, from their adaptive rates (at most ``ceiling``) or a ``fixed`` one.
 
     An adaptive step is shortened until the ELBO does not fall. A fixed one is the user's choice,
-    and is shortened only to stay valid and finite.
+    and is shortened only to stay valid and finite. Some blocks may have ``ceilings`` of their own.
     """
     plan, moves = estimate.plan, {}
     for number in numbers:
         if number in plan.tied_precisions:
             continue
+        own = ceilings.get(number, ceiling)
         if plan.is_conjugate(number):
-            estimate, moves[number] = _conjugate_step(estimate, number, fixed or ceiling, measured)
+            estimate, moves[number] = _conjugate_step(estimate, number, fixed or own, measured)
         else:
             most = plan.outside[number].most_rate if number in plan.outside else 1.0
-            rate = fixed or min(ceiling, most, rates.get(number, 1.0))
+            rate = fixed or min(own, most, rates.get(number, 1.0))
             estimate, moves[number] = _guarded_step(estimate, number, rate, ascends=not fixed)
     return estimate, moves

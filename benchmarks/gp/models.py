@@ -52,4 +52,5 @@ def with_ngd(mll: Any, natural_rate: float, rate: float = 0.0) -> Step:
 
 
 def with_cvi(mll: Any, rate: float = 0.0) -> Step:
-    return _stepping(gp.CVI(mll).step, _adam(mll, rate))
+    optimizers = _adam(mll, rate)
+    return _stepping(gp.CVI(mll, *optimizers).step, optimizers)

@@ -54,6 +54,10 @@ class Held(TorchDistribution, ABC):
     def writer(self, factor: InducedGaussian) -> Callable[[], None]:
         """A call that makes the factor the held q, and cannot fail."""
 
+    @abstractmethod
+    def catch_up(self) -> None:
+        """Let the held q follow the other parameters, which have moved since it was written."""
+
     def log_prob(self, value: Tensor) -> Tensor:
         return self.like.new_zeros(self.batch_shape)
 

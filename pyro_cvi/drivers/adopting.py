@@ -59,6 +59,10 @@ class AdoptingDriver:
     def _engine_step(self, program: Program, optim: Any) -> float:
         loss, estimate = self.engine.step(program, optim, thrifty=True)
         control, settings, self._shortcut = self.engine.control, self.engine.settings, None
+        for held in (
+            run_of(estimate.plan.trace).held.values() if estimate.plan.trace.parameters else ()
+        ):
+            held.catch_up()
         if not settings.num_samples and settings.num_particles == 1:
             self._shortcut = Direct.after(estimate, control, optim)
         if not self._shortcut and not settings.step_size:

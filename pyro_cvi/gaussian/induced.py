@@ -69,7 +69,7 @@ class InducedGaussian(DiagonalGaussian):
 
     def entropy(self) -> Tensor:
         own = self.inducing
-        spread = own.covariances.diagonal(0, -1, -2).sum() + own.mean.square().sum()
+        spread = own.total_variance + own.mean.square().sum()
         return (own.size - spread - own.log_det_precision) / 2
 
     def divergence(self, other: Factor) -> Tensor:
@@ -105,7 +105,9 @@ class InducedGaussian(DiagonalGaussian):
         (matrix, shift), old, share = transfer, self.inducing, interpolation.prior_share
         sites = _plus_identity(old.precisions.clone(), -share)
         precisions = _plus_identity(symmetric_product(matrix.mT, matrix.mT @ sites), share)
-        if (new := StackedGaussian.of(old.means, precisions)) is None:
+        # Negative sites can leave q improper under the new prior, or all but so.
+        new = StackedGaussian.of(old.means, precisions)
+        if new is None or (share and not new.total_variance < old.total_variance + old.size):
             return InducedGaussian(interpolation, old)
         pull = times(sites, old.means - shift) + share * old.means
         new.mean = new.solve(times(matrix.mT, pull)).reshape(-1)

@@ -51,6 +51,10 @@ class StackedGaussian(BlockGaussian):
     def covariances(self) -> Tensor:
         return lower_gram(self._root.mT)
 
+    @property
+    def total_variance(self) -> Tensor:
+        return self.covariances.diagonal(0, -1, -2).sum()
+
     def column_variances(self, matrices: Tensor) -> Tensor:
         """Var[Aᵀ u], from ``(G, E, R)`` to ``(G, R)``."""
         return lower_times(self._root.mT, matrices).square_().sum(-2)

@@ -1,8 +1,11 @@
 """CVI for a GPyTorch script."""
 
 import contextlib
+import warnings
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +17,7 @@ from pyro_cvi.engine import FitResult
 from pyro_cvi.errors import OptionError
 from pyro_cvi.gp.classes import known_class
 from pyro_cvi.gp.engine import ObjectiveEngine
+from pyro_cvi.gp.sparse import SparseGP
 from pyro_cvi.gp.state import ObjectiveState
 from pyro_cvi.progress import progress_bar
 from pyro_cvi.report import Report, explain
@@ -21,6 +25,17 @@ from pyro_cvi.tracing.program import Program
 from pyro_cvi.updates.control import StepSize
 
 Keywords = Mapping[str, Any] | None
+
+_UNWATCHED = (
+    "The GP's parameters are changing, but CVI was given no optimizer, so the model's q lags one "
+    "step behind them and may predict badly. Use CVI(mll, optimizer)."
+)
+
+
+def _catch_up(gp: "weakref.ref[SparseGP]", *_: Any) -> None:
+    if owner := gp():
+        owner.repairs = True
+        owner.catch_up()
 
 
 @contextlib.contextmanager
@@ -43,6 +58,8 @@ class CVI:
     Keyword arguments of the methods go to the model, and ``likelihood_kwargs`` to the likelihood.
 
     :param mll: The script's :class:`gpytorch.mlls.VariationalELBO`.
+    :param optimizers: The script's optimizers of all other parameters. After each of their steps, q
+        follows the parameters.
     :param model: The module to call on the inputs, if that is not ``mll.model`` itself but a
         module around it, as in deep kernel learning.
     :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
@@ -55,7 +72,7 @@ class CVI:
     def __init__(
         self,
         mll: VariationalELBO,
-        *,
+        *optimizers: torch.optim.Optimizer,
         model: nn.Module | None = None,
         step_size: StepSize = None,
         max_steps: int | None = None,
@@ -67,6 +84,15 @@ class CVI:
         self.mll, self.model, self._progress = mll, mll.model if model is None else model, progress
         self._state = ObjectiveState(mll, self.model)
         self._engine = ObjectiveEngine(self._state, settings)
+        for optimizer in optimizers:
+            if not isinstance(optimizer, torch.optim.Optimizer):
+                raise OptionError(f"An optimizer must be from torch.optim, but is {optimizer!r}.")
+        for optimizer in optimizers:
+            hook = optimizer.register_step_post_hook(
+                partial(_catch_up, weakref.ref(self._state.gp))
+            )
+            weakref.finalize(self, hook.remove)
+        self._is_watching = bool(optimizers)
 
     @torch.inference_mode(False)
     def step(
@@ -77,7 +103,12 @@ class CVI:
         Its ``backward`` gives all other parameters their gradients, for the user's optimizer.
         """
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
-        return self._engine.differentiable_step(program) / self.mll.num_data
+        last = self._state.gp.kept if self._state.gp.unchanged() else None
+        loss = self._engine.differentiable_step(program) / self.mll.num_data
+        if last and not self._is_watching and self._state.gp.has_moved(last):
+            self._is_watching = True
+            warnings.warn(_UNWATCHED, stacklevel=3)
+        return loss
 
     @torch.inference_mode(False)
     def fit(
@@ -101,6 +132,10 @@ class CVI:
             engine.use(x if y is None else None)
             with _training(self.model, *self.mll.children()), progress_bar(self._progress) as show:
                 result = engine.fit(program, None, lambda loss: show(loss / count))
+        except BaseException:
+            with contextlib.suppress(ValueError):
+                self._state.gp.catch_up()
+            raise
         finally:
             self._state.learns = False
             engine.use(None)
@@ -133,4 +168,5 @@ class CVI:
         if not self.mll.beta > 0:
             raise OptionError(f"The objective's beta must be positive, but is {self.mll.beta!r}.")
         self._state.likelihood_kwargs, self._state.follows = likelihood_kwargs or {}, follows
+        self._state.gp.repairs = follows
         return Program(self.model, args, kwargs)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_cvi.engine import Engine
 from pyro_cvi.errors import NumericalError, OptionError
+from pyro_cvi.gp.frames import same
 from pyro_cvi.gp.state import ObjectiveState, objective_of
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.plan import Plan
@@ -75,9 +76,7 @@ class ObjectiveEngine(Engine):
             self._last_batch,
             [x.detach().clone() for x in batch if isinstance(x, Tensor)],
         )
-        return len(last) == len(batch) and all(
-            x.device == y.device and torch.equal(x, y) for x, y in zip(last, batch, strict=True)
-        )
+        return len(last) == len(batch) and all(map(same, last, batch))
 
     def use(self, loader: Iterable[Any] | None) -> None:
         self.settings = replace(self.settings, tracks=False)

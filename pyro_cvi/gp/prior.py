@@ -1,7 +1,6 @@
 """The user's mean and kernel at the inducing points and the inputs, as a strategy takes them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,12 +8,11 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from pyro_cvi.errors import NumericalError, UnsupportedError
-from pyro_cvi.families.triangles import cholesky
+from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.gaussian.interpolation import KernelBlocks, Transfer
-from pyro_cvi.gaussian.products import lower_inverse, lower_times
+from pyro_cvi.gaussian.products import lower_times
 from pyro_cvi.gaussian.stacked import times
-from pyro_cvi.numerics import Workspace
+from pyro_cvi.gp.frames import Frame, frame_of, with_jitter
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.randomness import has_drawn, random_state
 from pyro_cvi.tracing.symbolic import traced
@@ -30,24 +28,7 @@ def refuse_latents(values: Any) -> None:
         raise UnsupportedError("is what a GP's inputs or kernel depend on", name)
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The prior of the inducing values, u = mean + root · v. Its tensors are constants."""
-
-    points: Tensor
-    square: Tensor  # (G, M, M), the kernel and its jitter
-    mean: Tensor  # (G, M)
-    root: Tensor
-    inverse_root: Tensor
-
-    def equals(self, other: "Frame") -> bool:
-        pairs = zip(*((x.points, x.mean, x.square) for x in (self, other)), strict=True)
-        return all(x.device == y.device and torch.equal(x, y) for x, y in pairs)
-
-
 class Prior:
-    """The ``last`` frame saves a factorization, if the kernel is still the same."""
-
     def __init__(
         self,
         strategy: Any,
@@ -55,31 +36,34 @@ class Prior:
         x: Tensor,
         kwargs: Mapping[str, Any],
         last: Frame | None,
+        repairs: bool,
     ) -> None:
         self._strategy, self._kwargs = strategy, kwargs if is_whitened else {}
-        self._space, self._jitter = Workspace(x.device), strategy.jitter_val
         self.batch_shape = tuple(strategy._variational_distribution.batch_shape)
         points, before = strategy.inducing_points, random_state()
         if points.shape[:-2] != x.shape[:-2]:
             x, points = strategy._expand_inputs(x, points)
         self._points, count = points, points.shape[-2]
         is_at_points = not is_whitened and torch.equal(x, points)
-        if is_at_points:
-            self._jitter = _JITTER_AT_THE_POINTS
         mean, covariance = self._forward(points if is_at_points else torch.cat([points, x], -2))
-        square = covariance[..., :count, :count].add_jitter(self._jitter).to_dense()
-        square, self._own_mean = self._stacked(square, 2), mean[:, :count]
+        kernel = self._stacked(covariance[..., :count, :count].to_dense(), 2)
+        self._own_mean = mean[:, :count]
+        refuse_latents((kernel, mean))
+        jitter = _JITTER_AT_THE_POINTS if is_at_points else strategy.jitter_val
+        self.frame = frame_of(points, self._own_mean, kernel, jitter, last, repairs)
+        self.raised_jitter = self.frame.jitter if self.frame.jitter > jitter else 0.0
+        square = with_jitter(kernel, self.frame.jitter)
         if is_at_points:
             self._blocks = KernelBlocks(mean, square.diagonal(0, -1, -2), square, square)
         else:
             cross = self._stacked(covariance[..., :count, count:].to_dense(), 2)
             variance = self._stacked(covariance[..., count:, count:].diagonal(dim1=-1, dim2=-2), 1)
-            variance = variance + self._jitter if is_whitened else variance
+            variance = variance + self.frame.jitter if is_whitened else variance
             self._blocks = KernelBlocks(mean[:, count:], variance, cross, square)
-        refuse_latents(tuple(self._blocks))
         normalizes = (isinstance(x, _BatchNorm) and x.training for x in strategy.model.modules())
-        self._is_repeatable = not (has_drawn(before) or any(normalizes))
-        self.frame = self._frame(square.detach(), last)
+        adds_losses = any(True for _ in strategy.model.added_loss_terms())
+        # Whether forward may be called again, and then sees the same points as the same.
+        self._is_repeatable = not (has_drawn(before) or any(normalizes) or adds_losses)
 
     def _stacked(self, tensor: Tensor, rank: int) -> Tensor:
         """With one axis for the batch of latent functions."""
@@ -101,21 +85,6 @@ class Prior:
                 f"{self.batch_shape}. Give the variational distribution batch_shape={own}."
             )
         return self._stacked(prior.mean, 1), prior.lazy_covariance_matrix
-
-    def _frame(self, square: Tensor, last: Frame | None) -> Frame:
-        points, mean = (
-            self._points.detach().clone(),
-            self._space.real(self._own_mean.detach()).clone(),
-        )
-        if last and last.square.device == square.device and torch.equal(last.square, square):
-            return replace(last, points=points, mean=mean)
-        if (root := cholesky(self._space.real(square))) is None:
-            raise NumericalError(
-                f"The kernel at the inducing points, with a jitter of {self._jitter:g}, is not "
-                "positive definite. Look for NaN in the parameters. Otherwise, give the "
-                "variational strategy a larger jitter_val, or use float64."
-            )
-        return Frame(points, square, mean, root, lower_inverse(root))
 
     def _at(self, others: Tensor) -> tuple[Tensor, Tensor]:
         """The mean at other points, and the kernel between the strategy's own and those."""
@@ -143,9 +112,8 @@ class Prior:
         rows, mean, points = self.frame.root, self.frame.mean, self.frame.points
         has_moved = old.points.shape == points.shape and not torch.equal(old.points, points)
         if anchors and self._is_repeatable and has_moved:
-            mean, cross = map(self._space.real, self._at(old.points))
-            nugget = cross.new_full(cross.shape[-1:], self._jitter).diag()
-            rows = lower_times(self.frame.inverse_root, cross + nugget).mT
+            mean, cross = (each.to(rows) for each in self._at(old.points))
+            rows = rows + self.frame.interpolating(cross - self.frame.kernel.to(cross)).mT
         return Transfer(
             lower_times(old.inverse_root, rows), times(old.inverse_root, mean - old.mean)
         )

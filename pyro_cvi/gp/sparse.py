@@ -9,15 +9,17 @@ from gpytorch import variational
 from torch import Tensor
 
 from pyro_cvi.adoption.held import Held
-from pyro_cvi.errors import ModelError, UnsupportedError
+from pyro_cvi.errors import ModelError
 from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.gaussian.interpolation import Interpolation, Transfer
 from pyro_cvi.gaussian.stacked import StackedGaussian
+from pyro_cvi.gp.calls import strategy_arguments
 from pyro_cvi.gp.classes import known_class
+from pyro_cvi.gp.frames import same, warn_of_jitter
 from pyro_cvi.gp.outputs import MULTITASK, outputs_of
 from pyro_cvi.gp.prior import Prior, refuse_latents
 from pyro_cvi.gp.stored import Stored
-from pyro_cvi.gp.strides import strides
+from pyro_cvi.gp.strides import Strides
 from pyro_cvi.tracing.parameters import Parameter
 
 _PLAIN = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
@@ -27,35 +29,8 @@ _PLAIN = (variational.VariationalStrategy, variational.UnwhitenedVariationalStra
 class _Kept:
     factor: InducedGaussian
     written: list[Tensor]
-
-
-class _StandIn:
-    """Takes the strategy's place, to learn what the user's modules would call it with."""
-
-    def __init__(self, strategy: Any) -> None:
-        self.strategy = strategy
-        self.calls: list[tuple[Any, dict[str, Any]]] = []
-
-    def __call__(self, x: Any, prior: bool = False, **kwargs: Any) -> Any:
-        if prior:
-            return self.strategy(x, prior=True, **kwargs)
-        self.calls.append((x, kwargs))
-        return _Output()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.strategy, name)
-
-
-class _Output:
-    def __getattr__(self, name: str) -> Any:
-        raise _altered()
-
-
-def _altered() -> UnsupportedError:
-    return UnsupportedError(
-        "The model must call its variational strategy once, and return that distribution as it is. "
-        "Move what it does to the distribution into the likelihood."
-    )
+    rows: int  # of the last batch
+    call: tuple[Tensor, dict[str, Any]]  # the least that gives the frame again
 
 
 class SparseGP:
@@ -66,30 +41,36 @@ class SparseGP:
         kind = known_class(self.strategy, "base variational strategy", _PLAIN)
         self.is_whitened = kind is variational.VariationalStrategy
         self.stored = Stored(self.strategy._variational_distribution)
+        self.strides = Strides(self.strategy)
         self.kept: _Kept | None = None
+        self.repairs = True  # whether a jitter that is too small may be raised
 
     def at(self, call: Callable[[], Any]) -> "Marginals":
         """What ``call`` would have returned from the strategy."""
-        stand_in = vars(self.gp)["variational_strategy"] = _StandIn(self.outer)
-        try:
-            output = call()
-        except TypeError:
-            if not stand_in.calls:
-                raise
-            raise _altered() from None
-        finally:
-            del vars(self.gp)["variational_strategy"]
-        if not isinstance(output, _Output) or len(stand_in.calls) != 1:
-            raise _altered()
-        return Marginals(self, *stand_in.calls[0])
+        return Marginals(self, *strategy_arguments(self.gp, call))
+
+    def catch_up(self) -> None:
+        """A whitened q means another function under other parameters, so it must follow at once."""
+        if self.kept and self.unchanged():
+            with torch.enable_grad():  # under which a kernel rounds as it will in the next step
+                marginals = Marginals(self, *self.kept.call, anchors=False)
+            marginals.writer(marginals.carried(self.kept.factor), self.kept.rows)()
 
     def unchanged(self) -> InducedGaussian | None:
         """The last factor, in full precision, unless the user has since written another q."""
         if self.kept is None or not self.strategy.variational_params_initialized:
             return None
         pairs = zip(self.kept.written, self.stored.tensors, strict=True)
-        same = all(x.device == y.device and torch.equal(x, y) for x, y in pairs)
-        return self.kept.factor if same else None
+        return self.kept.factor if all(same(*pair) for pair in pairs) else None
+
+    def has_moved(self, since: _Kept) -> bool:
+        """Whether the prior has changed by more than another run of the same kernel would."""
+        assert self.kept is not None
+        old, new = (each.factor.interpolation.frame for each in (since, self.kept))
+        pairs = ((old.points, new.points), (old.kernel, new.kernel), (old.mean, new.mean))
+        return not all(
+            x.shape == y.shape and torch.allclose(x.to(y), y, 1e-4, 1e-5) for x, y in pairs
+        )
 
     def forget_caches(self) -> None:
         for module in self.gp.modules():
@@ -97,8 +78,10 @@ class SparseGP:
 
 
 class Marginals(Held):
-    def __init__(self, owner: SparseGP, x: Tensor, kwargs: Mapping[str, Any]) -> None:
-        self._owner, kwargs = owner, dict(kwargs)
+    def __init__(
+        self, owner: SparseGP, x: Tensor, kwargs: Mapping[str, Any], anchors: bool = True
+    ) -> None:
+        self._owner, self._rows, kwargs = owner, x.shape[-2], dict(kwargs)
         tasks = kwargs.pop("task_indices", None) if owner.outer is not owner.strategy else None
         kwargs.pop("diag", None)
         refuse_latents((x, tasks, kwargs))
@@ -108,11 +91,15 @@ class Marginals(Held):
             with torch.no_grad():
                 owner.strategy(x, **kwargs)  # which converts a checkpoint from before whitening
         last = owner.kept.factor.interpolation.frame if owner.kept else None
-        self._prior = prior = Prior(owner.strategy, owner.is_whitened, x, kwargs, last)
+        may_be_points = not owner.is_whitened and x.shape == owner.strategy.inducing_points.shape
+        self._least_call = (x if may_be_points else x[..., :2, :]).detach().clone(), kwargs
+        self._prior = prior = Prior(
+            owner.strategy, owner.is_whitened, x, kwargs, last, owner.repairs
+        )
         frame, axes = prior.frame, None
         if owner.stored.is_mean_field:
             axes = torch.ones_like(frame.mean).diag_embed() if owner.is_whitened else frame.root
-        blocks = prior.blocks(self._follows, anchors=axes is None)
+        blocks = prior.blocks(self._follows, anchors and axes is None)
         latent = frame.mean.new_empty(*prior.batch_shape, x.shape[-2])
         outputs = outputs_of(owner.outer, latent, tasks)
         self._interpolation = Interpolation(
@@ -138,7 +125,7 @@ class Marginals(Held):
         return [x for x in (*own.blocks, own.mixing.coef if own.mixing else None) if x is not None]
 
     def strides(self, parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
-        return strides(self._owner.strategy, parameters)
+        return self._owner.strides(parameters)
 
     def _at_prior(self) -> InducedGaussian:
         """With GPyTorch's own small offset, which takes q off any symmetry of the likelihood."""
@@ -154,8 +141,8 @@ class Marginals(Held):
         owner, own = self._owner, self._interpolation
         if (last := owner.unchanged()) and (follows or last.interpolation.frame.equals(own.frame)):
             factor = self.carried(last)
-            rows, before = (each.offset.shape[-1] for each in (own, last.interpolation))
-            factor.share = min(1.0, rows / before) if is_batch else 1.0
+            assert owner.kept is not None
+            factor.share = min(1.0, self._rows / owner.kept.rows) if is_batch else 1.0
             return factor
         if not owner.strategy.variational_params_initialized:
             return self._at_prior()
@@ -168,16 +155,23 @@ class Marginals(Held):
             return old.through(own)
         return old.following(own, self._prior.transfer(frame, anchors=own.axes is None))
 
-    def writer(self, factor: InducedGaussian) -> Callable[[], None]:
-        owner = self._owner
+    def catch_up(self) -> None:
+        self._owner.catch_up()
+
+    def writer(self, factor: InducedGaussian, rows: int = 0) -> Callable[[], None]:
+        owner, jitter = self._owner, self._prior.raised_jitter
         values = owner.stored.values(factor.inducing, self._stored_as)
+        if raises := jitter > owner.strategy.jitter_val:
+            warn_of_jitter(jitter, self.like.dtype)
 
         @torch.no_grad()
         def write() -> None:
             for tensor, value in zip(self.tensors, values, strict=True):
                 tensor.copy_(value)
             owner.strategy.variational_params_initialized.fill_(1)
-            owner.kept = _Kept(factor, values)
+            if raises:
+                owner.strategy.jitter_val = jitter
+            owner.kept = _Kept(factor, values, rows or self._rows, self._least_call)
             owner.forget_caches()
 
         return write

@@ -4,6 +4,7 @@ With q following them, they bear steps many times longer than a network's weight
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -22,12 +23,21 @@ def _spacing(points: Tensor) -> Tensor:
     return nearest.median().nan_to_num(0.0, _RAW) / points.shape[-1] ** 0.5
 
 
-@torch.no_grad()
-def strides(strategy: Any, parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
-    found = {}
-    for name, leaf in ((name, each.leaf) for name, each in parameters.items()):
-        if leaf is strategy.inducing_points:
-            found[name] = _OF_SPACING * _spacing(leaf)
-        elif name.rpartition(".")[2].startswith("raw_"):
-            found[name] = _RAW * (leaf.mean() / 4).clamp(min=1)
-    return found
+class Strides:
+    def __init__(self, strategy: Any) -> None:
+        self._strategy = strategy
+
+    @cached_property
+    def _of_points(self) -> Tensor:
+        """From their first spacing. Idle points drift apart, and would go ever faster."""
+        return _OF_SPACING * _spacing(self._strategy.inducing_points)
+
+    @torch.no_grad()
+    def __call__(self, parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
+        found = {}
+        for name, parameter in parameters.items():
+            if parameter.leaf is self._strategy.inducing_points:
+                found[name] = self._of_points
+            elif name.rpartition(".")[2].startswith("raw_"):
+                found[name] = _RAW * (parameter.leaf.mean() / 4).clamp(min=1)
+        return found

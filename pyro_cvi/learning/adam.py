@@ -15,6 +15,7 @@ _MOMENTUM, _SMOOTHING = 0.8, 0.98
 _ADAPTATION = 0.1
 # A rate that starts at its longest stride must fall sooner, and its first gradients are far larger.
 _FROM_A_STRIDE = 0.3, 0.9
+_LEAST_TRAVEL = 5.0  # strides, as the number of steps grows by a factor of e
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class _Moments:
         return _Moments(
             self.mean.lerp(gradient, max(1 / steps, 1 - _MOMENTUM)),
             self.square.lerp(gradient.square(), max(1 / steps, 1 - smoothing)),
-            rate if stride is None else rate.minimum(stride),
+            # Batches from one pass disagree with each other, which alone would end all movement.
+            rate if stride is None else rate.clamp(stride * min(1, _LEAST_TRAVEL / steps), stride),
             steps,
         )
 

@@ -63,7 +63,10 @@ def _average(
         points = points[
             torch.arange(rows.start, rows.start + len(mean), device=mean.device) % len(points)
         ]
-    values = bound.function((mean.unsqueeze(-1) + root @ points).permute(2, 1, 0), rows)
+    # With the rows adjacent in memory, a sum over a few predictors is vectorized.
+    values = bound.function(
+        (mean.unsqueeze(-1) + root @ points).permute(2, 1, 0).contiguous(), rows
+    )
     return torch.where(failed > 0, math.nan, weights @ values)
 
 

@@ -91,7 +91,9 @@ def _averaging_rates(estimate: Estimate, control: Control, settings: Settings) -
     rate = _RECENCY / (_RECENCY + control.steps)
     if settings.tracks:
         rate = max(rate, _TRACKING_RATE)
-    elif not estimate.plan.trace.parameters:
+    elif estimate.plan.trace.parameters:
+        rate = max(rate, _TRACKING_RATE * control.schedule.ceiling)
+    else:
         rate = min(rate, control.schedule.ceiling)
     return dict.fromkeys(estimate.plan.induced, rate)
 

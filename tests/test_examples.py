@@ -45,3 +45,10 @@ def test_the_readme_program(float32, capsys):
 def test_examples_recover_the_truth(name, pattern, low, high, float32, monkeypatch, capsys):
     run_example(name, monkeypatch)
     assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
+
+
+@pytest.mark.parametrize("name, options", [("gp_boundary", []), ("gp_digits", ["--epochs", 3])])
+def test_gpytorch_examples(name, options, float32, tmp_path, monkeypatch, capsys):
+    run_example(name, monkeypatch, "--plot", plot := tmp_path / "plot.png", *options)
+    assert float(re.search(r"accuracy: ([\d.]+)%", capsys.readouterr().out)[1]) > 90
+    assert plot.read_bytes().startswith(b"\x89PNG")

@@ -7,6 +7,7 @@ import gpytorch
 import torch
 from gpytorch import variational
 from torch import Tensor
+from torch.optim.lr_scheduler import LinearLR
 
 from pyro_cvi import gp
 
@@ -26,13 +27,16 @@ class Model(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def _stepping(loss: Callable[[Tensor, Tensor], Tensor], optimizers: list[Any]) -> Step:
+def _stepping(loss: Callable[..., Tensor], optimizers: list[Any], decay: int = 0) -> Step:
+    """With a ``decay``, every rate falls linearly to zero over that many steps."""
+    schedules = [LinearLR(each, 1.0, 0.0, decay) for each in optimizers if decay]
+
     def step(x: Tensor, y: Tensor) -> None:
         for optimizer in optimizers:
             optimizer.zero_grad()
         loss(x, y).backward()
-        for optimizer in optimizers:
-            optimizer.step()
+        for each in optimizers + schedules:
+            each.step()
 
     return step
 
@@ -46,9 +50,9 @@ def with_adam(mll: Any, rate: float) -> Step:
     return _stepping(lambda x, y: -mll(mll.model(x), y), [torch.optim.Adam(mll.parameters(), rate)])
 
 
-def with_ngd(mll: Any, natural_rate: float, rate: float = 0.0) -> Step:
+def with_ngd(mll: Any, natural_rate: float, rate: float = 0.0, decay: int = 0) -> Step:
     ngd = gpytorch.optim.NGD(mll.model.variational_parameters(), mll.num_data, natural_rate)
-    return _stepping(lambda x, y: -mll(mll.model(x), y), [ngd, *_adam(mll, rate)])
+    return _stepping(lambda x, y: -mll(mll.model(x), y), [ngd, *_adam(mll, rate)], decay)
 
 
 def with_cvi(mll: Any, rate: float = 0.0) -> Step:

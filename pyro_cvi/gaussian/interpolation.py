@@ -66,7 +66,7 @@ class Interpolation:
         explained = self.matrix.square().sum(-2)
         return (self._constant(self.blocks.variance) - explained).clamp(min=0)
 
-    @cached_property
+    @property
     def squared_mixing(self) -> SparseDesign | None:
         mixing = self.mixing
         return mixing and SparseDesign(mixing.coef.square(), mixing.index, mixing.size)

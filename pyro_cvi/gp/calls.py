@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from gpytorch.distributions import Distribution
+
 from pyro_cvi.errors import UnsupportedError
 
 
@@ -21,8 +23,15 @@ class _StandIn:
         return getattr(self.strategy, name)
 
 
-class _Output:
-    def __getattr__(self, name: str) -> Any:
+class _Output(Distribution):
+    """A GPyTorch module may return it, but nothing may read it."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "__class__":
+            return _Output
         raise _altered()
 
 
@@ -38,7 +47,7 @@ def strategy_arguments(gp: Any, call: Callable[[], Any]) -> tuple[Any, dict[str,
     stand_in = vars(gp)["variational_strategy"] = _StandIn(gp.variational_strategy)
     try:
         output = call()
-    except TypeError:
+    except (TypeError, NotImplementedError):
         if not stand_in.calls:
             raise
         raise _altered() from None

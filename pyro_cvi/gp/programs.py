@@ -94,12 +94,8 @@ class Rewritten:
 
     def model(self, *args: Any, **kwargs: Any) -> None:
         self._in_model = _Watch()
-        try:
-            with _replaced("pyro_model", self._pyro_model), self._in_model:
-                self._model(*args, **kwargs)
-        finally:
-            for gp in self._marginals:
-                self._owners[gp].forget_caches()
+        with _replaced("pyro_model", self._pyro_model), self._in_model:
+            self._model(*args, **kwargs)
         weights = self._in_guide.weights
         if weights != self._in_model.weights or len(weights) != len(self._marginals):
             raise UnsupportedError("pyro_model and pyro_guide do not match in GP, prefix and beta")

@@ -101,7 +101,7 @@ class ObjectiveState:
             )
         trace.parameters = self._parameters() if self.learns else {}
         trace.strides = marginals.strides(trace.parameters)
-        trace.random, trace.scaled = has_drawn(before), objective.scale > 1
+        trace.random, trace.scale = has_drawn(before), objective.scale
         trace.workspace = Workspace(marginals.like.device)
         return trace
 

@@ -155,7 +155,8 @@ class Learner:
             maximizers(estimate, conjugate, self.retrace) if conjugate else None,
         )
         closed = parameters.flat(best or {}, math.nan) - start
-        direction = learning.curvature.direction(gradient, closed)
+        units = parameters.units()
+        direction = learning.curvature.direction(gradient, closed, units)
         decrement = math.sqrt(max(0.0, float(direction @ gradient)))
         if learning.curvature.pairs or not best:
             direction = direction / (
@@ -175,7 +176,9 @@ class Learner:
                 # Below the rounding of the loss, the two slopes still tell whether the step gained.
                 gain = level - moved.loss()
                 if gain > rounding or (gain > -rounding and step @ (gradient + later) >= 0):
-                    curvature = learning.curvature.after(step, gradient, later, closed.isnan())
+                    curvature = learning.curvature.after(
+                        step, gradient, later, closed.isnan() * units
+                    )
                     still = max(decrement, gain) < self.settings.tol or (
                         step @ gradient < rounding and gain <= 0
                     )

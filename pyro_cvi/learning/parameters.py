@@ -12,6 +12,8 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.tracing.trace import Trace
 
+_STRIDES_PER_UNIT = 5.0
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -24,7 +26,8 @@ class Parameters:
         # One tensor may go by two names.
         names = {id(each.leaf): name for name, each in reversed(trace.parameters.items())}
         leaves = {name: trace.parameters[name].leaf for name in sorted(names.values())}
-        return Parameters(leaves, trace.workspace, trace.strides)
+        strides = {name: stride for name, stride in trace.strides.items() if name in leaves}
+        return Parameters(leaves, trace.workspace, strides)
 
     def flat(self, shares: Mapping[str, Tensor], fill: float = 0.0) -> Tensor:
         each = (
@@ -39,6 +42,11 @@ class Parameters:
             name: x.view_as(own)
             for (name, own), x in zip(self.tensors.items(), shares, strict=True)
         }
+
+    def units(self) -> Tensor:
+        """For each coordinate, a change about as large as one is to a logarithm."""
+        own = {name: x.expand(self.tensors[name].shape) for name, x in self.strides.items()}
+        return self.flat({name: _STRIDES_PER_UNIT * x for name, x in own.items()}, 1.0)
 
     def read(self) -> Tensor:
         return self.flat(self.tensors)

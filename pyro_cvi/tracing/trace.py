@@ -75,9 +75,13 @@ class Trace:
     terms: list[Term] = field(default_factory=list)
     escape: str | None = None  # why some sites have no term, and are found by running the model
     random: bool = False  # another run with the same arguments would differ
-    scaled: bool = False  # an observation stands for several, as in a minibatch
+    scale: float = 1.0  # the most observations that one stands for, as in a minibatch
     has_masks: bool = False
     workspace: Workspace = Workspace(torch.device("cpu"))
+
+    @property
+    def scaled(self) -> bool:
+        return self.scale > 1
 
     @property
     def is_batch(self) -> bool:
@@ -191,8 +195,8 @@ class _Tracer(Messenger):
             trace.differentiable.append(getattr(density, "example", density))
         if not site["is_observed"] and traced(site["value"]) and isinstance(site["mask"], Tensor):
             trace.placeholders |= {name: terms} if (terms := self.placeholder(site)) else {}
-        if site["is_observed"]:
-            trace.scaled |= isinstance(site["scale"], (int, float)) and site["scale"] > 1
+        if site["is_observed"] and isinstance(site["scale"], (int, float)):
+            trace.scale = max(trace.scale, site["scale"])
         if self.tape.escape is None:
             trace.terms.append(Term(name, node := _expression(density)))
             self.results |= {node: density} if isinstance(node, Node) else {}

@@ -23,7 +23,7 @@ _LOCAL_SLACK = 100  # on tol², for each coordinate of the local latents
 COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
-_RECENCY, _TRACKING_RATE = 3.0, 0.01
+_RECENCY, _TRACKING_RATE, _TRACKED_PASSES = 3.0, 0.01, 2
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
 
 
@@ -90,7 +90,10 @@ def _averaging_rates(estimate: Estimate, control: Control, settings: Settings) -
     """A GP's tied sites are a weighted average over batches, which favours the later ones."""
     rate = _RECENCY / (_RECENCY + control.steps)
     if settings.tracks:
-        rate = max(rate, _TRACKING_RATE)
+        # A network changes the inputs in ways that q cannot follow, so old batches must fade.
+        rate = max(
+            rate, _TRACKING_RATE, min(0.2, 1 / (_TRACKED_PASSES * estimate.plan.trace.scale))
+        )
     elif estimate.plan.trace.parameters:
         rate = max(rate, _TRACKING_RATE * control.schedule.ceiling)
     else:
@@ -132,8 +135,9 @@ def _noisy_step(
     # Under other parameters a GP's q is in other coordinates, so its iterates cannot be compared.
     learns = settings.tracks or bool(before.plan.trace.parameters)
     compared = {n: move for n, move in moves.items() if not (learns and n in before.plan.induced)}
+    creeps = bool(before.plan.induced)  # as inducing points do
     schedule = control.schedule.observe(
-        before.factors, after.factors, before.loss(), compared, pairs, tolerance
+        before.factors, after.factors, before.loss(), compared, pairs, tolerance, creeps
     )
     return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
 

@@ -36,10 +36,14 @@ class Pull:
     def is_long_enough(self) -> bool:
         return self.steps >= _LEAST_STEPS
 
-    def is_drifting(self, tolerance: float) -> bool:
+    def is_drifting(self, tolerance: float, in_each: bool = False) -> bool:
+        """``in_each`` allows the tolerance to every coordinate, for some that creep on for ever."""
         ratios = torch.where(self.squares > 0, self.total.square() / self.squares, 0.0)
         gain = self.total @ self.shift / self.steps
-        return bool((ratios.mean() > _CANCELLED) & (gain > tolerance / 10))
+        return bool(
+            (ratios.mean() > _CANCELLED)
+            & (gain > tolerance * (len(self.total) if in_each else 0.1))
+        )
 
     @property
     def error(self) -> float:

@@ -89,6 +89,7 @@ class NoiseSchedule:
         moves: Mapping[int, Move],
         pairs: tuple[int, int],
         tolerance: float,
+        creeps: bool = False,
     ) -> "NoiseSchedule":
         """The schedule after one step, given the pairs of draws used and the most allowed."""
         window = self.window.after(old, loss, moves, self.ceiling)
@@ -104,7 +105,7 @@ class NoiseSchedule:
             distance(factor, new[number]) for number, factor in window.anchor.items()
         )
         pull = window.pull
-        waiting = is_falling(window.losses) or bool(pull and pull.is_drifting(tolerance))
+        waiting = is_falling(window.losses) or bool(pull and pull.is_drifting(tolerance, creeps))
         # The user's optimizer may go on for long, and q should track it without needless noise.
         tracking = pull is not None and pull.scatter is None
         if displacement > max(_SETTLED * window.travelled, tolerance**2) or (

@@ -105,3 +105,8 @@ LIKELIHOODS = {
     "beta": (likelihoods.BetaLikelihood, lambda f: noisy(f).sigmoid()),
     "poisson": (likelihoods.PoissonLikelihood, lambda f: torch.poisson(f.exp())),
 }
+
+
+class Logistic(likelihoods._OneDimensionalLikelihood):
+    def forward(self, function_samples, *args, **kwargs):
+        return torch.distributions.Bernoulli(logits=function_samples)

@@ -16,7 +16,7 @@ from benchmarks.common import load
 from benchmarks.gp.models import Model, Step, with_adam, with_cvi, with_ngd
 from pyro_cvi import gp
 
-NGD_RATES, ADAM_RATES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0), (0.001, 0.01)
+NGD_RATES, ADAM_RATES = (0.1, 0.15, 0.2, 0.25, 0.3, 0.5, 1.0), (0.001, 0.01)
 SECONDS, REPEATS = 25.0, 3
 
 

@@ -57,7 +57,8 @@ class ObjectiveEngine(Engine):
         self.settings = replace(self.settings, tracks=tracks)
         loss, after = self._advance(before, None, minibatch)
         value = marginals.like.new_full((), loss)
-        if torch.is_grad_enabled():
+        value.requires_grad_(torch.is_grad_enabled())  # a script calls backward in any case
+        if tracks or (before.plan.outside and torch.is_grad_enabled()):
             # A q that has been fitted to the batch would make the gradient overfit it too.
             seen = after if is_first or not minibatch else before
             if seen.sampled:
@@ -65,7 +66,7 @@ class ObjectiveEngine(Engine):
             elbo = seen.differentiable_elbo()
             if not elbo.isfinite():
                 raise NumericalError("The gradient for the model's parameters is not finite.")
-            value = value.requires_grad_() + (elbo.detach() - elbo).to(value)
+            value = value + (elbo.detach() - elbo).to(value)
         with torch.no_grad():
             self._last_loss = math.nan if minibatch or after.sampled else after.loss()
         self.own.keep(after)

@@ -67,6 +67,8 @@ class SparseGP:
         """Whether the prior has changed by more than another run of the same kernel would."""
         assert self.kept is not None
         old, new = (each.factor.interpolation.frame for each in (since, self.kept))
+        if old.equals(new):
+            return False
         pairs = ((old.points, new.points), (old.kernel, new.kernel), (old.mean, new.mean))
         return not all(
             x.shape == y.shape and torch.allclose(x.to(y), y, 1e-4, 1e-5) for x, y in pairs

@@ -15,14 +15,10 @@ from torch import Tensor
 from benchmarks.common import load
 from benchmarks.gp.models import Model, Step, with_adam, with_cvi, with_ngd
 from pyro_cvi import gp
+from tests.gp.models import Logistic
 
 NGD_RATES, ADAM_RATES = (0.1, 0.15, 0.2, 0.25, 0.3, 0.5, 1.0), (0.001, 0.01)
 SECONDS, REPEATS = 25.0, 3
-
-
-class Logistic(gpytorch.likelihoods._OneDimensionalLikelihood):
-    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Any:
-        return torch.distributions.Bernoulli(logits=function_samples)
 
 
 class TwentyNodes(Logistic):

@@ -3,6 +3,7 @@
 import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means, variational
+from torch.utils.data import DataLoader, TensorDataset
 
 from pyro_cvi import gp
 
@@ -110,3 +111,20 @@ LIKELIHOODS = {
 class Logistic(likelihoods._OneDimensionalLikelihood):
     def forward(self, function_samples, *args, **kwargs):
         return torch.distributions.Bernoulli(logits=function_samples)
+
+
+def train(mll, batches, rate=0.1, epochs=1, model=None):
+    """A GPyTorch loop, but for the two lines that name ``cvi``."""
+    optimizer = torch.optim.Adam(torch.nn.ModuleList([mll, model or mll]).parameters(), rate)
+    cvi = gp.CVI(mll, optimizer, model=model)
+    for _ in range(epochs):
+        for x, y in batches:
+            optimizer.zero_grad()
+            loss = cvi.step(x, y)
+            loss.backward()
+            optimizer.step()
+    return cvi
+
+
+def loader(x, y, size):
+    return DataLoader(TensorDataset(x, y), size, shuffle=True)

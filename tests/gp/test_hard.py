@@ -9,8 +9,7 @@ from gpytorch.utils.warnings import NumericalWarning
 from linear_operator.utils.errors import NotPSDError
 
 from tests.gp.hard import CASES
-from tests.gp.models import Logistic, Model, curve, labels, setup, their_loss
-from tests.gp.test_learning import loader, train
+from tests.gp.models import Logistic, Model, curve, labels, loader, setup, their_loss, train
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:The kernel at the inducing points")

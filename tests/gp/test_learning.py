@@ -8,7 +8,6 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import kernels, likelihoods
-from torch.utils.data import DataLoader, TensorDataset
 
 from pyro_cvi import gp
 from tests.gp.models import (
@@ -22,28 +21,13 @@ from tests.gp.models import (
     is_variational,
     labels,
     largest_gradient,
+    loader,
     noisy,
     setup,
     their_loss,
+    train,
 )
 from tests.helpers import assert_close
-
-
-def train(mll, batches, rate=0.1, epochs=1, model=None):
-    """A GPyTorch loop, but for the two lines that name ``cvi``."""
-    optimizer = torch.optim.Adam(torch.nn.ModuleList([mll, model or mll]).parameters(), rate)
-    cvi = gp.CVI(mll, optimizer, model=model)
-    for _ in range(epochs):
-        for x, y in batches:
-            optimizer.zero_grad()
-            loss = cvi.step(x, y)
-            loss.backward()
-            optimizer.step()
-    return cvi
-
-
-def loader(x, y, size):
-    return DataLoader(TensorDataset(x, y), size, shuffle=True)
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)

@@ -25,6 +25,7 @@ _LOOSEST, _INNER_SHARE = 0.3, 0.03  # q's tolerance, and its share of the parame
 _MAX_TRIALS = 12
 _LONGEST_STEP = 2.0  # in unconstrained space, unless the parameter is itself larger
 _ROUNDING = 30  # of the loss, in units of the parameters' precision
+_CREEPING_STEPS = 5
 _STILL_STEPS = 25  # over which the loss must stand still under the user's optimizer
 
 
@@ -93,7 +94,8 @@ class Learner:
         learning = learning if layout == learning.layout else Learning(layout, adam=learning.adam)
         with parameters.restored_on_failure():
             if self.optim is None and not minibatch and not estimate.sampled:
-                return self._exact_step(parameters, estimate, control, learning)
+                outcome = self._exact_step(parameters, estimate, control, learning)
+                return self._unless_creeping(*outcome) if estimate.plan.induced else outcome
             blocks = zip(estimate.plan.blocks, estimate.factors, strict=True)
             # A q that has just been fitted to the batch would make the gradient overfit it too.
             unseen = {
@@ -113,6 +115,20 @@ class Learner:
             control = replace(control.forgetting_iterates(), converged=still)
             learning = replace(learning, losses=losses)
         return loss, moved, control, learning
+
+    def _unless_creeping(
+        self, loss: float, estimate: Estimate, control: Control, learning: Learning
+    ) -> Outcome:
+        """On separable classes a GP's variance grows for ever, until q can no longer settle.
+
+        Then it is enough that the loss for each row stands still.
+        """
+        tol, losses = self.settings.tol, (*learning.losses[1 - _CREEPING_STEPS :], loss)
+        rows = max(estimate.plan.blocks[n].latents[0].batch_size for n in estimate.plan.induced)
+        if len(losses) == _CREEPING_STEPS and losses[0] - estimate.loss() < tol * rows:
+            is_unsettled = control.gradient_norm > max(tol, _INNER_SHARE * learning.decrement)
+            control = replace(control, converged=control.converged or is_unsettled)
+        return loss, estimate, control, replace(learning, losses=losses)
 
     def _settled(
         self, estimate: Estimate, control: Control, decrement: float

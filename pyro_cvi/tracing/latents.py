@@ -59,6 +59,10 @@ class Latent:
         return len(self.shape) - self.event_dim
 
     @property
+    def batch_size(self) -> int:
+        return math.prod(self.shape[: self.batch_rank])
+
+    @property
     def is_real(self) -> bool:
         return self.kind == REAL
 

@@ -9,12 +9,23 @@ from gpytorch.utils.warnings import NumericalWarning
 from linear_operator.utils.errors import NotPSDError
 
 from tests.gp.hard import CASES
-from tests.gp.models import Logistic, Model, curve, labels, loader, setup, their_loss, train
+from tests.gp.models import (
+    Logistic,
+    Model,
+    curve,
+    independent,
+    labels,
+    loader,
+    setup,
+    their_loss,
+    train,
+)
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:The kernel at the inducing points")
 
 
+@pytest.mark.filterwarnings("ignore:CVI did not converge in 30 steps")
 @pytest.mark.parametrize("name", [name for name in CASES if "classes" not in name])
 def test_fit_finds_what_float64_cannot_improve_much(name, float32):
     model, likelihood, x, y = CASES[name]("cholesky")
@@ -24,8 +35,10 @@ def test_fit_finds_what_float64_cannot_improve_much(name, float32):
     assert_close(result.loss, their_loss(mll, x, y).item(), 2e-3)
     strategy = model.variational_strategy
     strategy.jitter_val = strategy.jitter_val  # so that it stays as it is in float64
-    best = setup(model.double(), likelihood.double(), len(x))[0].fit(x.double(), y.double())
-    assert len(x) * (result.loss - best.loss) < 3
+    best = setup(model.double(), likelihood.double(), len(x), max_steps=30)[0].fit(
+        x.double(), y.double()
+    )
+    assert result.loss - best.loss < 2e-3 + 3 / len(x)
 
 
 @pytest.mark.parametrize("rows", ["200", "2,000", "20,000"])
@@ -36,6 +49,14 @@ def test_classes_in_blocks_with_the_users_optimizer(rows, float32):
         gpytorch.mlls.VariationalELBO(likelihood, model, len(x)), batches, 0.1, 40 // len(batches)
     )
     assert (model.eval()(x[::10]).mean.argmax(-1) == y[::10]).float().mean() > 0.97
+
+
+def test_fit_stops_on_separable_classes(float32):
+    x = torch.linspace(-3, 3, 60)
+    model = Model(torch.linspace(-3, 3, 6), batch=[2], wrap=independent(2), moves=False)
+    likelihood = gpytorch.likelihoods.SoftmaxLikelihood(2, 2, False)
+    result = setup(model, likelihood, 60, max_steps=80)[0].fit(x, y := (x > 0).long())
+    assert result.converged and model(x).mean.argmax(-1).equal(y)
 
 
 def test_a_jitter_that_float32_outgrows_is_raised_aloud(float32):

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.gp.models import stepping
 from pyro_cvi import gp
 from tests.gp.hard import CASES
 
@@ -20,13 +21,10 @@ def _loader(x: Any, y: Any) -> DataLoader:
 
 
 def _loop(loss: Callable[..., Any], optimizers: list[Any], loader: DataLoader) -> None:
+    step = stepping(loss, optimizers)
     for _ in range(max(1, STEPS // len(loader))):
         for batch in loader:
-            for optimizer in optimizers:
-                optimizer.zero_grad()
-            loss(*batch).backward()
-            for optimizer in optimizers:
-                optimizer.step()
+            step(*batch)
 
 
 def _fit(mll: Any, x: Any, y: Any) -> bool:

@@ -27,7 +27,7 @@ class Model(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def _stepping(loss: Callable[..., Tensor], optimizers: list[Any], decay: int = 0) -> Step:
+def stepping(loss: Callable[..., Tensor], optimizers: list[Any], decay: int = 0) -> Step:
     """With a ``decay``, every rate falls linearly to zero over that many steps."""
     schedules = [LinearLR(each, 1.0, 0.0, decay) for each in optimizers if decay]
 
@@ -47,14 +47,14 @@ def _adam(mll: Any, rate: float) -> list[Any]:
 
 
 def with_adam(mll: Any, rate: float) -> Step:
-    return _stepping(lambda x, y: -mll(mll.model(x), y), [torch.optim.Adam(mll.parameters(), rate)])
+    return stepping(lambda x, y: -mll(mll.model(x), y), [torch.optim.Adam(mll.parameters(), rate)])
 
 
 def with_ngd(mll: Any, natural_rate: float, rate: float = 0.0, decay: int = 0) -> Step:
     ngd = gpytorch.optim.NGD(mll.model.variational_parameters(), mll.num_data, natural_rate)
-    return _stepping(lambda x, y: -mll(mll.model(x), y), [ngd, *_adam(mll, rate)], decay)
+    return stepping(lambda x, y: -mll(mll.model(x), y), [ngd, *_adam(mll, rate)], decay)
 
 
 def with_cvi(mll: Any, rate: float = 0.0) -> Step:
     optimizers = _adam(mll, rate)
-    return _stepping(gp.CVI(mll, *optimizers).step, optimizers)
+    return stepping(gp.CVI(mll, *optimizers).step, optimizers)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_cvi.design import SparseDesign
 from pyro_cvi.gaussian.products import lower_times
+from pyro_cvi.gaussian.stacked import times
 
 
 class Transfer(NamedTuple):
@@ -93,10 +94,10 @@ class Interpolation:
 
     def apply(self, vectors: Tensor) -> Tensor:
         """Aᵀ v."""
-        return (vectors.unsqueeze(-2) @ self.matrix).squeeze(-2)
+        return times(self.matrix.mT, vectors)
 
     def transpose(self, values: Tensor) -> Tensor:
-        return (values.unsqueeze(-2) @ self.matrix.mT).squeeze(-2)
+        return times(self.matrix, values)
 
     def mixed(self, values: Tensor, squared: bool = False) -> Tensor:
         """From ``(G, R)`` to flat f."""

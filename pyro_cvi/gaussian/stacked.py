@@ -21,6 +21,11 @@ def solved(triangles: Tensor, vectors: Tensor, upper: bool = False) -> Tensor:
     return torch.linalg.solve_triangular(triangles, vectors.unsqueeze(-1), upper=upper).squeeze(-1)
 
 
+def solved_twice(trils: Tensor, vectors: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ v."""
+    return solved(trils.mT, solved(trils, vectors), upper=True)
+
+
 class StackedGaussian(BlockGaussian):
     def __init__(self, mean: Tensor, tril: Tensor, members: Tensor | None = None) -> None:
         every = torch.arange(mean.numel(), device=mean.device).view(tril.shape[:2])
@@ -65,7 +70,7 @@ class StackedGaussian(BlockGaussian):
         return lower_root(self._root) if roots is None else roots
 
     def solve(self, vectors: Tensor) -> Tensor:
-        return solved(self.tril.mT, solved(self.tril, vectors), upper=True)
+        return solved_twice(self.tril, vectors)
 
     def solve_coupled(
         self, vectors: Tensor, coupling: Callable[[Tensor], Tensor], tolerance: float

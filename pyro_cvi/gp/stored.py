@@ -10,14 +10,11 @@ from torch import Tensor
 from pyro_cvi.errors import NumericalError
 from pyro_cvi.families.triangles import cholesky, lower_root
 from pyro_cvi.gaussian.interpolation import Transfer
-from pyro_cvi.gaussian.stacked import StackedGaussian, solved, times
+from pyro_cvi.gaussian.products import lower_inverse
+from pyro_cvi.gaussian.stacked import StackedGaussian, solved, solved_twice, times
 from pyro_cvi.gp.classes import known_class
 
 Pair = tuple[Tensor, Tensor]
-
-
-def _inverse(tril: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(tril, tril.new_ones(tril.shape[-1]).diag(), upper=False)
 
 
 def _read_natural(vector: Tensor, matrix: Tensor) -> Pair:
@@ -26,12 +23,12 @@ def _read_natural(vector: Tensor, matrix: Tensor) -> Pair:
             "The natural_mat of the variational distribution is not negative definite. Build the "
             "model anew, or load a state_dict from before the step that broke it."
         )
-    return _read_tril_natural(vector, tril.mT)
+    return solved_twice(tril, vector), tril
 
 
 def _read_tril_natural(vector: Tensor, coroot: Tensor) -> Pair:
-    tril = lower_root(coroot.mT)
-    return solved(tril.mT, solved(tril, vector), upper=True), coroot.mT
+    root = coroot.tril().mT
+    return solved_twice(lower_root(root), vector), root
 
 
 def _write_natural(mean: Tensor, root: Tensor) -> Pair:
@@ -40,7 +37,7 @@ def _write_natural(mean: Tensor, root: Tensor) -> Pair:
 
 
 def _write_tril_natural(mean: Tensor, root: Tensor) -> Pair:
-    return solved(root.mT, solved(root, mean), upper=True), _inverse(root)
+    return solved_twice(root, mean), lower_inverse(root)
 
 
 class _Spelling(NamedTuple):
@@ -52,7 +49,7 @@ class _Spelling(NamedTuple):
 _SPELLINGS: dict[type, _Spelling] = {
     variational.CholeskyVariationalDistribution: _Spelling(
         ("variational_mean", "chol_variational_covar"),
-        lambda mean, root: (mean, _inverse(root.tril()).mT),
+        lambda mean, root: (mean, lower_inverse(root.tril()).mT),
         lambda mean, root: (mean, root),
     ),
     variational.NaturalVariationalDistribution: _Spelling(
@@ -60,7 +57,7 @@ _SPELLINGS: dict[type, _Spelling] = {
     ),
     variational.TrilNaturalVariationalDistribution: _Spelling(
         ("natural_vec", "natural_tril_mat"),
-        lambda vector, coroot: _read_tril_natural(vector, coroot.tril()),
+        _read_tril_natural,
         _write_tril_natural,
     ),
     variational.MeanFieldVariationalDistribution: _Spelling(

@@ -7,7 +7,10 @@ from typing import Any
 from pyro import infer
 from pyro.optim import PyroOptim
 
-from pyro_cvi.errors import OptionError, UnsupportedError
+from pyro_cvi.errors import OptionError
+from pyro_cvi.planning.blocks import STUDENT
+from pyro_cvi.planning.method import EXPECTATIONS, UPDATES, Method
+from pyro_cvi.planning.plan import Options
 from pyro_cvi.updates.control import Settings, StepSize, checked_rate
 
 # By exact class, since TraceTailAdaptive_ELBO and others derive from these but are not the ELBO.
@@ -49,11 +52,46 @@ def elbo_settings(loss: Any) -> tuple[int, float]:
     return elbo.num_particles, elbo.max_plate_nesting
 
 
-def check_choice(name: str, value: Any, offered: Sequence[str], absent: Sequence[str]) -> None:
+def check_choice(name: str, value: Any, offered: Sequence[str]) -> None:
     if value not in offered:
-        kind = UnsupportedError if value in absent else OptionError
         choices = " or ".join(map(repr, offered))
-        raise kind(f"{name}={value!r} is not available. Use {choices}.")
+        raise OptionError(f"{name}={value!r} is not available. Use {choices}.")
+
+
+def checked_method(
+    expectation: str, update: str, step_size: StepSize, num_samples: int | None
+) -> Method:
+    check_choice("expectation", expectation, EXPECTATIONS)
+    check_choice("update", update, UPDATES)
+    if Method(expectation).expands and num_samples is not None:
+        raise OptionError(
+            f"num_samples has no meaning with expectation={expectation!r}, which draws nothing. "
+            "Leave it out, or use expectation='sampled'."
+        )
+    if Method(expectation).expands and update == "gradient":
+        raise OptionError(
+            f"update='gradient' climbs the ELBO itself, but expectation={expectation!r} replaces "
+            "it by an expansion whose best covariance has a closed form. Use update='mirror'."
+        )
+    if step_size is None or update == "gradient":
+        return Method(expectation, update)
+    row_draws = num_samples if expectation == "sampled" else None
+    return Method(expectation, update, update == "proximal" or row_draws is not None, row_draws)
+
+
+def check_guide(method: Method, options: Options | None) -> None:
+    """``options`` are those of an ``AutoNatural``; None for a guide of the user's."""
+    if options is None and method.update == "gradient":
+        raise OptionError(
+            "update='gradient' needs an AutoNatural. Gradient steps on the parameters of your own "
+            "guide are what SVI takes: use that, or update='mirror'."
+        )
+    for name, family in options.families.items() if options else ():
+        if family == STUDENT and method.update != "gradient":
+            raise OptionError(
+                f"families= gives site '{name}' a Student-t, which is no exponential family, so "
+                f"update={method.update!r} cannot move it. Use update='gradient'."
+            )
 
 
 def check_count(name: str, value: Any) -> None:
@@ -68,11 +106,11 @@ def check_tolerance(value: Any) -> None:
 
 def checked_settings(
     step_size: StepSize,
-    num_samples: int | None,
-    num_particles: int,
     tol: float,
-    expectation: str,
     max_steps: int | None,
+    num_samples: int | None = None,
+    num_particles: int = 1,
+    method: Method | None = None,
 ) -> Settings:
     for name, count in (("max_steps", max_steps), ("num_samples", num_samples)):
         if count is not None:
@@ -80,4 +118,4 @@ def checked_settings(
     check_tolerance(tol)
     if step_size is not None and not callable(step_size):
         step_size = checked_rate(step_size)
-    return Settings(step_size, num_samples, num_particles, tol, expectation, max_steps)
+    return Settings(step_size, num_samples, num_particles, tol, method or Method(), max_steps)

@@ -30,8 +30,10 @@ class CVI:
     :param loss: An ELBO, which supplies ``num_particles`` and ``max_plate_nesting``.
     :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
     :param expectation: ``"auto"`` averages a non-conjugate term in closed form, else by
-        quadrature, else over draws; ``"sampled"`` always draws.
-    :param update: ``"mirror"``, for mirror descent in mean-parameter space.
+        quadrature, else over draws; ``"sampled"`` always draws. ``"laplace"`` and ``"delta"``
+        expand it to second order about the mean.
+    :param update: ``"mirror"`` for mirror descent in mean-parameter space, ``"proximal"`` for the
+        KL proximal-gradient step, or ``"gradient"`` for ascent on a location and a scale matrix.
     :param num_samples: Draws per step on sampled terms; ``None`` adapts it.
     :param max_steps: The most steps that one ``fit`` takes: by default 1,000, or 20,000 on
         minibatches.
@@ -59,14 +61,14 @@ class CVI:
     ) -> None:
         num_particles, self._max_plate_nesting = arguments.elbo_settings(loss)
         arguments.check_optim(optim)
-        arguments.check_choice(
-            "expectation", expectation, ("auto", "sampled"), ("laplace", "delta")
-        )
-        arguments.check_choice("update", update, ("mirror",), ("proximal", "gradient"))
+        method = arguments.checked_method(expectation, update, step_size, num_samples)
         settings = arguments.checked_settings(
-            step_size, num_samples, num_particles, tol, expectation, max_steps
+            step_size, tol, max_steps, num_samples, num_particles, method
         )
         arguments.check_programs(model, guide)
+        arguments.check_guide(
+            method, guide._knowledge.options if isinstance(guide, AutoNatural) else None
+        )
         self.model, self.guide, self.optim, self._progress = model, guide, optim, progress
         self._has_invalid_rows = False
         self._driver = (

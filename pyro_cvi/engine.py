@@ -15,6 +15,7 @@ from pyro_cvi.learning.learner import Learner, Learning
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import INDUCING
+from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
@@ -39,7 +40,7 @@ class FitResult:
 class GuideState(Protocol):
     def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace: ...
 
-    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan: ...
+    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan: ...
 
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate: ...
 
@@ -87,7 +88,7 @@ class Engine:
         minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
         loss, estimate = self._advance(estimate, optim, minibatch, not thrifty)
         plan = estimate.plan
-        is_exact = not (minibatch or estimate.sampled or plan.trace.parameters or plan.is_one_step)
+        is_exact = not (minibatch or estimate.is_noisy or plan.trace.parameters or plan.is_one_step)
         for _ in range(_MORE_SWEEPS if thrifty and is_exact and not self.settings.step_size else 0):
             if not self.control.converged and not self.control.stalls:
                 estimate = self._advance(estimate, optim, minibatch)[1]
@@ -135,9 +136,12 @@ class Engine:
             cause = f"the natural gradient still has length {norm:.3g}, noise included"
         else:
             cause = "the parameters have not settled"
+        unbounded = "the posterior is improper"
+        if self.settings.method.expectation == "delta":
+            unbounded += ", or a term is too convex for the delta method: use expectation='auto'"
         message = (
             f"CVI did not converge in {result.steps} steps: {cause}. Call fit again or raise "
-            "max_steps; if the loss keeps falling without bound, the posterior is improper."
+            f"max_steps; if the loss keeps falling without bound, {unbounded}."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
@@ -151,7 +155,7 @@ class Engine:
         state = self.state()
         trace = state.trace(program)
         trace.random |= varies
-        return state.plan(trace, self.settings.expectation, as_held)
+        return state.plan(trace, self.settings.method, as_held)
 
     def estimate(self, program: Program, varies: bool = False) -> Estimate:
         plan = self.plan(program, varies=varies)
@@ -232,5 +236,5 @@ class Engine:
         if _layout(plan) != _layout(estimate.plan):
             return False
         with torch.no_grad():
-            again = Estimate(plan, estimate.factors, noise=estimate.noise).loss()
+            again = estimate.under(plan).loss()
             return math.isclose(again, loss, rel_tol=1e-6, abs_tol=1e-6)

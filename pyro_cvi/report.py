@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pyro_cvi.guides.family_marginals import family_name
-from pyro_cvi.planning.blocks import GAUSSIAN
+from pyro_cvi.planning.blocks import GAUSSIAN, STUDENT
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.planning.reasons import listed
 from pyro_cvi.tables import SiteTable
@@ -13,7 +13,7 @@ from pyro_cvi.tables import SiteTable
 @dataclass(frozen=True)
 class SiteReport:
     role: str  # "latent", "observed", "factor" or "deterministic"
-    kind: str  # how its log-density is handled: "conjugate", "quadrature" or "sampled"
+    kind: str  # of its log-density: "conjugate", "quadrature", "sampled", "laplace" or "delta"
     reason: str  # why it is not conjugate; empty if it is
     family: str | None = None
     structure: str | None = None  # "dense", "dual", "blocks", "chain", "arrow" or "diagonal"
@@ -42,9 +42,8 @@ def explain(plan: Plan) -> Report:
         ]
         members = [plan.blocks[each] for each in (ties[0] if ties else [number])]
         names = tuple(name for member in members for name in member.names)
-        structure = (
-            block.structure if block.family == GAUSSIAN or block.structure == "chain" else None
-        )
+        has_structure = block.family in (GAUSSIAN, STUDENT) or block.structure == "chain"
+        structure = block.structure if has_structure else None
         for latent in block.latents:
             family = family_name(latent, block)
             if ties:

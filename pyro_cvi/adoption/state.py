@@ -19,14 +19,16 @@ from pyro_cvi.adoption.plain import Plain
 from pyro_cvi.adoption.shared import SharedTerms, find_shared
 from pyro_cvi.adoption.sites import leaves_of
 from pyro_cvi.adoption.writing import Change, changes, commit
-from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.errors import OptionError, UnsupportedError
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.guides.start import Starts
 from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.messages.choice import estimate_of
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.messages.opaque import OpaqueTerms
 from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, POINT, Block
+from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
 from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
@@ -91,15 +93,20 @@ class AdoptedState:
         self.adopted -= run.sites.keys()
         return NothingToAdopt(run.loose, refusal)
 
-    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
+    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
         run = run_of(trace)
         options = Options(
             {name: x.family for name, x in run.readings.items() if x.family != POINT},
-            expectation=expectation,
+            method=method,
             structures={name: x.structure for name, x in run.readings.items()},
             shared=frozenset(run.shared),
             points=frozenset(name for name, x in run.readings.items() if x.family == POINT),
         )
+        if run.held and method.update != "mirror":
+            raise OptionError(
+                f"The GP at site '{min(run.held)}' keeps its sites tied, which update="
+                f"{method.update!r} cannot step. Use update='mirror'."
+            )
         if known := self.memory.plan(trace, (options, [run.is_masked(x) for x in run.readings])):
             return known
         try:
@@ -113,7 +120,7 @@ class AdoptedState:
             unfit = dict(self._unfit(plan, run))
         if unfit:
             self.verdicts.released |= unfit
-            return self.plan(self.trace(trace.program), expectation)
+            return self.plan(self.trace(trace.program), method)
         self.adopted |= run.readings.keys()
         return plan
 
@@ -144,7 +151,9 @@ class AdoptedState:
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
         estimate = None if plan.induced else self.memory.estimate(plan)
-        estimate = estimate or Estimate(plan, [self._factor(block, plan) for block in plan.blocks])
+        estimate = estimate or estimate_of(
+            plan, [self._factor(block, plan) for block in plan.blocks]
+        )
         readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
         plan.outside = {
             number: SharedTerms(plan.trace, block, estimate.factors[number])
@@ -193,7 +202,7 @@ class AdoptedState:
                 return run_of(plan.trace).held[block.names[0]].carried(factor)
             return factor or self._factor(block, plan)
 
-        return Estimate(plan, list(map(moved, plan.blocks)))
+        return estimate_of(plan, list(map(moved, plan.blocks)))
 
     @torch.no_grad()
     def keep(self, estimate: Estimate) -> bool:

@@ -34,4 +34,8 @@ class SimplexPoint(Dirichlet):
         counts = messages.linear.reshape(self.eta.shape).clamp(min=0)
         total = counts.sum(-1, keepdim=True)
         eta = (total * self.value).lerp(counts, rate).maximum(_LEAST_SHARE * total)
-        return SimplexPoint(eta.where(total > 0, self.eta))
+        return type(self)(eta.where(total > 0, self.eta))
+
+
+class BetaPoint(SimplexPoint):
+    """Of single probabilities, each held with its complement."""

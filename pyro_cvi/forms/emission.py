@@ -154,10 +154,10 @@ class Emitter:
             self.result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **details))
         return found is not None
 
-    def emit_cubatures(self, node: Node, multiplier: Multiplier) -> bool:
+    def emit_cubatures(self, node: Node, multiplier: Multiplier, expands: bool) -> bool:
         rows = multiplier.live_rows(node.shape)
         positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
-        found = find_cubatures(self.forms, node, positions) if len(rows) else []
+        found = find_cubatures(self.forms, node, positions, expands) if len(rows) else []
         for subset, cubature in found or ():
             own = rows.subset(subset)
             if len(cubature.columns) == 1 and not cubature.shared:

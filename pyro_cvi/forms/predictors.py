@@ -37,6 +37,7 @@ from pyro_cvi.tracing.operations import ELEMENTWISE, REARRANGING, Op, functions
 from pyro_cvi.tracing.primitives import precision_of
 
 MAX_PREDICTORS = 20
+_MAX_EXPANDED = 256  # predictors; a Hessian takes one pass for each, where a rule takes many
 _MAX_VISITS = 200
 _MAX_LOCAL, _MAX_POSITIONS = 1024, 2**26
 _SOFTMAX, _LOG_SOFTMAX = functions("softmax"), functions("log_softmax")
@@ -74,12 +75,15 @@ class _NeedsSharing(Exception):
 class _Rows:
     """Builds the program for some rows of a node. ``at`` are always flat positions in a node."""
 
-    def __init__(self, forms: Forms, root: Node, rows: Tensor, shared: frozenset[str]) -> None:
+    def __init__(
+        self, forms: Forms, root: Node, rows: Tensor, shared: frozenset[str], expands: bool
+    ) -> None:
+        self.most = _MAX_EXPANDED if expands else MAX_PREDICTORS
         self.forms, self.space, self.shared, self.count = forms, forms.space, shared, len(rows)
         self.program, self.width = RowProgram(), 1
         self.known: dict[Node, list[tuple[Tensor, Ref]]] = {}
         self.reads: dict[Node, list[tuple[Tensor, Ref]]] = {}
-        self.function = SharedFunction(forms.space)
+        self.function = SharedFunction(forms.space, by_row=expands)
         self.evaluated = self.program.call(self.function, POINTS) if shared else None
         self.program.result = self.value(root, rows)
 
@@ -95,10 +99,7 @@ class _Rows:
         shared = len(columns)
         for node, reads in self.reads.items():
             columns += self.numbered(node, reads, len(columns))
-        if (
-            not 0 < len(columns) <= MAX_PREDICTORS
-            or self.count * len(columns) ** 2 > _MAX_POSITIONS
-        ):
+        if not 0 < len(columns) <= self.most or self.count * len(columns) ** 2 > _MAX_POSITIONS:
             raise _NotRowwise
         return Cubature(tuple(columns), self.program, shared, self.width)
 
@@ -107,7 +108,7 @@ class _Rows:
         flat = [at.expand(*at.shape[:-1], self.count).reshape(-1, self.count) for at, _ in reads]
         ordered, order = torch.cat(flat).sort(0)
         ranks = torch.cat([torch.zeros_like(ordered[:1]), ordered.diff(dim=0).sign()]).cumsum(0)
-        if first + (distinct := int(ranks.max()) + 1) > MAX_PREDICTORS:
+        if first + (distinct := int(ranks.max()) + 1) > self.most:
             raise _NotRowwise
         table = ordered[-1].repeat(distinct, 1).scatter_(0, ranks, ordered)
         numbers = (
@@ -275,7 +276,7 @@ class _Rows:
 
 
 def find_cubatures(
-    forms: Forms, node: Node, rows: Tensor | None
+    forms: Forms, node: Node, rows: Tensor | None, expands: bool = False
 ) -> list[tuple[Tensor | None, Cubature]] | None:
     """Cubatures for the flat ``rows`` of a node, each with the subset of them that it covers."""
 
@@ -284,7 +285,11 @@ def find_cubatures(
         while True:
             try:
                 return _Rows(
-                    forms, node, forms.space.arange(node.numel) if own is None else own, shared
+                    forms,
+                    node,
+                    forms.space.arange(node.numel) if own is None else own,
+                    shared,
+                    expands,
                 ).cubature()
             except _NeedsSharing as needed:
                 shared |= needed.latents

@@ -20,7 +20,7 @@ def read_columns(points: Tensor, columns: Tensor) -> Tensor:
 
 
 def read_shared(values: Tensor, positions: Tensor) -> Tensor:
-    return values.reshape(len(values), -1)[:, positions]
+    return values[:, positions, 0] if values.shape[-1] == 1 else read_columns(values, positions)
 
 
 def woven(parts: list[Tensor], order: tuple[int, ...], local: Shape) -> Tensor:

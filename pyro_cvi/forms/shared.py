@@ -1,5 +1,6 @@
 """Any small function of a few coordinates, evaluated once for each point of a cubature."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -48,8 +49,10 @@ def of_matrix(func: Function, forms: Forms, matrix: Any, **keywords: Any) -> Nod
 
 
 class SharedFunction:
-    def __init__(self, space: Workspace) -> None:
-        self.space = space
+    """``by_row`` evaluates it for each row, so that each has derivatives of its own."""
+
+    def __init__(self, space: Workspace, by_row: bool = False) -> None:
+        self.space, self.by_row = space, by_row
         self.outputs: list[Node] = []
         self.graph: list[Node] = []
 
@@ -64,9 +67,14 @@ class SharedFunction:
         return [node for node in self.graph if node.func is None]
 
     def __call__(self, points: Tensor) -> list[Tensor]:
-        """Each output as ``(P, *shape)``, from the leading predictors of the first row."""
+        """Each output as ``(P, elements, rows)``, from the leading predictors."""
         sizes = [source.numel for source in self.sources]
-        shares = points[:, : sum(sizes), 0].split(sizes, -1)
+        own = points[:, : sum(sizes), : None if self.by_row else 1].mT
+        outputs = self.at(own.flatten(0, 1).split(sizes, -1))
+        return [output.reshape(*own.shape[:2], -1).mT for output in outputs]
+
+    def at(self, shares: Sequence[Tensor]) -> list[Tensor]:
+        """Each output as ``(P, *shape)``, from ``(P, elements)`` values of each source."""
         inputs = {
             x: share.reshape(-1, *x.shape) for x, share in zip(self.sources, shares, strict=True)
         }

@@ -35,10 +35,20 @@ _MAX_PICKED_AT_ONCE = 4096
 
 
 class Splitter:
-    """``states`` gives the number of states of each discrete latent."""
+    """``states`` gives the number of states of each discrete latent.
 
-    def __init__(self, forms: Forms, states: Mapping[str, int], *, kernels: bool = True) -> None:
-        self.forms, self.space, self.kernels = forms, forms.space, kernels
+    With ``expands``, a function of several predictors will be expanded, and not integrated.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        states: Mapping[str, int],
+        *,
+        kernels: bool = True,
+        expands: bool = False,
+    ) -> None:
+        self.forms, self.space, self.kernels, self.expands = forms, forms.space, kernels, expands
         self.recognizer = Recognizer(forms)
         self.owners = Owners(states, forms.space)
         self.specialize = Specializer(self.owners, forms)
@@ -106,7 +116,9 @@ class Splitter:
             _, node = heapq.heappop(queue)
             multipliers = list(pending.pop(node).values())
             if is_cut and is_cut(node):
-                multipliers = [x for x in multipliers if not emitter.emit_cubatures(node, x)]
+                multipliers = [
+                    x for x in multipliers if not emitter.emit_cubatures(node, x, self.expands)
+                ]
             steps = (self.step(node, each, emitter, whole) for each in multipliers)
             for operand, share in itertools.chain.from_iterable(steps):
                 if not isinstance(operand, Node):
@@ -156,7 +168,8 @@ class Splitter:
     def enumerate(self, node: Node, multiplier: Multiplier) -> Shares | None:
         """Sum over the states of the node's slots; None if it is entangled."""
         masks = node.meaning.op in (Op.MUL, Op.WHERE, Op.EXPAND) and len(node.parents) == 1
-        if masks and (shares := self.shares(node, multiplier)):
+        picks = node.meaning.op is Op.SUB and node.parents[0].func is pick  # less a normalizer
+        if (masks or picks) and (shares := self.shares(node, multiplier)):
             return shares
         if node.func is pick and (shares := self.all_states_at_once(node, multiplier)):
             return shares

@@ -80,7 +80,7 @@ class CVI:
         progress: bool | None = None,
     ) -> None:
         known_class(mll, "objective", [VariationalELBO])
-        settings = arguments.checked_settings(step_size, None, 1, tol, "auto", max_steps)
+        settings = arguments.checked_settings(step_size, tol, max_steps)
         self.mll, self.model, self._progress = mll, mll.model if model is None else model, progress
         self._state = ObjectiveState(mll, self.model)
         self._engine = ObjectiveEngine(self._state, settings)

@@ -19,6 +19,7 @@ from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.planning.blocks import GAUSSIAN, INDUCING
+from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
 from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
@@ -105,10 +106,8 @@ class ObjectiveState:
         trace.workspace = Workspace(marginals.like.device)
         return trace
 
-    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
-        options = Options(
-            {LATENT: GAUSSIAN}, expectation=expectation, structures={LATENT: INDUCING}
-        )
+    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
+        options = Options({LATENT: GAUSSIAN}, method=method, structures={LATENT: INDUCING})
         with torch.enable_grad():
             plan = make_plan(trace, options)
         if not averages_forward(likelihood := self.mll.likelihood):

@@ -15,13 +15,13 @@ from pyro_cvi.errors import NotReadyError, OptionError
 from pyro_cvi.guides.family_marginals import marginal_of
 from pyro_cvi.guides.layout import by_layout, read_record
 from pyro_cvi.guides.marginals import Marginal
-from pyro_cvi.guides.overrides import family_keys
+from pyro_cvi.guides.overrides import options_for
 from pyro_cvi.guides.prototype import InitLocFn, run_prototype
 from pyro_cvi.guides.sampling import Sampler
 from pyro_cvi.guides.state import Knowledge, State, record_in_rows
 from pyro_cvi.guides.storage import Storage
 from pyro_cvi.guides.summary import Summary, summarize
-from pyro_cvi.planning.plan import Options
+from pyro_cvi.planning.method import Method
 from pyro_cvi.tables import unknown_site
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
@@ -65,7 +65,7 @@ class AutoNatural(AutoGuide):
         super().__init__(model, create_plates=create_plates)
         self.init_loc_fn = init_loc_fn
         families = dict(families or {})
-        self._knowledge = Knowledge(families, Options(family_keys(families), covariance))
+        self._knowledge = Knowledge(families, options_for(families, covariance))
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every latent site, given the model's arguments."""
@@ -76,7 +76,7 @@ class AutoNatural(AutoGuide):
         state.prepare(program)
         if not self._parameters:
             with poutine.block():
-                state.keep(state.estimate(state.plan(state.trace(program))), fitted=False)
+                state.keep(state.estimate(state.plan(state.trace(program), Method())), fitted=False)
         storage = state.storage
         storage.publish()
         announced = (

@@ -14,6 +14,7 @@ from pyro_cvi.guides.distributions import BartlettWishart, MomentInverseGamma, b
 from pyro_cvi.guides.gaussian_marginals import (
     GaussianMarginal,
     PointMarginal,
+    StudentMarginal,
     TiedMarginal,
     is_joint,
 )
@@ -100,6 +101,16 @@ class WishartMarginal(_Parametric):
         return empirical_quantiles(draws.reshape(-1, *self.latent.shape), levels)
 
 
+class ConjugatePointMarginal(PointMarginal):
+    """Of probabilities or precision matrices that take EM's step."""
+
+    def median(self) -> Tensor:
+        family = self.record.block.family
+        value = self.factor.mean_matrix if family == blocks.WISHART else self.factor.value
+        value = value[:, 0] if family == blocks.BETA else value
+        return value.reshape(self.latent.shape).to(self.dtype, copy=True)
+
+
 class DiscreteMarginal(Marginal):
     @property
     def probs(self) -> Tensor:
@@ -143,6 +154,7 @@ class DiscreteMarginal(Marginal):
 _MARGINALS: dict[str, type[Marginal]] = {
     blocks.GAUSSIAN: GaussianMarginal,
     blocks.POINT: PointMarginal,
+    blocks.STUDENT: StudentMarginal,
     blocks.GAMMA: ScalarMarginal,
     blocks.INVERSE_GAMMA: ScalarMarginal,
     blocks.BETA: ScalarMarginal,
@@ -150,12 +162,14 @@ _MARGINALS: dict[str, type[Marginal]] = {
     blocks.WISHART: WishartMarginal,
     blocks.CATEGORICAL: DiscreteMarginal,
 }
-_NAMES = {blocks.POINT: "Delta", blocks.INVERSE_GAMMA: "InverseGamma"}
+_NAMES = {blocks.POINT: "Delta", blocks.STUDENT: "StudentT", blocks.INVERSE_GAMMA: "InverseGamma"}
 
 
 def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
     """In the parameters' type, which follows ``.to``, unless the block mixes types."""
     dtype = stored if record.block.has_one_dtype else latent.dtype
+    if record.block.structure == blocks.POINT:
+        return ConjugatePointMarginal(latent, record, dtype)
     return (TiedMarginal if record.precision else _MARGINALS[record.block.family])(
         latent, record, dtype
     )
@@ -166,6 +180,8 @@ def family_name(latent: Latent, block: blocks.Block) -> str:
         if not latent.is_elementwise:
             return "OneHotCategorical"
         return "Bernoulli" if latent.states == 2 and not latent.holds_indices else "Categorical"
+    if block.structure == blocks.POINT:
+        return _NAMES[blocks.POINT]
     if block.family != blocks.GAUSSIAN:
         return _NAMES.get(block.family, block.family.capitalize())
     if latent.is_real:

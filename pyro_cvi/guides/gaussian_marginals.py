@@ -180,6 +180,21 @@ class TiedMarginal(GaussianMarginal):
         return tau * first, (tau if second.shape == first.shape else tau.unsqueeze(-1)) * second
 
 
+class StudentMarginal(TiedMarginal):
+    """Of a Student-t factor."""
+
+    @cached_property
+    def _df_and_widening(self) -> tuple[Tensor, Tensor]:
+        df = self.own(self.factor.df.expand(self.factor.size))
+        return df, torch.ones_like(df)
+
+    def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
+        raise UnsupportedError(
+            f"Site '{self.latent.name}' has a Student-t, which is not an exponential family. "
+            "Read its parameters from marginal()."
+        )
+
+
 class PointMarginal(GaussianMarginal):
     def distribution(self) -> Any:
         return dist.Delta(self.median(), event_dim=self.latent.event_dim)

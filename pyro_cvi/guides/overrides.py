@@ -7,6 +7,7 @@ from torch import distributions
 
 from pyro_cvi.errors import OptionError
 from pyro_cvi.planning import blocks
+from pyro_cvi.planning.plan import Options
 from pyro_cvi.tracing import supports
 from pyro_cvi.tracing.latents import Latent
 
@@ -15,6 +16,8 @@ _OFFERED: dict[str, tuple[str, str | None]] = {
     "Normal": (blocks.GAUSSIAN, None),
     "MultivariateNormal": (blocks.GAUSSIAN, None),
     "Delta": (blocks.POINT, None),
+    "StudentT": (blocks.STUDENT, supports.REAL),
+    "MultivariateStudentT": (blocks.STUDENT, supports.REAL),
     "LogNormal": (blocks.GAUSSIAN, supports.POSITIVE),
     "Gamma": (blocks.GAMMA, supports.POSITIVE),
     "InverseGamma": (blocks.INVERSE_GAMMA, supports.POSITIVE),
@@ -27,7 +30,7 @@ _OFFERED: dict[str, tuple[str, str | None]] = {
 }
 
 
-def family_keys(families: Mapping[str, type]) -> dict[str, str]:
+def options_for(families: Mapping[str, type], covariance: str) -> Options:
     for name, kind in families.items():
         label = getattr(kind, "__name__", repr(kind))
         if label not in _OFFERED or not any(
@@ -37,7 +40,11 @@ def family_keys(families: Mapping[str, type]) -> dict[str, str]:
                 f"families= gives site '{name}' {label}, which is not a family that CVI fits. "
                 f"Pass one of these classes of pyro.distributions: {', '.join(sorted(_OFFERED))}."
             )
-    return {name: _OFFERED[kind.__name__][0] for name, kind in families.items()}
+    keys = {name: _OFFERED[kind.__name__][0] for name, kind in families.items()}
+    points = frozenset(name for name, key in keys.items() if key == blocks.POINT)
+    return Options(
+        {x: key for x, key in keys.items() if x not in points}, covariance, points=points
+    )
 
 
 def check_supports(families: Mapping[str, type], latents: Mapping[str, Latent]) -> None:

@@ -15,27 +15,30 @@ from pyro_cvi.families.markov_chain import MarkovChain
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.normal_gamma import NormalGamma
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
+from pyro_cvi.gaussian.student import Student
 from pyro_cvi.guides.family_marginals import marginal_of
 from pyro_cvi.guides.layout import Record
 from pyro_cvi.numerics import broadcast_shapes
-from pyro_cvi.planning.blocks import CATEGORICAL, POINT, UNCONSTRAINED
+from pyro_cvi.planning.blocks import CATEGORICAL, POINT, SCALED
 from pyro_cvi.tracing.latents import Latent
 
 
 class BlockNormal(dist.TorchDistribution):
-    """A Gaussian factor of any structure as a Pyro distribution."""
+    """A Gaussian factor of any structure, or a Student-t one, as a Pyro distribution."""
 
     arg_constraints = {}
     support = dist.constraints.real_vector
     has_rsample = True
 
-    def __init__(self, factor: Gaussian, dtype: torch.dtype, kept: Tensor | None) -> None:
+    def __init__(
+        self, factor: Gaussian | Student, noises: int, dtype: torch.dtype, kept: Tensor | None
+    ) -> None:
         """The density is that of the ``kept`` coordinates, if the model lacks the others."""
-        self.factor, self.dtype, self.kept = factor, dtype, kept
+        self.factor, self.noises, self.dtype, self.kept = factor, noises, dtype, kept
         super().__init__(torch.Size(), factor.mean.shape, validate_args=False)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        noise = self.factor.mean.new_empty(self.shape(torch.Size(sample_shape))).normal_()
+        noise = self.factor.mean.new_empty(*sample_shape, self.noises).normal_()
         return self.factor.draw(noise).to(self.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -91,7 +94,7 @@ class Sampler:
             self.tied(record, record.precision, dtype)
         elif block.family == POINT:
             self.deltas(record, factor.mean, dtype)
-        elif block.family in UNCONSTRAINED or block.is_markov_chain or counts:
+        elif block.family in SCALED or block.is_markov_chain or counts:
             self.deltas(record, self.auxiliary(record, dtype), dtype)
         else:
             for latent in block.latents:
@@ -109,7 +112,7 @@ class Sampler:
             for latent in (each for each in block.latents if each.is_auxiliary):
                 kept = torch.ones_like(factor.mean, dtype=torch.bool) if kept is None else kept
                 kept[block.spans[latent.name]] = False
-            joint = BlockNormal(factor, dtype, kept)
+            joint = BlockNormal(factor, block.noise_size, dtype, kept)
         with _scaled(record.block.latents[0].scale):
             return pyro.sample(
                 f"_{record.block.names[0]}_block", joint, infer={"is_auxiliary": True}

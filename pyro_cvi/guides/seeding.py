@@ -17,6 +17,7 @@ from torch.nn import functional
 from pyro_cvi.errors import NumericalError
 from pyro_cvi.families.dirichlet import Dirichlet
 from pyro_cvi.families.factor import Factor
+from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
 from pyro_cvi.updates.mirror import sweep
@@ -28,6 +29,16 @@ _TRIAL_SWEEPS = 10
 # From nearly equal components, the directions that the data supports grow first. A wide start
 # finds worse optima, and momentum makes up for the slow growth of a narrow one.
 _EM_SWEEPS, _EM_SPREAD, _EM_MOMENTUM = 30, 0.1, 0.95
+
+
+def _spread(factor: Dirichlet) -> Dirichlet:
+    return type(factor)(factor.eta * (_EM_SPREAD * torch.randn_like(factor.eta)).exp())
+
+
+def _ahead(now: Any, last: Any) -> Factor:
+    if isinstance(now, Dirichlet):
+        return type(now)(now.eta * (now.eta / last.eta) ** _EM_MOMENTUM).at_its_mean()
+    return now.at(now.mean.lerp(last.mean, -_EM_MOMENTUM)) if isinstance(now, Gaussian) else now
 
 
 class _Mixture:
@@ -84,17 +95,9 @@ class _Mixture:
         """
         estimate = self.fitted(self.start)
         own: dict[int, Any] = {number: estimate.factors[number] for number in self.components}
-        own = {
-            n: type(x)(x.eta * (_EM_SPREAD * torch.randn_like(x.eta)).exp()) for n, x in own.items()
-        }
-        last = own
+        last = own = {n: _spread(x) if isinstance(x, Dirichlet) else x for n, x in own.items()}
         for _ in range(_EM_SWEEPS):
-            ahead = {
-                n: type(x)(x.eta * (x.eta / last[n].eta) ** _EM_MOMENTUM) for n, x in own.items()
-            }
-            estimate = estimate.replace(
-                {number: factor.at_its_mean() for number, factor in ahead.items()}
-            )
+            estimate = estimate.replace({n: _ahead(x, last[n]) for n, x in own.items()})
             estimate = self.fitted(self.reassigned(estimate))
             last, own = own, {number: estimate.factors[number] for number in self.components}
         return estimate
@@ -152,7 +155,10 @@ def break_symmetry(estimate: Estimate, new: Collection[int], chosen: bool) -> Es
         for n in assignments
     ):
         return mixture.reassigned(mixture.start)
-    counts_only = all(isinstance(estimate.factors[number], Dirichlet) for number in components)
+    assigned = {name for number in assignments for name in plan.blocks[number].names}
+    emitting = (x.body_blocks | x.exponent_blocks for x in conditioned if x.site not in assigned)
+    own = frozenset().union(*emitting).intersection(components)
+    counts_only = all(isinstance(estimate.factors[number], Dirichlet) for number in own)
     candidates = list(mixture.candidates(counts_only))
     tried = (
         mixture.tried(make, _TRIAL_SWEEPS if len(candidates) > 1 else 0) for make in candidates

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,15 +12,16 @@ from pyro_cvi.families.categorical import Categorical
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.gamma import Gamma
 from pyro_cvi.families.markov_chain import MarkovChain
-from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.bases import Basis
 from pyro_cvi.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.gaussian.point import Point
+from pyro_cvi.gaussian.student import Student
 from pyro_cvi.guides.carrying import carried_over
 from pyro_cvi.guides.layout import Record
 from pyro_cvi.guides.multiplicative import warm_up
 from pyro_cvi.guides.seeding import break_symmetry
+from pyro_cvi.messages.choice import conjugate_messages, estimate_of
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.planning.blocks import (
@@ -28,7 +29,7 @@ from pyro_cvi.planning.blocks import (
     CATEGORICAL,
     FACTORS,
     GAMMA_POWERS,
-    UNCONSTRAINED,
+    SCALED,
     WISHART,
     Block,
 )
@@ -95,7 +96,7 @@ class Starts:
             self._moments(each, block.bases.get(each.name), sd, jitter) for each in block.latents
         )
         mean, variance = map(torch.cat, zip(*pairs, strict=True))
-        if block.family in UNCONSTRAINED:
+        if block.family in SCALED:
             return FACTORS[block.tag].independent(mean, variance, block.pattern)
         if block.family in GAMMA_POWERS:
             return FACTORS[block.tag].near(mean, variance)
@@ -103,7 +104,9 @@ class Starts:
         if block.family == WISHART:
             matrices = value.reshape(-1, *value.shape[-2:])
             df = self.space.ones(len(matrices)) * (value.shape[-1] + _START_COUNTS)
-            return Wishart(df, torch.linalg.cholesky(df[:, None, None] * matrices.inverse()))
+            return FACTORS[block.tag](
+                df, torch.linalg.cholesky(df[:, None, None] * matrices.inverse())
+            )
         value = torch.stack([value, 1 - value], -1) if block.family == BETA else value
         return FACTORS[block.tag](
             _START_COUNTS * value.shape[-1] * value.reshape(-1, value.shape[-1])
@@ -113,7 +116,7 @@ class Starts:
         self, latent: Latent, basis: Basis | None, sd: float, jitter: float
     ) -> tuple[Tensor, Tensor]:
         part, variance = self.holders.get(latent.name), None
-        if part and isinstance(part.factor, (Gaussian, Gamma, Point)):
+        if part and isinstance(part.factor, (Gaussian, Gamma, Point, Student)):
             span = part.block.spans[latent.name]
             mean, jitter = part.posterior.mean[span], 0.0
             variance = None if basis else part.posterior.marginal_variance[span]
@@ -151,23 +154,33 @@ def narrowed(estimate: Estimate, with_sd: Callable[[float], Mapping[int, Factor]
 
 
 def _at_prior(estimate: Estimate, number: int) -> Estimate:
-    """A GP converges in half the steps from its prior, unless its link explodes out there."""
+    """Where the papers start, and from where a GP converges in half the steps.
+
+    The start stays narrow if the conjugate terms are no proper prior, or the link explodes there.
+    """
     plan, factor = estimate.plan, estimate.factors[number]
-    if any(number in bound.exponent_blocks for bound in plan.touching[number]):
+    if plan.method.starts_at_prior:
+        messages = conjugate_messages(estimate, number)
+    elif any(number in bound.exponent_blocks for bound in plan.touching[number]):
         return estimate
-    messages = estimate.messages(number)
-    own = [row for row in messages.rows if row[0].selects]
-    prior = factor.step(Messages(torch.zeros_like(messages.linear), own), 1.0)
-    wide = estimate.replace({number: prior}) if prior else estimate
-    return (
-        wide
-        if loss_if_valid(wide) < loss_if_valid(estimate) + _PRIOR_COST * factor.size
-        else estimate
-    )
+    else:
+        own = [row for row in estimate.messages(number).rows if row[0].selects]
+        messages = Messages(torch.zeros_like(factor.mean), own)
+    wide = estimate.replace({number: prior}) if (prior := factor.step(messages, 1.0)) else estimate
+    affordable = loss_if_valid(estimate) + _PRIOR_COST * factor.size
+    return wide if loss_if_valid(wide) < affordable else estimate
 
 
 def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
     """``chosen`` says that the user gave the starting locations, which are then kept exactly."""
+    if plan.method.update == "mirror" or not any(map(starts.is_new, plan.blocks)):
+        return _started(plan, starts, chosen)
+    # Seeding a mixture counts on full steps.
+    by_mirror = replace(plan, method=replace(plan.method, update="mirror"))
+    return estimate_of(plan, _started(by_mirror, starts, chosen).factors)
+
+
+def _started(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
     new = {number for number, block in enumerate(plan.blocks) if starts.is_new(block)}
     delicate = {
         number: 0.0 if chosen else JITTER for number in new if not plan.is_conjugate(number)
@@ -181,7 +194,7 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
         if not chosen
         or not any(starts.locations[name].std(correction=0) for name in plan.blocks[number].names)
     }
-    estimate = Estimate(
+    estimate = estimate_of(
         plan, [starts.factor(b, jitter=jitters.get(n, 0.0)) for n, b in enumerate(plan.blocks)]
     )
     for number in plan.ties:
@@ -190,15 +203,15 @@ def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
                 {number: joint.gaussian_for(joint.gaussian.mean, joint.kappa, joint.precision)}
             )
     if gaussians := {
-        n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in UNCONSTRAINED
+        n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in SCALED
     }:
         estimate = narrowed(
             estimate,
             lambda sd: {n: starts.factor(plan.blocks[n], sd, x) for n, x in gaussians.items()},
         )
-    for number in () if chosen else gaussians:
-        if plan.blocks[number].structure == "dual":
-            estimate = _at_prior(estimate, number)
+    for number in () if chosen else delicate:
+        if plan.method.starts_at_prior or plan.blocks[number].structure == "dual":
+            estimate = _at_prior(estimate if estimate.noise else estimate.redrawn(), number)
     estimate = break_symmetry(estimate if chosen else warm_up(estimate, new), new, chosen)
     # Rows that have no identity from one batch to the next are assigned before anything reads them.
     anonymous = [

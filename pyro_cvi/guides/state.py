@@ -17,8 +17,10 @@ from pyro_cvi.guides.rows import full_block, has_rows, is_subsampled, put_rows, 
 from pyro_cvi.guides.start import Starts, starting_estimate
 from pyro_cvi.guides.storage import Storage
 from pyro_cvi.learning.parameters import Parameters
+from pyro_cvi.messages.choice import estimate_of
 from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.planning.blocks import FACTORS, UNCONSTRAINED, Block
+from pyro_cvi.planning.blocks import FACTORS, SCALED, Block
+from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
 from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
@@ -103,7 +105,7 @@ class State:
             {name: each.full for name, each in latents.items()},
         )
         for layout, fields in self.storage.fields().items():
-            if layout.fits(latents) and (block := layout.blocks(full)[0]).family in UNCONSTRAINED:
+            if layout.fits(latents) and (block := layout.blocks(full)[0]).family in SCALED:
                 mean = fields["loc"].detach().reshape(-1)
                 if block.structure == "blocks":
                     mean = torch.empty_like(mean).scatter_(
@@ -127,9 +129,9 @@ class State:
         check_supports(self.knowledge.families, trace.latents)
         return trace
 
-    def plan(self, trace: Trace, expectation: str = "auto", as_held: bool = False) -> Plan:
+    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
         """With ``as_held``, keep the guide's plain blocks, whatever these arguments suggest."""
-        options, fixed = replace(self.knowledge.options, expectation=expectation), None
+        options, fixed = replace(self.knowledge.options, method=method), None
         if as_held and not any(
             latent.is_local or latent.states for latent in trace.latents.values()
         ):
@@ -168,7 +170,7 @@ class State:
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
         """The estimate's q, for a plan that differs in the values of the model's parameters."""
         starts = Starts(_records(estimate), self.knowledge.starts, plan.trace.workspace, True)
-        return Estimate(plan, list(map(starts.factor, plan.blocks)))
+        return estimate_of(plan, list(map(starts.factor, plan.blocks)))
 
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:

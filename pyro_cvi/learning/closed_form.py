@@ -1,20 +1,21 @@
 """The maximizers of parameters that enter conjugately, such as a prior variance or topics.
 
 Such a parameter is traced as a latent without a prior, and its messages are read as any latent's
-are. The result is only a proposal, which the ordinary trace's loss must confirm.
+are. Without noise, the result is only a proposal, which the ordinary trace's loss must confirm.
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.forms.pieces import NOT_CLOSED, Body
+from pyro_cvi.messages.choice import estimate_of
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import BETA, DIRICHLET, FACTORS, POINT, Block
-from pyro_cvi.planning.plan import Options
+from pyro_cvi.planning.method import Method
+from pyro_cvi.planning.plan import Options, Plan
 from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.parameters import Parameter, latent_name
 from pyro_cvi.tracing.supports import SIMPLEX, UNIT
@@ -63,10 +64,22 @@ def _maximizer(estimate: Estimate, number: int, value: Tensor) -> Tensor:
     return shares[..., 0] if block.family == BETA else shares
 
 
+def _is_conjugate(plan: Plan, number: int, in_priors: bool) -> bool:
+    pieces, latents = plan.touching[number], plan.trace.latents
+    if any(x.body in NOT_CLOSED and (x.node or number in x.body_blocks) for x in pieces):
+        return False
+    sites = (x.site for x in plan.site_pieces if number in x.body_blocks | x.exponent_blocks)
+    is_global = (site in latents and not latents[site].is_local for site in sites)
+    return bool(pieces) and (not in_priors or all(is_global))
+
+
 def maximizers(
-    estimate: Estimate, names: Collection[str], retrace: Retrace
+    estimate: Estimate, names: Collection[str], retrace: Retrace, in_priors: bool = False
 ) -> dict[str, Tensor] | None:
-    """The unconstrained values, each given those before it. None unless all have a closed form."""
+    """The unconstrained values, each given those before it. None unless all have a closed form.
+
+    With ``in_priors``, only the priors of global latents may read them, which no batch changes.
+    """
     plan, space = estimate.plan, estimate.plan.trace.workspace
     parameters: dict[str, Parameter] = {name: plan.trace.parameters[name] for name in names}
     try:
@@ -78,19 +91,16 @@ def maximizers(
             Block((x,), {SIMPLEX: DIRICHLET, UNIT: BETA}.get(x.kind, POINT), "diagonal")
             for x in latents
         ]
-        extended = make_plan(
-            trace, replace(Options(), expectation=plan.expectation), [*plan.blocks, *own]
-        )
+        extended = make_plan(trace, Options(method=plan.method), [*plan.blocks, *own])
     except (ValueError, NotImplementedError):
         return None
     numbers = range(len(plan.blocks), len(extended.blocks))
-    curved = (
-        x.body in NOT_CLOSED and n in x.body_blocks for n in numbers for x in extended.touching[n]
-    )
-    if extended.sampled_blocks or any(curved) or not all(extended.touching[n] for n in numbers):
+    if not all(_is_conjugate(extended, number, in_priors) for number in numbers):
         return None
     values = [space.real(parameter.value) for parameter in parameters.values()]
-    estimate, found = Estimate(extended, [*estimate.factors, *map(_at_value, own, values)]), {}
+    if not plan.method.expands:  # a parameter has no variance to draw from
+        extended.method = Method()
+    estimate, found = estimate_of(extended, [*estimate.factors, *map(_at_value, own, values)]), {}
     for number, (name, parameter), value in zip(numbers, parameters.items(), values, strict=True):
         best = _maximizer(estimate, number, value)
         estimate = estimate.replace({number: _at_value(extended.blocks[number], best)})
@@ -104,10 +114,12 @@ def maximizers(
 
 
 def conjugate_names(
-    estimate: Estimate, names: Collection[str], retrace: Retrace
+    estimate: Estimate, names: Collection[str], retrace: Retrace, in_priors: bool = False
 ) -> tuple[str, ...]:
     parameters = estimate.plan.trace.parameters
     found: tuple[str, ...] = ()
     for name in [name for name in names if parameters[name].constraint is not None][:_MAX_TRIED]:
-        found = (*found, name) if maximizers(estimate, (*found, name), retrace) else found
+        found = (
+            (*found, name) if maximizers(estimate, (*found, name), retrace, in_priors) else found
+        )
     return found

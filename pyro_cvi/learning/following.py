@@ -40,7 +40,8 @@ def followed(old: Estimate, new: Estimate) -> Estimate:
             (x.site, len(x.weight)) for x, _ in after
         ]:
             continue
-        if any(bound.columns or bound.conditional for bound in new.plan.touching[number]):
+        is_joint = (x.columns or x.conditional or x.node for x in new.plan.touching[number])
+        if any(is_joint) or new.plan.by_gradient(number):
             continue
         messages = new.messages(number, skipped={bound for bound, _ in after})
         for (bound, predictor), (_, moved) in zip(before, after, strict=True):

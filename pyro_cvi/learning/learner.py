@@ -1,7 +1,7 @@
 """One step of a model that has parameters: of q, of the parameters, and of q following them."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +25,8 @@ _LOOSEST, _INNER_SHARE = 0.3, 0.03  # q's tolerance, and its share of the parame
 _MAX_TRIALS = 12
 _LONGEST_STEP = 2.0  # in unconstrained space, unless the parameter is itself larger
 _ROUNDING = 30  # of the loss, in units of the parameters' precision
+# Laplace's q does not maximize the loss, which so cannot judge the last steps of EM. In nats.
+_LAPLACE_SLACK = 1.0
 _CREEPING_STEPS = 5
 _STILL_STEPS = 25  # over which the loss must stand still under the user's optimizer
 
@@ -35,6 +37,7 @@ class Learning:
 
     layout: tuple[Any, ...] = ()
     conjugate: tuple[str, ...] | None = None
+    in_priors: tuple[str, ...] | None = None  # those of them that no noise reaches
     curvature: Curvature = Curvature()
     adam: Adam = Adam()
     losses: tuple[float, ...] = ()
@@ -57,17 +60,27 @@ def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | N
 
 
 def noisy_update(
-    parameters: Parameters, gradient: Tensor, optim: Any, control: Control, learning: Learning
+    parameters: Parameters,
+    gradient: Tensor,
+    optim: Any,
+    control: Control,
+    learning: Learning,
+    best: Mapping[str, Tensor] = {},
 ) -> tuple[Control, Learning]:
-    """One step of the user's optimizer or of ours, which the schedule is told of."""
+    """One step of the user's optimizer or of ours, which the schedule is told of.
+
+    Ours takes the parameters that have a ``best`` value straight there.
+    """
     start = parameters.read()
     if optim is None:
         shares, ceiling = parameters.split(gradient), control.schedule.ceiling
+        shares |= {name: torch.zeros_like(shares[name]) for name in best}
         learning = replace(
             learning,
             adam=learning.adam.after(shares, not control.schedule.is_cutting, parameters.strides),
         )
-        parameters.write(start + ceiling * parameters.flat(learning.adam.moves()))
+        moved = start + ceiling * parameters.flat(learning.adam.moves())
+        parameters.write(parameters.flat(parameters.split(moved) | dict(best)) if best else moved)
         scatter = ceiling * learning.adam.scatter(shares)
     else:
         apply_optim(optim, list(parameters.tensors.values()), parameters.split(gradient).values())
@@ -93,7 +106,7 @@ class Learner:
         layout = tuple((name, tensor.shape) for name, tensor in parameters.tensors.items())
         learning = learning if layout == learning.layout else Learning(layout, adam=learning.adam)
         with parameters.restored_on_failure():
-            if self.optim is None and not minibatch and not estimate.sampled:
+            if self.optim is None and not minibatch and not estimate.is_noisy:
                 outcome = self._exact_step(parameters, estimate, control, learning)
                 return self._unless_creeping(*outcome) if estimate.plan.induced else outcome
             blocks = zip(estimate.plan.blocks, estimate.factors, strict=True)
@@ -103,18 +116,32 @@ class Learner:
             }
             before, settings = estimate, replace(self.settings, tracks=self.optim is not None)
             loss, estimate, control = advance(estimate, control, settings, minibatch)
-            is_before = len(unseen) == len(before.factors) and not before.sampled
+            is_before = len(unseen) == len(before.factors) and not before.is_noisy
             gradient = self.gradient(parameters, before if is_before else estimate.replace(unseen))
-            control, learning = noisy_update(parameters, gradient, self.optim, control, learning)
+            learning, best = self._prior_maximizers(parameters, estimate, learning)
+            control, learning = noisy_update(
+                parameters, gradient, self.optim, control, learning, best
+            )
             if minibatch or not self.follows:
                 return loss, estimate, control, learning
             moved = followed(estimate, self.replan(estimate))
-        if not estimate.sampled:
+        if not estimate.is_noisy:
             losses = (*learning.losses[1 - _STILL_STEPS :], loss)
             still = len(losses) == _STILL_STEPS and max(losses) - min(losses) < self.settings.tol
             control = replace(control.forgetting_iterates(), converged=still)
             learning = replace(learning, losses=losses)
         return loss, moved, control, learning
+
+    def _prior_maximizers(
+        self, parameters: Parameters, estimate: Estimate, learning: Learning
+    ) -> tuple[Learning, Mapping[str, Tensor]]:
+        """A prior variance, as in ARD, has an exact maximizer however noisy the rest is."""
+        if self.optim is not None or estimate.plan.induced:
+            return learning, {}
+        if (names := learning.in_priors) is None:
+            names = conjugate_names(estimate, parameters.tensors, self.retrace, in_priors=True)
+        best = maximizers(estimate, names, self.retrace, in_priors=True) if names else None
+        return replace(learning, in_priors=names), best or {}
 
     def _unless_creeping(
         self, loss: float, estimate: Estimate, control: Control, learning: Learning
@@ -191,6 +218,8 @@ class Learner:
                 moved, after, later = trial
                 # Below the rounding of the loss, the two slopes still tell whether the step gained.
                 gain = level - moved.loss()
+                if estimate.plan.method.expectation == "laplace" and abs(gain) < _LAPLACE_SLACK:
+                    gain = float(step @ (gradient + later)) / 2
                 if gain > rounding or (gain > -rounding and step @ (gradient + later) >= 0):
                     curvature = learning.curvature.after(
                         step, gradient, later, closed.isnan() * units

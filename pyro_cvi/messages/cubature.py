@@ -17,7 +17,7 @@ from pyro_cvi.numerics import row_chunks
 from pyro_cvi.planning.plan import BoundPiece, Columns
 
 
-def _moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
+def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
     """``(R, E)`` and ``(R, E, E)``."""
     mean = columns.offset.clone()
     covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
@@ -72,7 +72,7 @@ def _average(
 
 def cubature_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
     assert bound.columns is not None
-    mean, covariance = _moments(bound.columns, factors)
+    mean, covariance = column_moments(bound.columns, factors)
     chunks, points, weights = _chunks(bound, mean)
     return Moments(
         torch.cat([_average(bound, c, mean[c], covariance[c], (points, weights)) for c in chunks])
@@ -83,16 +83,22 @@ def send_cubature(
     bound: BoundPiece, number: int, factors: Sequence[Factor], scale: Tensor, messages: Messages
 ) -> None:
     assert bound.columns is not None
-    mean, covariance = _moments(bound.columns, factors)
+    mean, covariance = column_moments(bound.columns, factors)
     chunks, points, weights = _chunks(bound, mean)
     for rows in chunks:
         with torch.enable_grad():
             own = [tensor[rows].detach().clone().requires_grad_() for tensor in (mean, covariance)]
             total = _average(bound, rows, own[0], own[1], (points, weights)) @ scale[rows].detach()
             mean[rows], covariance[rows] = torch.autograd.grad(total, own, materialize_grads=True)
-    elements = list(bound.columns.elements[number])
-    slope, bend = mean[:, elements], covariance[:, elements][:, :, elements]
-    curvature = -(bend + bend.mT)
+    send_columns(bound.columns, number, mean, -(covariance + covariance.mT), messages)
+
+
+def send_columns(
+    columns: Columns, number: int, slope: Tensor, curvature: Tensor, messages: Messages
+) -> None:
+    """The block's share of ``(R, E)`` slopes and ``(R, E, E)`` curvatures."""
+    elements = list(columns.elements[number])
+    slope, curvature = slope[:, elements], curvature[:, elements][:, :, elements]
     if len(elements) == 1:
         slope, curvature = slope[:, 0], curvature[:, 0, 0]
-    messages.add(bound.columns.designs[number], slope, curvature)
+    messages.add(columns.designs[number], slope, curvature)

@@ -50,6 +50,8 @@ def _product(bound: BoundPiece, scale: Tensor, value: Tensor) -> Tensor:
 
 
 class Estimate:
+    """With non-conjugate terms integrated or sampled. Subclasses average them in other ways."""
+
     def __init__(
         self,
         plan: Plan,
@@ -65,8 +67,18 @@ class Estimate:
         self._loss: float | None = None
         self._induced: dict[int, Messages] = {}  # which serve both the step and the dual bound
 
+    @property
+    def is_noisy(self) -> bool:
+        return self.sampled is not None
+
+    def under(self, plan: Plan) -> "Estimate":
+        """The same q and noise, with nothing computed yet."""
+        return type(self)(
+            plan, self.factors, self.sampled if plan is self.plan else None, self.noise
+        )
+
     def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> "Estimate":
-        other = Estimate(self.plan, factors, self.sampled, noise)
+        other = type(self)(self.plan, factors, self.sampled, noise)
         other._bodies, other._exponentials = dict(self._bodies), dict(self._exponentials)
         return other
 
@@ -105,8 +117,7 @@ class Estimate:
         scale = bound.weight
         if bound.exponent is not None:
             if bound not in self._exponentials:
-                designs = bound.exponent.designs.items()
-                logs = (self.factors[number].log_mean_exp(design) for number, design in designs)
+                logs = (self._log_mean_exp(bound, number) for number in bound.exponent.designs)
                 self._exponentials[bound] = scale * sum(logs, bound.exponent.offset).exp()
             scale = self._exponentials[bound]
         for place, (number, design) in enumerate(bound.conditions):
@@ -115,8 +126,18 @@ class Estimate:
                 scale = chance if scale is bound.weight and not bound.has_weight else scale * chance
         return scale
 
+    def _log_mean_exp(self, bound: BoundPiece, number: int) -> Tensor:
+        assert bound.exponent is not None
+        return self.factors[number].log_mean_exp(bound.exponent.designs[number])
+
+    def _exponent_site(
+        self, bound: BoundPiece, number: int, value: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The slope and curvature in the exponent, of rows whose expectation is ``value``."""
+        return value, -value
+
     def _body(self, bound: BoundPiece) -> Moments:
-        if bound.body is Body.OPAQUE:
+        if bound.body is Body.OPAQUE and self.sampled:
             return Moments(self._sampled_averages().values[bound])
         if bound.body is Body.ONE:
             return Moments(bound.weight.new_ones(()))
@@ -130,10 +151,8 @@ class Estimate:
 
     def _integrate(self, bound: BoundPiece) -> Moments:
         predictor, factors = bound.predictor, self.factors
-        if bound.conditional:
-            return ConditionalTerm(bound, self.plan, factors, Estimate).moments()
         if predictor is None:
-            return cubature_moments(bound, factors)
+            return self._joint_moments(bound)
         if bound.body is Body.QUADRATIC:
             return vectors.quadratic_moments(bound, factors)
         if bound.body is Body.PRODUCT:
@@ -145,6 +164,23 @@ class Estimate:
         mean, variance = mean_of(predictor, factors), variance_of(predictor, factors)
         if bound.function is None:
             return square_moments(mean, variance)
+        return self._kernel(bound, mean, variance)
+
+    def _joint_moments(self, bound: BoundPiece) -> Moments:
+        """Of a body that is a function of several predictors."""
+        if bound.conditional:
+            return ConditionalTerm(bound, self.plan, self.factors, Estimate).moments()
+        return cubature_moments(bound, self.factors)
+
+    def _send_joint(self, bound: BoundPiece, number: int, messages: Messages) -> None:
+        if bound.conditional:
+            term = ConditionalTerm(bound, self.plan, self.factors, Estimate)
+            term.send(self._scale(bound), messages)
+        elif bound.columns:
+            send_cubature(bound, number, self.factors, self._scale(bound), messages)
+
+    def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
+        assert bound.function is not None
         moments = quadrature_moments(bound.function, mean.detach(), variance.detach())
         if not torch.is_grad_enabled() or moments.slope is None or moments.curvature is None:
             return moments
@@ -187,6 +223,10 @@ class Estimate:
             assert isinstance(factor, Categorical)
             return factor.unit_entropies() @ weight.to(factor.mean)
         return weight * factor.entropy()
+
+    def scores_the_elbo(self, number: int) -> bool:
+        """Whether ``score`` is what its name says, and not some other merit of the block."""
+        return True
 
     def score(self, number: int) -> Score:
         """The part of the ELBO that depends on one block."""
@@ -237,7 +277,7 @@ class Estimate:
         bounds = sum(map(self._dual_bound, self.plan.induced), self.plan.trace.workspace.zeros())
         if self.plan.induced and not (self.plan.trace.differentiable or self.plan.outside):
             return bounds
-        fresh = Estimate(self.plan, self.factors, self.sampled, self.noise)
+        fresh = self.under(self.plan)
         if self.sampled and self.noise:
             fresh._averages = self.sampled.differentiable_averages(self.factors, self.noise)
         return bounds + fresh.expected_log_joint()
@@ -258,7 +298,7 @@ class Estimate:
         """The slope and curvature of each row, in the exponent or predictor that has the block."""
         scale, body = self._scale(bound), self._body(bound)
         if number in bound.exponent_blocks:
-            return scale * body.value, -scale * body.value
+            return self._exponent_site(bound, number, scale * body.value)
         assert body.slope is not None and body.curvature is not None
         return scale * body.slope, scale * body.curvature
 
@@ -266,6 +306,12 @@ class Estimate:
         """Differentiate the sampled terms now, so that one pass also serves the loss."""
         if self.sampled:
             self._sampled_averages(differentiate=True)
+
+    def pathwise_gradients(self, number: int) -> tuple[Tensor, Tensor]:
+        """The block's noise, and the gradient of the sampled terms at each of its draws."""
+        gradients, weight = self._sampled_averages(True).gradients, self.plan.blocks[number].weight
+        assert gradients is not None and self.noise is not None
+        return self.noise.by_block[number], gradients[number] / weight
 
     def messages(
         self, number: int, exact_only: bool = False, skipped: Container[BoundPiece] = ()
@@ -300,20 +346,14 @@ class Estimate:
                 value = self._body(bound).value
                 if tied in bound.body_blocks and bound.predictor:
                     value = value - self.factors[tied].variance(bound.predictor.designs[tied])
-                value = self._scale(bound) * value
-                messages.add(bound.exponent.designs[number], value, -value)
+                site = self._exponent_site(bound, number, self._scale(bound) * value)
+                messages.add(bound.exponent.designs[number], *site)
             elif bound.body is Body.QUADRATIC and number in bound.body_blocks:
                 vectors.send_quadratic(
                     bound, number, self.factors, self._scale(bound), messages, tied
                 )
-            elif bound.conditional and number in bound.body_blocks:
-                ConditionalTerm(bound, plan, self.factors, Estimate).send(
-                    self._scale(bound), messages
-                )
-            elif bound.columns and number in bound.body_blocks:
-                send_cubature(bound, number, self.factors, self._scale(bound), messages)
-            elif bound.predictor and number in bound.body_blocks:
-                self._send_body(bound, number, messages)
+            elif number in bound.body_blocks:
+                (self._send_body if bound.predictor else self._send_joint)(bound, number, messages)
         weight = plan.blocks[number].weight
         if isinstance(weight, Tensor):
             assert isinstance(factor, Categorical)

@@ -14,6 +14,8 @@ from pyro_cvi.families.dirichlet import Dirichlet
 from pyro_cvi.families.gamma import Gamma
 from pyro_cvi.families.inverse_gamma import InverseGamma
 from pyro_cvi.families.markov_chain import MarkovChain
+from pyro_cvi.families.matrix_point import MatrixPoint
+from pyro_cvi.families.simplex_point import BetaPoint, SimplexPoint
 from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.gaussian.bases import Basis
 from pyro_cvi.gaussian.blocks import BlockGaussian
@@ -22,12 +24,14 @@ from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.gaussian.dual import DualGaussian
 from pyro_cvi.gaussian.point import ArrowPoint, BlockPoint, ChainPoint, DensePoint, DiagonalPoint
+from pyro_cvi.gaussian.student import DenseStudent, DiagonalStudent
 from pyro_cvi.tracing.latents import Latent
 
-GAUSSIAN, POINT = "gaussian", "point"
+GAUSSIAN, POINT, STUDENT = "gaussian", "point", "studentt"
 GAMMA, INVERSE_GAMMA, BETA, DIRICHLET = "gamma", "inversegamma", "beta", "dirichlet"
 WISHART, CATEGORICAL = "wishart", "categorical"
 UNCONSTRAINED = (GAUSSIAN, POINT)
+SCALED = (*UNCONSTRAINED, STUDENT)  # a location and a scale matrix, which latents can share
 GAMMA_POWERS = {GAMMA: 1, INVERSE_GAMMA: -1}
 INDUCING = "inducing"  # the structure of a sparse GP's values, whose q is held by the GP itself
 
@@ -44,6 +48,11 @@ FACTORS: dict[str, Any] = {
     "point-chain": ChainPoint,
     "point-arrow": ArrowPoint,
     "point-diagonal": DiagonalPoint,
+    "studentt-dense": DenseStudent,
+    "studentt-diagonal": DiagonalStudent,
+    "beta-point": BetaPoint,
+    "dirichlet-point": SimplexPoint,
+    "wishart-point": MatrixPoint,
     "gamma-diagonal": Gamma,
     "inversegamma-diagonal": InverseGamma,
     "beta-diagonal": Beta,
@@ -122,6 +131,8 @@ class Block:
 
     @property
     def noise_size(self) -> int:
+        if self.family == STUDENT:
+            return 3 * self.size
         return self.free_size if self.family in (*UNCONSTRAINED, CATEGORICAL) else 2 * self.size
 
     @property

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.conditional import with_conditionals
-from pyro_cvi.forms.pieces import Body, Piece, Split
+from pyro_cvi.forms.pieces import NOT_CLOSED, Body, Piece, Split
 from pyro_cvi.forms.splitter import Splitter
 from pyro_cvi.gaussian.bases import Whitening
 from pyro_cvi.planning.blocks import (
@@ -18,6 +18,7 @@ from pyro_cvi.planning.blocks import (
     GAMMA_POWERS,
     GAUSSIAN,
     POINT,
+    SCALED,
     UNCONSTRAINED,
     WISHART,
     Block,
@@ -37,7 +38,7 @@ from pyro_cvi.planning.suitability import (
 )
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
-from pyro_cvi.tracing.supports import SIMPLEX, UNIT
+from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Term, Trace
 
 # Up to this many coordinates that meet in a sampled term gain more from their correlations, in
@@ -71,13 +72,15 @@ class Grouping:
         for block in fixed or ():
             self.forced.update(dict.fromkeys(block.names, block.family))
         self.own_families = options.covariance != "full" and not trace.escape
-        for name in options.points:  # probabilities have EM's step, if every term suits it
-            if not self.own_families or trace.latents[name].kind not in (UNIT, SIMPLEX):
+        # Probabilities have EM's step if every term suits it, and so have AutoNatural's matrices.
+        by_em = (UNIT, SIMPLEX) if options.structures else (UNIT, SIMPLEX, MATRIX)
+        for name in options.points:
+            if not self.own_families or trace.latents[name].kind not in by_em:
                 self.forced[name] = POINT
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
         rebased = any(block.bases for block in fixed) if fixed else options.covariance != "diagonal"
-        rebased &= not options.structures
+        rebased &= not options.structures and options.method.update != "gradient"
         gaussians = [name for name, family in self.families.items() if family == GAUSSIAN]
         self.bases, self.based_forms = choose_bases(trace, gaussians) if rebased else ({}, {})
         self.split_terms()
@@ -98,7 +101,10 @@ class Grouping:
         self.statistics.forms.update(self.based_forms)
         states = {name: latent.states for name, latent in trace.latents.items() if latent.states}
         forms = Forms(trace.workspace, self.statistics)
-        self.splitter = Splitter(forms, states, kernels=self.options.expectation == "auto")
+        method = self.options.method
+        self.splitter = Splitter(
+            forms, states, kernels=not method.draws_whole_terms, expands=method.expands
+        )
         # Only these families are densities of the unconstrained value. A point estimate
         # maximizes the density of the value itself, as AutoDelta does.
         self.terms = [
@@ -117,7 +123,7 @@ class Grouping:
 
     def kind(self, name: str) -> Hashable:
         family = self.families[name]
-        joins = family in UNCONSTRAINED and self.options.structures.get(name) in (None, "diagonal")
+        joins = family in SCALED and self.options.structures.get(name) in (None, "diagonal")
         return (family, rows_of(self.trace.latents[name])) if joins else None
 
     def sampled_sets(self) -> list[frozenset[str]]:
@@ -128,6 +134,15 @@ class Grouping:
 
     def sampled_latents(self) -> frozenset[str]:
         return frozenset().union(*self.sampled_sets())
+
+    def rough_node(self, entry: SplitTerm) -> Node | None:
+        """A kink or a jump that the term has in some continuous latent."""
+        density, latents = entry.term.density, self.trace.latents
+        for node in ancestors([density]) if isinstance(density, Node) else ():
+            is_continuous = any(not latents[name].states for name in node.latents)
+            if is_continuous and not node.is_smooth and self.splitter.forms.get(node) is None:
+                return node
+        return None
 
     def regroup(self) -> None:
         self.partition = partition = Partition(self.trace.latents)
@@ -148,7 +163,7 @@ class Grouping:
         """Put cubatures in the place of draws where they serve, and say if any did."""
         gaussians = frozenset(x for x, family in self.families.items() if family in UNCONSTRAINED)
         changed = False
-        for entry in self.terms:
+        for entry in () if self.options.method.expectation == "sampled" else self.terms:
             density = entry.term.density
             if (
                 isinstance(density, Node)
@@ -165,7 +180,8 @@ class Grouping:
         names = frozenset().union(*(piece.node.latents for piece in split.pieces if piece.node))
         latents, leaders = self.trace.latents, set(map(self.partition.leader, names))
         options = self.options
-        if not names or options.expectation != "auto" or options.structures or self.trace.escape:
+        is_plain = options.method.expectation == "auto" and options.method.update != "gradient"
+        if not names or not is_plain or options.structures or self.trace.escape:
             return None
         if any(self.families[name] != GAUSSIAN or latents[name].is_local for name in names):
             return None
@@ -182,8 +198,10 @@ class Grouping:
         for entry in self.terms:
             for piece in entry.split.pieces:
                 unsuited |= misused(piece, families, self.statistics)
-                if piece.body is not Body.LINEAR:
+                if piece.body not in (Body.LINEAR, Body.QUADRATIC):
                     unsuited |= piece.body_latents & self.options.points
+                if piece.body in NOT_CLOSED and self.options.method.expands:
+                    unsuited |= piece.body_latents
                 if (
                     piece.body in (Body.KERNEL, Body.OPAQUE)
                     and entry.term.site in piece.body_latents
@@ -235,10 +253,12 @@ class Grouping:
     def obstacle(self, entry: SplitTerm) -> str:
         """Why the term must be sampled as a whole, if it must."""
         families, pieces = self.families, entry.split.pieces
-        asked = (
-            "expectation='sampled' was asked for" if self.options.expectation == "sampled" else ""
-        )
+        method = self.options.method
+        asked = "expectation='sampled' was asked for" if method.expectation == "sampled" else ""
         for number, piece in enumerate(pieces):
+            is_gaussian = all(families[name] in UNCONSTRAINED for name in piece.body_latents)
+            if asked and piece.body is Body.KERNEL and not is_gaussian:
+                return asked
             if misused(piece, families, self.statistics):
                 pieces[number] = piece = piece if asked else as_kernel(piece, families)
                 if unsuited := misused(piece, families, self.statistics):
@@ -257,7 +277,8 @@ class Grouping:
             if gaussian_scales or all(families[name] in UNCONSTRAINED for name in named):
                 return entry.sampled_reason
         for number, piece in enumerate(pieces):
-            if asked and any(families[name] in UNCONSTRAINED for name in piece.exponent_latents):
+            scales = (families[name] for name in piece.exponent_latents)
+            if method.draws_whole_terms and any(family in UNCONSTRAINED for family in scales):
                 return asked
             own = [] if piece.cubature else [form.latents for form in piece.body_forms()]
             sets = own or [piece.body_latents]

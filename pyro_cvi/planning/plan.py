@@ -12,7 +12,8 @@ from pyro_cvi.families.factor import Factor, SampledMessage
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.numerics import compact
-from pyro_cvi.planning.blocks import GAMMA_POWERS, INDUCING, Block
+from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN, INDUCING, STUDENT, Block
+from pyro_cvi.planning.method import Method
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
 
@@ -28,10 +29,10 @@ _MANY_ROWS = 4096
 class Options:
     families: Mapping[str, str] = field(default_factory=dict)
     covariance: str = "auto"
-    expectation: str = "auto"
-    # For a guide of the user's: the structure that it gives each site, and its point estimates.
+    method: Method = Method()
+    points: frozenset[str] = frozenset()  # the sites that get a point estimate
+    # For a guide of the user's: the structure that it gives each site.
     structures: Mapping[str, str] = field(default_factory=dict)
-    points: frozenset[str] = frozenset()
     shared: frozenset[str] = frozenset()  # its sites that will get a message from outside the plan
 
 
@@ -129,9 +130,10 @@ class Plan:
     constants: dict[str, Tensor]  # by site
     handling: dict[str, tuple[str, str]]  # the kind of each site, and the reason for it
     ties: dict[int, Tie]  # by the number of the Gaussian block
-    expectation: str = "auto"
+    method: Method = Method()
     placeholders: frozenset[str] = frozenset()  # the sites whose masked elements have one
     outside: Mapping[int, OutsideTerms] = field(default_factory=dict)  # by block
+    rough: frozenset[str] = frozenset()  # with draws by row, the sites that have a kink or a jump
 
     @cached_property
     def is_one_step(self) -> bool:
@@ -139,6 +141,15 @@ class Plan:
         if len(self.blocks) - len(self.ties) > 1 or any(block.note for block in self.blocks):
             return False
         return all(map(self.is_conjugate, range(len(self.blocks))))
+
+    @cached_property
+    def places(self) -> dict[BoundPiece, int]:
+        return {bound: place for place, bound in enumerate((*self.site_pieces, *self.pieces))}
+
+    @cached_property
+    def conjugate_parts(self) -> dict[int, "Plan"]:
+        """By block, the plan without the sites that are not conjugate in it, once it is needed."""
+        return {}
 
     @cached_property
     def induced(self) -> list[int]:
@@ -150,6 +161,8 @@ class Plan:
 
     @cached_property
     def sampled_blocks(self) -> frozenset[int]:
+        if self.method.expands:
+            return frozenset()
         if self.trace.escape:
             return frozenset(
                 n for n, block in enumerate(self.blocks) if not block.latents[0].is_hidden
@@ -171,15 +184,20 @@ class Plan:
                 lists[number].append(bound)
         return lists
 
+    def is_linear(self, bound: BoundPiece, number: int) -> bool:
+        """Whether the piece is linear in the block's sufficient statistics."""
+        if number in bound.exponent_blocks:
+            return self.blocks[number].family in GAMMA_POWERS
+        if number in bound.body_blocks:
+            return bound.body not in NOT_CLOSED
+        return sum(other == number for other, _ in bound.conditions) <= 1
+
+    def by_gradient(self, number: int) -> bool:
+        family = self.blocks[number].family
+        return family == STUDENT or (family == GAUSSIAN and self.method.update == "gradient")
+
     def is_conjugate(self, number: int) -> bool:
         """Whether a full step takes the block to its optimum given the others."""
-
-        def is_linear(bound: BoundPiece) -> bool:
-            if number in bound.exponent_blocks:
-                return self.blocks[number].family in GAMMA_POWERS
-            if number in bound.body_blocks:
-                return bound.body not in NOT_CLOSED
-            return sum(other == number for other, _ in bound.conditions) == 1
-
-        is_open = number in self.sampled_blocks or number in self.outside
-        return not is_open and all(map(is_linear, self.touching[number]))
+        if number in self.sampled_blocks or number in self.outside or self.by_gradient(number):
+            return False
+        return all(self.is_linear(bound, number) for bound in self.touching[number])

@@ -10,6 +10,7 @@ from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
 from pyro_cvi.forms.pieces import Piece
 from pyro_cvi.planning.binding import Binder
 from pyro_cvi.planning.blocks import WISHART, Block
+from pyro_cvi.planning.expandable import check_expandable
 from pyro_cvi.planning.fusion import fuse
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import Options, Plan, Tie
@@ -26,7 +27,7 @@ def _check(trace: Trace, options: Options) -> None:
             "The model has no latent site, so there is nothing to infer. "
             "Declare the unknowns with pyro.sample, without obs=."
         )
-    for name in options.families.keys() - trace.latents.keys():
+    for name in options.points.union(options.families) - trace.latents.keys():
         raise OptionError(
             f"families= names '{name}', which is not a latent site of the model. "
             f"The latent sites are: {', '.join(trace.latents)}."
@@ -41,10 +42,11 @@ def _handling(grouping: Grouping) -> dict[str, tuple[str, str]]:
         pieces.setdefault(entry.term.site, []).extend(entry.split.pieces)
         if entry.sampled_reason:
             reasons[entry.term.site] = entry.sampled_reason
+    method = grouping.options.method
     return {
-        site: ("sampled", reasons[site])
+        site: (method.expectation if method.expands else "sampled", reasons[site])
         if site in reasons
-        else closed_handling(own, grouping.families)
+        else closed_handling(own, grouping.families, method)
         for site, own in pieces.items()
     }
 
@@ -71,6 +73,8 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         terms = (term for site, own in trace.placeholders.items() if site in idle for term in own)
         grouping = Grouping(replace(trace, terms=[*trace.terms, *terms]), options, fixed)
     check_all_read(grouping)
+    if options.method.expands:
+        check_expandable(grouping)
     for name in grouping.sampled_latents():
         if grouping.families[name] == WISHART:
             raise UnsupportedError(
@@ -99,6 +103,11 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         constants,
         _handling(grouping),
         _ties(ties, binder),
-        options.expectation,
+        options.method,
         idle,
+        rough=frozenset(
+            x.term.site
+            for x in grouping.terms
+            if options.method.row_draws and grouping.rough_node(x)
+        ),
     )

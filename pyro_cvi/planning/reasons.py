@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.pieces import Body, Piece
 from pyro_cvi.planning.blocks import UNCONSTRAINED
+from pyro_cvi.planning.method import Method
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 
@@ -31,22 +32,27 @@ def why_opaque(piece: Piece, forms: Forms) -> str:
     return f"{_describe(culprit)}, and the density is no smooth function of a few linear predictors"
 
 
-def closed_handling(pieces: Sequence[Piece], families: Mapping[str, str]) -> tuple[str, str]:
-    """The kind of a site that is not sampled, and the reason if it is not conjugate."""
+def _why_not_conjugate(pieces: Sequence[Piece], families: Mapping[str, str], is_exact: bool) -> str:
     if given := {x.label for p in pieces if p.conditional for x in p.conditional.given}:
-        return "quadrature", f"its predictors are linear only given {listed(given)}"
+        return f"its predictors are linear only given {listed(given)}"
     if cubatures := [p for p in pieces if p.cubature]:
         count = max(len(list(piece.body_forms())) for piece in cubatures)
         names = listed({name for piece in cubatures for name in piece.body_latents})
-        return "quadrature", f"a function of {count} predictors, which are linear in {names}"
+        return f"a function of {count} predictors, which are linear in {names}"
     if kernels := {name for p in pieces if p.body is Body.KERNEL for name in p.body_latents}:
         if all(families[name] in UNCONSTRAINED for name in kernels):
-            return (
-                "quadrature",
-                f"not quadratic in its predictor, which is linear in {listed(kernels)}",
-            )
-        return "quadrature", f"not linear in the sufficient statistics of {listed(kernels)}"
+            return f"not quadratic in its predictor, which is linear in {listed(kernels)}"
+        return f"not linear in the sufficient statistics of {listed(kernels)}"
     scales = (name for piece in pieces for name in piece.exponent_latents)
     if exponents := {name for name in scales if families[name] in UNCONSTRAINED}:
-        return "quadrature", f"exponential in {listed(exponents)}, which is integrated exactly"
-    return "conjugate", ""
+        return f"exponential in {listed(exponents)}" + ", which is integrated exactly" * is_exact
+    return ""
+
+
+def closed_handling(
+    pieces: Sequence[Piece], families: Mapping[str, str], method: Method
+) -> tuple[str, str]:
+    """The kind of a site that has no opaque piece, and the reason if it is not conjugate."""
+    is_exact = method.expectation == "auto"
+    reason = _why_not_conjugate(pieces, families, is_exact)
+    return "conjugate" if not reason else "quadrature" if is_exact else method.expectation, reason

@@ -11,7 +11,7 @@ from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece
 from pyro_cvi.gaussian.bases import RunningSums
 from pyro_cvi.planning.arrangements import cheapest, keeps_apart
-from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, INDUCING, UNCONSTRAINED, Block
+from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, INDUCING, POINT, SCALED, Block
 from pyro_cvi.planning.discrete import discrete_blocks
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE
@@ -181,7 +181,7 @@ def _prescribed(block: Block, pattern: _Pattern, structure: str, grouping: Group
 def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Block]:
     """The block, given as diagonal, with the structure that keeps its correlations."""
     covariance, trace = grouping.options.covariance, grouping.trace
-    gaussian, size = block.family == GAUSSIAN, block.size
+    method, gaussian, size = grouping.options.method, block.family != POINT, block.size
     if gaussian and (structure := grouping.options.structures.get(block.names[0])):
         return [_prescribed(block, pattern, structure, grouping)]
     if covariance == "diagonal" and gaussian:
@@ -192,13 +192,19 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
         return [replace(block, structure="dense")]
     if not pattern.sampled and not pattern.couplings:
         return [block]  # and exact: no term relates two coordinates
+    limit = MAX_SAMPLED_DENSE if pattern.sampled and not method.expands else MAX_DENSE
+    if gaussian and method.update == "gradient":
+        if block.is_local or size > limit:
+            return [
+                replace(block, note="update='gradient' has a full scale only for a small block")
+            ]
+        return [replace(block, structure="dense")]
     if block.is_local:
         return [_local(block, pattern, trace.workspace.device)]
     if sparse := _sparse(block, pattern, trace):
         return [sparse]
     if _suits_dual(block, pattern, trace):
         return [replace(block, structure="dual")]
-    limit = MAX_SAMPLED_DENSE if pattern.sampled else MAX_DENSE
     if size <= limit:
         return [replace(block, structure="dense")]
     if not pattern.sampled and (factorized := _factorized(block, pattern, grouping)):
@@ -246,7 +252,7 @@ def choose_blocks(grouping: Grouping, ties: Mapping[str, FoundTie]) -> list[Bloc
     Those that the data at hand decides come first. Scales come last, since one fitted to weights
     that have not moved yet collapses.
     """
-    patterns, latents = _patterns(grouping), grouping.trace.latents
+    patterns, latents, points = _patterns(grouping), grouping.trace.latents, grouping.options.points
     ranked = [
         ((not block.is_local, False, False, False), block) for block in discrete_blocks(grouping)
     ]
@@ -262,9 +268,11 @@ def choose_blocks(grouping: Grouping, ties: Mapping[str, FoundTie]) -> list[Bloc
             order = grouping.statistics.matrices[ties[names[0]].precision][1]
             members = grouping.trace.workspace.arange(block.size).reshape(-1, order)
             blocks = [replace(block, structure="blocks", pattern=members)]
+        elif family in SCALED:
+            blocks = _structured(block, pattern, grouping)
         else:
-            blocks = _structured(block, pattern, grouping) if family in UNCONSTRAINED else [block]
-        is_scale = family not in UNCONSTRAINED or all(each.is_positive for each in block.latents)
+            blocks = [replace(block, structure=POINT) if names[0] in points else block]
+        is_scale = family not in SCALED or all(each.is_positive for each in block.latents)
         rank = (not block.is_local, True, is_scale, pattern.nonconjugate or pattern.sampled)
         ranked += [(rank, each) for each in blocks]
     return [block for _, block in sorted(ranked, key=lambda pair: pair[0])]

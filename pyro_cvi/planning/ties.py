@@ -84,11 +84,12 @@ def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
         or options.structures
         or grouping.trace.escape
         or grouping.fixed
+        or options.method.update == "gradient"
     ):
         return {}
     touching: dict[str, list[Piece]] = {}
     irregular = {name for name, latent in latents.items() if latent.is_local or latent.is_auxiliary}
-    irregular |= grouping.bases.keys()
+    irregular |= grouping.bases.keys() | options.points
     irregular |= {
         name for name in latents if families[name] == GAUSSIAN and not latents[name].is_real
     }

@@ -170,6 +170,16 @@ def _multinomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
     return ways + torch.xlogy(value, probs).sum(-1)
 
 
+def _dirichlet(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    """Torch's (α - 1) log x hides that a latent α only scales the statistic."""
+    alpha = fn.concentration
+    if not traced(alpha) or not traced(value):
+        return None
+    _validate(fn, value)
+    normalizer = alpha.sum(-1).lgamma() - alpha.lgamma().sum(-1)
+    return torch.xlogy(alpha, value).sum(-1) - value.log().sum(-1) + normalizer
+
+
 def _multivariate_normal(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
     for name, power in (("precision_matrix", 1), ("covariance_matrix", -1), ("scale_tril", -2)):
         matrix = vars(fn).get(name)
@@ -221,11 +231,18 @@ def _wishart(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
 
 
 def _uniform(densities: Densities, fn: Any, value: Any) -> Tensor | None:
-    """A latent on (0, 1) is inside Uniform(0, 1) without being compared to its ends."""
+    """A latent on an interval is inside a Uniform that covers it, without any comparison."""
     latent = densities.latents.get(value.node) if traced(value) else None
-    if not latent or latent.kind != UNIT or traced(fn.low) or traced(fn.high):
+    low, high = (
+        getattr(latent and latent.support, x, None) for x in ("lower_bound", "upper_bound")
+    )
+    if (
+        not latent
+        or latent.states
+        or any(x is None or traced(x) for x in (low, high, fn.low, fn.high))
+    ):
         return None
-    covers = ((fn.low <= 0) & (fn.high >= 1)).all()
+    covers = ((fn.low <= low) & (fn.high >= high)).all()
     return (
         -(fn.high - fn.low).log().expand(broadcast_shapes(value.shape, fn.low.shape))
         if covers
@@ -248,6 +265,7 @@ _SPELLINGS: dict[type, Callable[..., Tensor | None]] = {
         "Categorical": _categorical,
         "OneHotCategorical": _one_hot,
         "Multinomial": _multinomial,
+        "Dirichlet": _dirichlet,
         "MultivariateNormal": _multivariate_normal,
         "Wishart": _wishart,
         "Uniform": _uniform,

@@ -32,6 +32,7 @@ from pyro_cvi.tracing.operations import (
 from pyro_cvi.tracing.ordinal import repairs_ordinal
 from pyro_cvi.tracing.rewrites import REWRITES
 from pyro_cvi.tracing.running_sums import with_scales_outside
+from pyro_cvi.tracing.softmax import with_normalizer_outside
 from pyro_cvi.tracing.tape import Tape, frames, is_validating
 
 _METADATA = functions(
@@ -180,9 +181,8 @@ class _Call:
         def wrap(stand_in: Tensor, output: int | None) -> Tensor:
             if self.func in _CASTS and not traced(self.args[0]):
                 return self.evaluate(_example)
-            wrapped = Symbolic(
-                stand_in, simplified(self.node(stand_in, output)), self.inputs[0].tape
-            )
+            node = with_normalizer_outside(simplified(self.node(stand_in, output)))
+            wrapped = Symbolic(stand_in, node, self.inputs[0].tape)
             wrapped.deferred = self.evaluate if output is None else lambda: self.evaluate()[output]
             # Whether this is a view is not known, so no edit in place may be recorded.
             for tensor in (wrapped, *self.inputs):
@@ -247,8 +247,8 @@ class _Call:
         for tensor in self.inputs:
             if result is tensor.example:
                 return tensor
-        node = with_scales_outside(simplified(self.node(result, output)), result.device)
-        wrapped = Symbolic(result, node, self.inputs[0].tape)
+        node = with_normalizer_outside(simplified(self.node(result, output)))
+        wrapped = Symbolic(result, with_scales_outside(node, result.device), self.inputs[0].tape)
         for leaf in leaves(self.args):
             if isinstance(leaf, Tensor) and _share_memory(result, _example(leaf)):
                 wrapped.aliased = True

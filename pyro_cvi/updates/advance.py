@@ -12,9 +12,11 @@ from pyro_cvi.planning.blocks import CATEGORICAL
 from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
 from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.control import Control, Settings, checked_rate
+from pyro_cvi.updates.direction import finite_messages
 from pyro_cvi.updates.extrapolation import Extrapolation
-from pyro_cvi.updates.mirror import Move, finite_messages, sweep
+from pyro_cvi.updates.mirror import Move, sweep
 from pyro_cvi.updates.normalized import Normalizer
+from pyro_cvi.updates.proximal import is_proximal, optimality_residual
 from pyro_cvi.updates.schedule import NoiseSchedule
 
 _MAX_DRAW_ATTEMPTS = 3
@@ -41,7 +43,7 @@ def finite_loss(
     estimate: Estimate, pairs: int, differentiate: bool = False
 ) -> tuple[Estimate, float]:
     """The estimate on new noise, and its loss. One unlucky draw does not end a fit."""
-    for _ in range(_MAX_DRAW_ATTEMPTS if estimate.sampled else 1):
+    for _ in range(_MAX_DRAW_ATTEMPTS if estimate.is_noisy else 1):
         estimate = estimate.redrawn(pairs)
         if differentiate:
             estimate.prepare_messages()
@@ -233,7 +235,7 @@ def advance(
     if callable(step_size):
         step_size = checked_rate(step_size(control.steps), f"step_size({control.steps})")
     before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
-    noisy = bool(before.sampled or minibatch)
+    noisy = before.is_noisy or minibatch
     control = control.forgetting_iterates() if noisy else replace(control, schedule=NoiseSchedule())
     if noisy:
         after, moves, control = _noisy_step(before, control, settings, step_size, minibatch)
@@ -245,5 +247,9 @@ def advance(
     stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
     rates = {number: move.next_rate for number, move in moves.items()}
     converged = control.converged and not stalls
+    # The paper's test has the units of the predictors, so rounding may keep it from ever passing.
+    if converged and not noisy and norm > settings.tol**2:
+        tested = (number for number in moves if is_proximal(after, number))
+        converged = sum(optimality_residual(after, number) for number in tested) <= settings.tol
     control = replace(control, steps=control.steps + 1, rates=rates, stalls=stalls)
     return loss, after, replace(control, gradient_norm=norm or math.ulp(0.0), converged=converged)

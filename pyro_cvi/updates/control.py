@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from pyro_cvi.errors import OptionError
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.method import Method
 from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.momentum import Momentum
@@ -34,7 +35,7 @@ class Settings:
     num_samples: int | None
     num_particles: int
     tol: float
-    expectation: str = "auto"
+    method: Method = Method()
     max_steps: int | None = None
     tracks: bool = False  # q must keep up with parameters that the user's optimizer moves
 

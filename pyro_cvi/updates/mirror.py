@@ -1,4 +1,4 @@
-"""One guarded mirror-descent step for each block in turn."""
+"""One guarded step for each block in turn."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 
-from pyro_cvi.errors import NumericalError
 from pyro_cvi.families.categorical import Categorical
-from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.families.factor import Factor
 from pyro_cvi.messages.estimate import Estimate, Score
-from pyro_cvi.planning.reasons import listed
+from pyro_cvi.updates.direction import Direction, finite_messages, mirror_direction
+from pyro_cvi.updates.gradient import gradient_direction
+from pyro_cvi.updates.proximal import is_proximal, proximal_direction
 
 _SMALLEST_RATE = 1e-30
 # Where gradients miss jumps, a sound step can lose on the very draws that suggested it.
@@ -46,7 +47,7 @@ def distance(old: Any, new: Any) -> float:
 
 
 def _next_rate(
-    new: Factor, rate: float, gain: float, noise: float, kl: tuple[float, float]
+    is_natural: bool, rate: float, gain: float, noise: float, kl: tuple[float, float]
 ) -> float:
     """The rate that would have been best for the step just taken.
 
@@ -55,7 +56,7 @@ def _next_rate(
     the best rate (as in Barzilai and Borwein's method).
     """
     forward, distance = kl
-    if not new.steps_naturally:
+    if not is_natural:
         return min(1.0, 1.5 * rate)
     if distance / rate < 10 * noise:
         return rate  # the gain is too small to be measured
@@ -72,15 +73,12 @@ def _score_if_valid(proposal: Estimate, number: int) -> Score:
         return Score(math.nan, 0.0, 0.0)
 
 
-def finite_messages(estimate: Estimate, number: int) -> Messages:
-    messages = estimate.messages(number)
-    if not messages.is_finite():
-        raise NumericalError(
-            f"The gradient for {listed(estimate.plan.blocks[number].names)} is not finite. Look "
-            "for NaN in the data, and for sqrt, log or division at zero, even in the branch of a "
-            "torch.where that is not taken."
-        )
-    return messages
+def _direction(estimate: Estimate, number: int, is_fixed: bool) -> Direction:
+    if estimate.plan.by_gradient(number):
+        return gradient_direction(estimate, number, is_plain=is_fixed)
+    return (proximal_direction if is_proximal(estimate, number) else mirror_direction)(
+        estimate, number
+    )
 
 
 def _shorter(rate: float) -> Iterator[float]:
@@ -112,17 +110,17 @@ def _conjugate_step(
 def _guarded_step(
     estimate: Estimate, number: int, first: float, ascends: bool
 ) -> tuple[Estimate, Move]:
-    old, messages = estimate.factors[number], finite_messages(estimate, number)
+    old, direction = estimate.factors[number], _direction(estimate, number, not ascends)
     before = estimate.score(number) if ascends else Score(-math.inf, 0.0, 0.0)
     jumps = (
         estimate.sampled
-        and messages.noisy
+        and direction.is_noisy
         and (estimate.sampled.terms.jumps or isinstance(old, Categorical))
     )
     rounding = before.rounding + (_JUMP_SLACK if jumps else 0.0)
     weight = estimate.plan.blocks[number].weight
     for rate in _shorter(first):
-        if (new := old.step(messages, rate)) is None:
+        if (new := direction.at(rate)) is None:
             continue
         proposal = estimate.replace({number: new})
         after = _score_if_valid(proposal, number)
@@ -131,7 +129,9 @@ def _guarded_step(
             kl = divergences(old, new)
             noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))
             gain /= 1.0 if isinstance(weight, torch.Tensor) else weight
-            return proposal, Move(rate, kl[1], _next_rate(new, rate, gain, noise, kl))
+            is_natural = direction.is_natural and new.steps_naturally
+            share = min(1.0, math.sqrt(kl[1]) / direction.length) if direction.length else rate
+            return proposal, Move(share, kl[1], _next_rate(is_natural, rate, gain, noise, kl))
     return estimate, Move(0.0, 0.0, first)
 
 
@@ -154,10 +154,12 @@ def sweep(
         if number in plan.tied_precisions:
             continue
         own = ceilings.get(number, ceiling)
+        # A rate for plain gradients means nothing to a block that takes natural ones.
+        given = fixed if plan.method.update != "gradient" or plan.by_gradient(number) else None
         if plan.is_conjugate(number):
-            estimate, moves[number] = _conjugate_step(estimate, number, fixed or own, measured)
+            estimate, moves[number] = _conjugate_step(estimate, number, given or own, measured)
         else:
             most = plan.outside[number].most_rate if number in plan.outside else 1.0
-            rate = fixed or min(own, most, rates.get(number, 1.0))
-            estimate, moves[number] = _guarded_step(estimate, number, rate, ascends=not fixed)
+            rate = given or min(own, most, rates.get(number, 1.0))
+            estimate, moves[number] = _guarded_step(estimate, number, rate, ascends=not given)
     return estimate, moves

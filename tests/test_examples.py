@@ -40,11 +40,33 @@ def test_the_readme_program(float32, capsys):
         ("gaussian_process", r"accuracy: ([\d.]+)%", 80, 100),
         ("time_series", r"two sds: ([\d.]+)%", 88, 100),
         ("hidden_markov", r"recovered: ([\d.]+)%", 93, 100),
+        ("language_model", r"of theta: ([\d.]+)", 0, 0.25),
+        ("hierarchical_logistic", r"two sds: ([\d.]+)%", 85, 100),
+        ("gamma_shape", r"Algorithm 1: ([\d.]+)", 2.7, 3.3),
+        ("gamma_factors", r"covariance: ([\d.]+)", 0, 0.25),
     ],
 )
 def test_examples_recover_the_truth(name, pattern, low, high, float32, monkeypatch, capsys):
     run_example(name, monkeypatch)
     assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
+
+
+@pytest.mark.parametrize(
+    "name, pattern, low, high, options",
+    [
+        ("correlated_topics", r"a correlation: ([\d.]+)", 0, 0.2, []),
+        ("robust_gp", r"square error: ([\d.]+)", 0, 0.12, []),
+        ("variable_selection", r"in a weight: ([\d.]+)", 0, 0.7, []),
+        ("gp_hyperparameters", r"noise sd: ([\d.]+)", 0.12, 0.3, []),
+        ("poisson_gamma", r"explained: ([\d.]+)%", 55, 100, ["--steps", 10]),
+    ],
+)
+def test_examples_with_a_plot(
+    name, pattern, low, high, options, float32, tmp_path, monkeypatch, capsys
+):
+    run_example(name, monkeypatch, "--plot", plot := tmp_path / "plot.png", *options)
+    assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
+    assert plot.read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("name, options", [("gp_boundary", []), ("gp_digits", ["--epochs", 3])])

@@ -82,6 +82,8 @@ def maximizers(
     """
     plan, space = estimate.plan, estimate.plan.trace.workspace
     parameters: dict[str, Parameter] = {name: plan.trace.parameters[name] for name in names}
+    # A parameter has no variance to draw from.
+    method = plan.method if plan.method.expands else Method(update=plan.method.update)
     try:
         trace = retrace(names)
         if trace.escape or trace.latents.keys() != {*plan.trace.latents, *map(latent_name, names)}:
@@ -91,15 +93,13 @@ def maximizers(
             Block((x,), {SIMPLEX: DIRICHLET, UNIT: BETA}.get(x.kind, POINT), "diagonal")
             for x in latents
         ]
-        extended = make_plan(trace, Options(method=plan.method), [*plan.blocks, *own])
+        extended = make_plan(trace, Options(method=method), [*plan.blocks, *own])
     except (ValueError, NotImplementedError):
         return None
     numbers = range(len(plan.blocks), len(extended.blocks))
     if not all(_is_conjugate(extended, number, in_priors) for number in numbers):
         return None
     values = [space.real(parameter.value) for parameter in parameters.values()]
-    if not plan.method.expands:  # a parameter has no variance to draw from
-        extended.method = Method()
     estimate, found = estimate_of(extended, [*estimate.factors, *map(_at_value, own, values)]), {}
     for number, (name, parameter), value in zip(numbers, parameters.items(), values, strict=True):
         best = _maximizer(estimate, number, value)

@@ -26,6 +26,9 @@ COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
 _RECENCY, _TRACKING_RATE, _TRACKED_PASSES = 3.0, 0.01, 2
+# The proximal test has the predictors' units, so rounding may keep it from passing. It is waived
+# once the natural gradient is this short.
+_UNTESTABLE = 1e-6
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
 
 
@@ -247,8 +250,7 @@ def advance(
     stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
     rates = {number: move.next_rate for number, move in moves.items()}
     converged = control.converged and not stalls
-    # The paper's test has the units of the predictors, so rounding may keep it from ever passing.
-    if converged and not noisy and norm > settings.tol**2:
+    if converged and not noisy and norm > _UNTESTABLE:
         tested = (number for number in moves if is_proximal(after, number))
         converged = sum(optimality_residual(after, number) for number in tested) <= settings.tol
     control = replace(control, steps=control.steps + 1, rates=rates, stalls=stalls)

@@ -8,7 +8,7 @@ from pyro.infer import Predictive
 
 from pyro_cvi import CVI, AutoNatural
 from pyro_cvi.planning.blocks import FACTORS
-from tests.guides import structured_model
+from tests.guides import heavy_and_point_model, structured_model
 from tests.helpers import assert_close, observe
 
 # Written by version 0.1.0 and never to be regenerated: every later version must open it.
@@ -106,6 +106,37 @@ def test_structured_models_of_every_version_open(version):
     # The first version held no hidden states for the HMM, so Pyro's draws give its loss.
     assert_close(cvi.evaluate_loss(), 185.22036, atol=0.15 if version == "0.1.0" else 1e-4)
     assert_close(cvi.fit().loss, 185.22036, atol=1e-4)
+
+
+def assert_at_the_modes(guide):
+    assert_close(guide.median()["share"], 0.25, atol=1e-3)
+    assert_close(guide.median()["shares"], torch.arange(1, 4) / 6, atol=1e-3)
+    assert_close(guide.median()["matrix"], 2 * (torch.eye(2) + 1), atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "covariance, upper", [("auto", [8.3300, 0.8984]), ("diagonal", [6.4708, -0.1452])]
+)
+def test_student_and_point_factors_open(covariance, upper):
+    """The quantiles are those that version 0.3.0 printed for the guide that it saved."""
+    pyro.get_param_store().load(FIRST_FORMAT.with_name(f"heavy_{covariance}_0.3.0.pt"))
+    guide = AutoNatural(heavy_and_point_model.model, families=heavy_and_point_model.FAMILIES)
+    guide()
+    assert_close(guide.quantiles([0.9])["tied"], [upper], atol=1e-4)
+    assert_at_the_modes(guide)
+
+
+def test_a_store_opens_and_fits_on_though_its_sites_now_get_other_factors():
+    pyro.get_param_store().load(FIRST_FORMAT.with_name("regrouped_0.2.0.pt"))
+    own = heavy_and_point_model.regrouped
+    guide = AutoNatural(own, families=heavy_and_point_model.POINTS)
+    guide()
+    assert_at_the_modes(guide)
+    saved = guide.median()["frequencies"]
+    assert_close(saved, torch.tensor([13, 22.7, 32.6]) / 68.3, atol=0.01)
+    assert CVI(own, guide).fit().converged
+    assert_close(guide.median()["frequencies"], saved, atol=0.01)
+    assert_at_the_modes(guide)
 
 
 def test_every_factor_is_in_some_saved_store():

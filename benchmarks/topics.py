@@ -4,6 +4,7 @@ import resource
 import statistics
 import sys
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,17 @@ def perplexity(topics: NDArray[np.float64], doc: Tokens, word: Tokens) -> float:
     return float(np.exp(-np.log((proportions[doc[~seen]] * topics.T[word[~seen]]).sum(1)).mean()))
 
 
-def fit_cvi(doc: Tokens, word: Tokens, seed: int) -> tuple[float, Any]:
+def fit_cvi(doc: Tokens, word: Tokens, seed: int, correlated: bool = False) -> tuple[float, Any]:
     import torch
 
-    from examples.topic_model import model
+    from examples import correlated_topics, topic_model
     from pyro_cvi import CVI, AutoNatural
 
     torch.manual_seed(seed)
     start = time.perf_counter()
-    guide = AutoNatural(model)
-    CVI(model, guide).fit(
+    model = (correlated_topics if correlated else topic_model).model
+    guide = AutoNatural(model, families=correlated_topics.ESTIMATED if correlated else None)
+    CVI(model, guide, expectation="laplace" if correlated else "auto").fit(
         torch.tensor(doc), torch.tensor(word), int(doc.max()) + 1, VOCABULARY, TOPICS
     )
     return time.perf_counter() - start, guide.marginal("phi").mean.double().numpy()
@@ -61,9 +63,9 @@ def run(contender: str, seed: int, held_out: int) -> dict[str, float]:
     )
     doc = np.random.default_rng(0).permutation(DOCUMENTS)[doc]
     train = doc >= held_out
-    seconds, topics = {"CVI": fit_cvi, "scikit-learn": fit_sklearn}[contender](
-        doc[train] - held_out, word[train], seed
-    )
+    correlated = partial(fit_cvi, correlated=True)
+    fits = {"CVI": fit_cvi, "correlated": correlated, "scikit-learn": fit_sklearn}
+    seconds, topics = fits[contender](doc[train] - held_out, word[train], seed)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     score = {"perplexity": perplexity(topics, doc[~train], word[~train])} if held_out else {}
     return {"seconds": seconds, "MB": megabytes, **score}

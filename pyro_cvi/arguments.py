@@ -11,6 +11,8 @@ from pyro_cvi.errors import OptionError
 from pyro_cvi.planning.blocks import STUDENT
 from pyro_cvi.planning.method import EXPECTATIONS, UPDATES, Method
 from pyro_cvi.planning.plan import Options
+from pyro_cvi.ranks.base import ALONE, Ranks
+from pyro_cvi.ranks.group import Group
 from pyro_cvi.updates.control import Settings, StepSize, checked_rate
 
 # By exact class, since TraceTailAdaptive_ELBO and others derive from these but are not the ELBO.
@@ -92,6 +94,22 @@ def check_guide(method: Method, options: Options | None) -> None:
                 f"families= gives site '{name}' a Student-t, which is no exponential family, so "
                 f"update={method.update!r} cannot move it. Use update='gradient'."
             )
+
+
+def checked_ranks(is_sharded: bool, process_group: Any, keyword: str) -> Ranks:
+    if not is_sharded and process_group is not None:
+        raise OptionError(f"process_group is of no use unless the data is sharded. Pass {keyword}.")
+    return Group(process_group) if is_sharded else ALONE
+
+
+def check_sharded_plate(plate: Any, is_natural: bool) -> None:
+    if plate is not None and not isinstance(plate, str):
+        raise OptionError(f"sharded_plate must be the name of a plate, but is {plate!r}.")
+    if plate is not None and not is_natural:
+        raise OptionError(
+            "sharded_plate needs an AutoNatural, since nothing says which parameters of another "
+            "guide belong to one rank's rows. Use AutoNatural(model)."
+        )
 
 
 def check_count(name: str, value: Any) -> None:

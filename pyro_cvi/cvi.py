@@ -42,6 +42,9 @@ class CVI:
         fraction of q's own, is smaller than this.
     :param progress: Whether ``fit`` shows a progress bar; ``None`` shows it on a terminal or in
         a notebook.
+    :param sharded_plate: The name of the plate of which each ``torch.distributed`` rank passes
+        its own rows. All ranks then make the same calls, and get the posterior of all the rows.
+    :param process_group: Those ranks; by default, all.
     """
 
     def __init__(
@@ -58,6 +61,8 @@ class CVI:
         max_steps: int | None = None,
         tol: float = 1e-3,
         progress: bool | None = None,
+        sharded_plate: str | None = None,
+        process_group: Any = None,
     ) -> None:
         num_particles, self._max_plate_nesting = arguments.elbo_settings(loss)
         arguments.check_optim(optim)
@@ -69,7 +74,11 @@ class CVI:
         arguments.check_guide(
             method, guide._knowledge.options if isinstance(guide, AutoNatural) else None
         )
-        self.model, self.guide, self.optim, self._progress = model, guide, optim, progress
+        arguments.check_sharded_plate(sharded_plate, isinstance(guide, AutoNatural))
+        self._sharded_plate = sharded_plate
+        self._ranks = arguments.checked_ranks(bool(sharded_plate), process_group, "sharded_plate=")
+        self.model, self.guide, self.optim = model, guide, optim
+        self._progress = False if self._ranks.own else progress
         self._has_invalid_rows = False
         self._driver = (
             NaturalDriver(guide, settings)
@@ -100,22 +109,27 @@ class CVI:
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
-        return Program(self.model, args, kwargs, plates, self._max_plate_nesting)
+        shards: Any = {"ranks": self._ranks, "sharded_plate": self._sharded_plate}
+        return Program(self.model, args, kwargs, plates, self._max_plate_nesting, **shards)
 
     def _run(
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Result:
         """Where torch's validation objects only to masked rows, do without it."""
         program = self._program(args, kwargs)
-        lenient = replace(program, checks_unmasked=True)
+        lenient, ranks = replace(program, checks_unmasked=True), self._ranks
         if not self._has_invalid_rows:
             try:
-                return method(program)
+                with ranks.together():
+                    return method(program)
             except ValueError as error:
-                if not is_from_validation(error) or not self._is_valid_where_unmasked(lenient):
+                with ranks.together():
+                    is_suspect = ranks.any(is_from_validation(error))
+                    is_valid = is_suspect and ranks.all(self._is_valid_where_unmasked(lenient))
+                if not is_valid:
                     raise
         self._has_invalid_rows = True
-        with without_validation():
+        with without_validation(), ranks.together():
             return method(lenient)
 
     def _is_valid_where_unmasked(self, program: Program) -> bool:

@@ -17,6 +17,7 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import INDUCING
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Plan
+from pyro_cvi.ranks.aligning import align_in_place
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace
@@ -154,6 +155,8 @@ class Engine:
     def plan(self, program: Program, as_held: bool = False, varies: bool = False) -> Plan:
         state = self.state()
         trace = state.trace(program)
+        if align_in_place(program.ranks, {name: x.leaf for name, x in trace.parameters.items()}):
+            trace = state.trace(program)
         trace.random |= varies
         return state.plan(trace, self.settings.method, as_held)
 
@@ -164,6 +167,12 @@ class Engine:
     @torch.no_grad()
     def loss(self, estimate: Estimate) -> float:
         return finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
+
+    @torch.no_grad()
+    def _own_loss(self, estimate: Estimate) -> float:
+        """This rank's share."""
+        estimate, loss = finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))
+        return loss if estimate.plan.ranks.count == 1 else estimate.own_loss()
 
     def _learner(self, program: Program, optim: Any, follows: bool) -> Learner:
         state = self.state()
@@ -183,7 +192,8 @@ class Engine:
             return estimate, math.nan
         self.restart()
         try:
-            return opening, math.nan if opening is estimate else estimate.redrawn().loss()
+            with estimate.plan.ranks.together():
+                return opening, math.nan if opening is estimate else estimate.redrawn().loss()
         except (ValueError, torch.linalg.LinAlgError):
             return opening, math.nan
 
@@ -213,18 +223,19 @@ class Engine:
         passes, weights = last.batches.exact_pass() if last.batches else (Passes(), [])
         coverage, least = Coverage(), len(weights) or RUNS_FOR_LOSS
         losses: list[float] = []
-        while len(losses) < least or not coverage.is_done:
+        while last.ranks.any(is_counted := len(losses) < least or not coverage.is_done):
             batches = Batches(passes)
             estimate = self.estimate(replace(last, batches=batches), varies=True)
             with torch.no_grad():
                 pairs = self.control.pairs(estimate, self.settings)[0]
                 estimate = settle_locals(estimate.redrawn(pairs), pairs, self.settings.tol)
-            losses.append(self.loss(estimate))
+            loss = self._own_loss(estimate)
+            losses += [loss] if is_counted else []  # else this rank only keeps the others company
             self.state().keep(estimate)
             coverage.add(estimate.plan.trace.rows, estimate.plan.trace.plate_sizes)
             passes, least = batches.passes, len(weights) if estimate.plan.trace.rows else least
         weights = weights if len(weights) == len(losses) else [1.0] * len(losses)
-        return math.fsum(map(operator.mul, weights, losses)) / math.fsum(weights)
+        return last.ranks.total(math.fsum(map(operator.mul, weights, losses)) / math.fsum(weights))
 
     def _is_reproduced(self, estimate: Estimate) -> bool:
         """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
@@ -233,7 +244,7 @@ class Engine:
             loss = estimate.loss()
         estimate.release()
         plan = self.plan(estimate.plan.trace.program)
-        if _layout(plan) != _layout(estimate.plan):
+        if plan.ranks.any(_layout(plan) != _layout(estimate.plan)):
             return False
         with torch.no_grad():
             again = estimate.under(plan).loss()

@@ -29,6 +29,10 @@ class NotReadyError(CVIError, RuntimeError):
     """The guide has not seen the model's arguments yet."""
 
 
+class RankError(CVIError, RuntimeError):
+    """Another process of a sharded fit has failed, died or gone another way."""
+
+
 class UnknownSiteError(CVIError, KeyError):
     """No site has the name asked for."""
 

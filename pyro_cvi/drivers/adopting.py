@@ -123,7 +123,7 @@ class AdoptingDriver:
     ) -> None:
         """A step on SVI's gradient, under our schedule for noise."""
         engine, tolerance = self.engine, COSTLY_SLACK * self.engine.settings.tol
-        schedule = engine.control.schedule.observe((), (), loss, {}, (0, 0), tolerance)
+        schedule = engine.control.schedule.observe((), None, loss, {}, (0, 0), tolerance)
         control = replace(engine.control, schedule=schedule, converged=schedule.error < tolerance)
         if leaves:
             parameters = Parameters(leaves, Workspace(next(iter(leaves.values())).device))

@@ -7,6 +7,7 @@ import torch
 from pyro.infer import Trace_ELBO
 
 from pyro_cvi.engine import Engine, FitResult
+from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.guides.auto_natural import AutoNatural
 from pyro_cvi.report import Report, explain
 from pyro_cvi.tracing.program import Program
@@ -33,8 +34,14 @@ class NaturalDriver:
 
     def evaluate_loss(self, program: Program) -> float:
         engine, state = self.engine, self.guide._state
-        if state.can_express(plan := engine.plan(engine.next_batch(program), as_held=True)):
+        plan = engine.plan(engine.next_batch(program), as_held=True)
+        if program.ranks.all(state.can_express(plan)):
             return engine.loss(state.estimate(plan))
+        if program.ranks.count > 1:
+            raise UnsupportedError(
+                "The guide was fitted with a structure that these shards do not give, so its loss "
+                "cannot be summed over ranks. Take a step first, or evaluate it in one process."
+            )
         # The guide was fitted to arguments, or by a version, that gave it another structure.
         elbo = Trace_ELBO(num_particles=max(_FALLBACK_PARTICLES, engine.settings.num_particles))
         with torch.no_grad():

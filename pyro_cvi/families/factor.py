@@ -8,8 +8,9 @@ is -E[∇²f]. They hold what the gradient in mean parameters does, without the 
 would cancel when the mean is many standard deviations from zero.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -18,6 +19,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.design import CurvedDesign, Design
+from pyro_cvi.ranks.base import ALONE, Ranks
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Messages:
     natural: Tensor | None = None  # from quadrature and draws, to any family but the Gaussian
     noisy: bool = False
     disposable: bool = False  # a step that cannot fail may use up their memory
+    # The rows are one rank's. Whatever is assembled from them must be summed over these.
+    ranks: Ranks = ALONE
 
     def add(self, design: Design, gradient: Tensor, curvature: Tensor | None = None) -> None:
         if curvature is None:
@@ -64,6 +68,16 @@ class Messages:
         natural = None if self.natural is None else self.natural / weight
         return Messages(self.linear / weight, rows, sampled, natural, self.noisy)
 
+    def over(self, ranks: Ranks) -> "Messages":
+        """From the shards of all ranks."""
+        sampled = self.sampled and SampledMessage(
+            ranks.sum(self.sampled.gradient), ranks.sum(self.sampled.curvature)
+        )
+        natural = None if self.natural is None else ranks.sum(self.natural)
+        return Messages(
+            ranks.sum(self.linear), self.rows, sampled, natural, self.noisy, ranks=ranks
+        )
+
     @property
     def curved(self) -> list[tuple[CurvedDesign, Tensor]]:
         return [(design, curvature) for design, _, curvature in self.rows]
@@ -71,7 +85,13 @@ class Messages:
     @cached_property
     def gradient(self) -> Tensor:
         start = self.linear + self.sampled.gradient if self.sampled else self.linear
-        return sum((design.transpose(gradient) for design, gradient, _ in self.rows), start)
+        shares = (design.transpose(gradient) for design, gradient, _ in self.rows)
+        return self._total(shares, start)
+
+    def _total(self, shares: Iterable[Tensor], start: Tensor) -> Tensor:
+        if self.ranks is ALONE:
+            return sum(shares, start)
+        return start + self.ranks.sum(sum(shares, torch.zeros_like(start)))
 
     @cached_property
     def curvature(self) -> Tensor:
@@ -79,6 +99,7 @@ class Messages:
         total = self.linear.new_zeros(len(self.linear), len(self.linear))
         for design, weights in self.curved:
             design.add_gram(weights, total)
+        total = self.ranks.sum(total)
         if self.sampled:
             sampled = self.sampled.curvature
             (total if sampled.dim() == 2 else total.diagonal()).add_(sampled)
@@ -88,13 +109,13 @@ class Messages:
     def curvature_diagonal(self) -> Tensor:
         sampled = self.sampled.curvature if self.sampled else torch.zeros_like(self.linear)
         shares = (design.gram_diagonal(weights) for design, weights in self.curved)
-        return sum(shares, sampled.diagonal() if sampled.dim() == 2 else sampled)
+        return self._total(shares, sampled.diagonal() if sampled.dim() == 2 else sampled)
 
     def is_finite(self) -> bool:
         tensors = [self.gradient, *(weights for _, weights in self.curved)]
         tensors += [self.sampled.curvature] if self.sampled else []
         tensors += [] if self.natural is None else [self.natural]
-        return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())
+        return self.ranks.all(math.isfinite(torch.stack([x.sum() for x in tensors]).sum()))
 
 
 def cautiously(precision: Tensor, change: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class BlockGaussian(Gaussian):
             for row, column, values in design.gram_entries(weights):
                 positions, together = self._positions(row, column)
                 total.index_add_(0, positions.reshape(-1), (values * together).reshape(-1))
-        return total.reshape(self.tril.shape)
+        return messages.ranks.sum(total).reshape(self.tril.shape)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
         precision = self.curvatures(messages)

@@ -163,6 +163,7 @@ class BorderedGaussian(Gaussian):
         for design, weights in messages.curved:
             for row, column, values in design.gram_entries(weights):
                 table.index_add_(0, order.positions(row, column).reshape(-1), values.reshape(-1))
+        table = messages.ranks.sum(table)
         table[-1] = 0  # the planner has shown the other entries to be zero
         order.blocks(table).diagonal.diagonal(0, -1, -2).masked_fill_(order.members < 0, 1.0)
         result = self._factored(self.mean, order, table.lerp_(self.table, 1 - rate))

@@ -70,7 +70,8 @@ class DiagonalGaussian(WhitenedGaussian):
         if not (precision > 0).all():
             return None
         coupled = [(design, weights) for design, weights in messages.curved if not design.selects]
-        if not coupled and not (messages.sampled and messages.sampled.curvature.dim() == 2):
+        is_full = messages.sampled and messages.sampled.curvature.dim() == 2
+        if not messages.ranks.any(bool(coupled)) and not is_full:
             return DiagonalGaussian(self.mean + rate * messages.gradient / precision, precision)
         scale = precision.rsqrt()
         if (move := self._precondition(messages, coupled, rate, scale)) is None:
@@ -92,12 +93,13 @@ class DiagonalGaussian(WhitenedGaussian):
             matrix = rate * scale.unsqueeze(-1) * messages.curvature * scale
             tril = cholesky(matrix.fill_diagonal_(1.0))
             return None if tril is None else torch.cholesky_solve(gradient[:, None], tril)[:, 0]
-        own = sum(design.gram_diagonal(weights) for design, weights in coupled)
+        zeros = torch.zeros_like(scale)
+        own = sum((design.gram_diagonal(weights) for design, weights in coupled), zeros)
 
         def multiply(vector: Tensor) -> Tensor:
             move = scale * vector
-            full = sum(design.gram_times(weights, move) for design, weights in coupled)
-            return vector + rate * scale * (full - own * move)
+            full = sum((design.gram_times(weights, move) for design, weights in coupled), zeros)
+            return vector + rate * scale * messages.ranks.sum(full - own * move)
 
         return conjugate_gradients(multiply, gradient)
 

@@ -65,7 +65,9 @@ def _pulls(own: Interpolation, q: StackedGaussian, received: Received) -> list[T
             anchor_cross = inverse.mT @ matrix.mT @ inverse
     lower = on_root.tril()
     square = inverse.mT @ (lower + lower.tril(-1).mT) @ inverse / 2
-    return [slope, bend / -2, cross, square, anchor_mean, anchor_cross]
+    # These come from the rows of all ranks, whose gradients will be added up.
+    shared = (x if x is None else x / own.ranks.count for x in (square, anchor_mean, anchor_cross))
+    return [slope, bend / -2, cross, *shared]
 
 
 def dual_bound(own: Interpolation, q: StackedGaussian, received: Received) -> Tensor:

@@ -88,7 +88,7 @@ class InducedGaussian(DiagonalGaussian):
     def narrowed(self, sd: float) -> "InducedGaussian":
         """With q(v) shrunk until it gives no value more than this standard deviation."""
         widest = (self._latent_variance - self.interpolation.residual).max().sqrt()
-        tril = self.inducing.tril * (widest / sd).clamp(min=1)
+        tril = self.inducing.tril * max(self.interpolation.ranks.max(float(widest)) / sd, 1)
         return self.holding(StackedGaussian(self.inducing.mean, tril))
 
     def through(self, interpolation: Interpolation) -> "InducedGaussian":
@@ -119,15 +119,15 @@ class InducedGaussian(DiagonalGaussian):
             own = self.interpolation
             slope = own.unmixed(messages.gradient)
             bend = own.unmixed(messages.curvature_diagonal, True)
-            gram = symmetric_product(own.matrix * bend.unsqueeze(-2), own.matrix)
-            gradient = own.transpose(slope) - self.inducing.means
+            gram = own.ranks.sum(symmetric_product(own.matrix * bend.unsqueeze(-2), own.matrix))
+            gradient = own.ranks.sum(own.transpose(slope)) - self.inducing.means
             self._last = messages, Received(slope, bend, gradient, _plus_identity(gram, 1))
         return self._last[1]
 
     def _coupling(self, messages: Messages, rate: float) -> Callable[[Tensor], Tensor] | None:
         """β times the curvature in the mean that the precisions leave out, if there is any."""
         own, received = self.interpolation, self._received(messages)
-        if not own.mixes and all(design.selects for design, _ in messages.curved):
+        if own.ranks.all(not own.mixes and all(design.selects for design, _ in messages.curved)):
             return None
 
         def multiply(vectors: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class InducedGaussian(DiagonalGaussian):
             values = own.mixed(latent)
             start = messages.sampled.curvature * values if messages.sampled else 0 * values
             bent = sum((design.gram_times(x, values) for design, x in messages.curved), start)
-            return rate * own.transpose(own.unmixed(bent) - received.bend * latent)
+            return rate * own.ranks.sum(own.transpose(own.unmixed(bent) - received.bend * latent))
 
         return multiply
 

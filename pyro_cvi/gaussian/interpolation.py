@@ -14,6 +14,7 @@ from torch import Tensor
 from pyro_cvi.design import SparseDesign
 from pyro_cvi.gaussian.products import lower_times
 from pyro_cvi.gaussian.stacked import times
+from pyro_cvi.ranks.base import ALONE, Ranks
 
 
 class Transfer(NamedTuple):
@@ -48,6 +49,7 @@ class Interpolation:
     jitter: float = 0.0  # on the variance of f
     axes: Tensor | None = None  # (G, M, M), a B for which the elements of B v are independent in q
     frame: Any = None  # what it takes to find the transfer from here to other parameters
+    ranks: Ranks = ALONE  # each with inputs of its own
 
     def _constant(self, block: Tensor) -> Tensor:
         return block.detach().to(self.inverse_root)

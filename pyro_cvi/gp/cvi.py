@@ -67,6 +67,9 @@ class CVI:
     :param tol: When ``fit`` stops, as for :class:`pyro_cvi.CVI`.
     :param progress: Whether ``fit`` shows a progress bar; ``None`` shows it on a terminal or in
         a notebook.
+    :param sharded: Whether each ``torch.distributed`` rank passes its own rows. ``num_data`` then
+        counts those of all ranks, and so does every loss and gradient.
+    :param process_group: Those ranks; by default, all.
     """
 
     def __init__(
@@ -78,11 +81,15 @@ class CVI:
         max_steps: int | None = None,
         tol: float = 1e-3,
         progress: bool | None = None,
+        sharded: bool = False,
+        process_group: Any = None,
     ) -> None:
         known_class(mll, "objective", [VariationalELBO])
         settings = arguments.checked_settings(step_size, tol, max_steps)
-        self.mll, self.model, self._progress = mll, mll.model if model is None else model, progress
-        self._state = ObjectiveState(mll, self.model)
+        self._ranks = arguments.checked_ranks(sharded, process_group, "sharded=True")
+        self.mll, self.model = mll, mll.model if model is None else model
+        self._progress = False if self._ranks.own else progress
+        self._state = ObjectiveState(mll, self.model, self._ranks)
         self._engine = ObjectiveEngine(self._state, settings)
         for optimizer in optimizers:
             if not isinstance(optimizer, torch.optim.Optimizer):
@@ -104,7 +111,8 @@ class CVI:
         """
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
         last = self._state.gp.kept if self._state.gp.unchanged() else None
-        loss = self._engine.differentiable_step(program) / self.mll.num_data
+        with self._ranks.together():
+            loss = self._engine.differentiable_step(program) / self.mll.num_data
         if last and not self._is_watching and self._state.gp.has_moved(last):
             self._is_watching = True
             warnings.warn(_UNWATCHED, stacklevel=3)
@@ -130,7 +138,11 @@ class CVI:
         try:
             self._state.learns = True
             engine.use(x if y is None else None)
-            with _training(self.model, *self.mll.children()), progress_bar(self._progress) as show:
+            with (
+                self._ranks.together(),
+                _training(self.model, *self.mll.children()),
+                progress_bar(self._progress) as show,
+            ):
                 result = engine.fit(program, None, lambda loss: show(loss / count))
         except BaseException:
             with contextlib.suppress(ValueError):
@@ -149,14 +161,17 @@ class CVI:
     ) -> float:
         """The loss of the model as it stands. Nothing changes."""
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
-        return self._engine.loss(self._engine.estimate(program)) / self.mll.num_data
+        with self._ranks.together():
+            return self._engine.loss(self._engine.estimate(program)) / self.mll.num_data
 
     @torch.no_grad()
     def explain(
         self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any
     ) -> Report:
         """How the likelihood is handled. Its site is ``"y"``, and the GP's values are ``"f"``."""
-        return explain(self._engine.plan(self._program((x, y), kwargs, likelihood_kwargs, False)))
+        program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
+        with self._ranks.together():
+            return explain(self._engine.plan(program))
 
     def _program(
         self,
@@ -169,4 +184,4 @@ class CVI:
             raise OptionError(f"The objective's beta must be positive, but is {self.mll.beta!r}.")
         self._state.likelihood_kwargs, self._state.follows = likelihood_kwargs or {}, follows
         self._state.gp.repairs = follows
-        return Program(self.model, args, kwargs)
+        return Program(self.model, args, kwargs, ranks=self._ranks)

@@ -12,8 +12,10 @@ from pyro_cvi.engine import Engine
 from pyro_cvi.errors import NumericalError, OptionError
 from pyro_cvi.gp.frames import same
 from pyro_cvi.gp.state import ObjectiveState, objective_of
+from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.plan import Plan
+from pyro_cvi.ranks.base import ALONE
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.updates.control import Settings
 
@@ -45,9 +47,13 @@ class ObjectiveEngine(Engine):
     def differentiable_step(self, program: Program) -> Tensor:
         """The loss before the step, with the gradient of the dual bound in all else."""
         before, is_first = self.estimate(program), not self.control.steps
-        trace, marginals = before.plan.trace, objective_of(before.plan).marginals
+        trace, marginals, ranks = (
+            before.plan.trace,
+            objective_of(before.plan).marginals,
+            program.ranks,
+        )
         # A num_data beyond the number of rows need not mean that the rows change.
-        minibatch = trace.random or (trace.scaled and not self._repeats(*program.args))
+        minibatch = trace.random or (trace.scaled and not ranks.all(self._repeats(*program.args)))
         with torch.no_grad():
             if minibatch or before.sampled or not math.isclose(before.loss(), self._last_loss):
                 self.control = self.control.forgetting_iterates()
@@ -63,7 +69,7 @@ class ObjectiveEngine(Engine):
             seen = after if is_first or not minibatch else before
             if seen.sampled:
                 seen = Estimate(seen.plan, seen.factors, after.sampled, after.noise)
-            elbo = seen.differentiable_elbo()
+            elbo = seen.differentiable_elbo() if ranks is ALONE else self._summed_elbo(seen)
             if not elbo.isfinite():
                 raise NumericalError("The gradient for the model's parameters is not finite.")
             value = value + (elbo.detach() - elbo).to(value)
@@ -71,6 +77,15 @@ class ObjectiveEngine(Engine):
             self._last_loss = math.nan if minibatch or after.sampled else after.loss()
         self.own.keep(after)
         return value
+
+    def _summed_elbo(self, estimate: Estimate) -> Tensor:
+        """A function of the parameters whose gradient is that of all ranks together."""
+        trace = replace(estimate.plan.trace, parameters=self.own.parameters())
+        if not trace.parameters:
+            return trace.workspace.zeros()
+        parameters = Parameters.of(trace)
+        shares = parameters.split(parameters.gradient(estimate))
+        return torch.stack([(x * shares[n]).sum() for n, x in parameters.tensors.items()]).sum()
 
     def _repeats(self, *batch: Any) -> bool:
         last, self._last_batch = (
@@ -106,9 +121,9 @@ class ObjectiveEngine(Engine):
             return super()._last_pass(last)
         total = rows = 0.0
         for batch in self._one_pass():
-            estimate = self.estimate(replace(last, args=batch))
+            estimate = self.estimate(replace(last, args=batch, ranks=ALONE))
             if not rows:
                 self.own.keep(estimate)
             count = objective_of(estimate.plan).marginals.batch_shape[-1]
             total, rows = total + count * self.loss(estimate), rows + count
-        return total / rows
+        return last.ranks.total(total) / last.ranks.total(rows)

@@ -20,6 +20,7 @@ from pyro_cvi.gp.outputs import MULTITASK, outputs_of
 from pyro_cvi.gp.prior import Prior, refuse_latents
 from pyro_cvi.gp.stored import Stored
 from pyro_cvi.gp.strides import Strides
+from pyro_cvi.ranks.base import ALONE, Ranks
 from pyro_cvi.tracing.parameters import Parameter
 
 _PLAIN = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
@@ -34,8 +35,8 @@ class _Kept:
 
 
 class SparseGP:
-    def __init__(self, gp: Any) -> None:
-        self.gp, self.outer = gp, gp.variational_strategy
+    def __init__(self, gp: Any, ranks: Ranks = ALONE) -> None:
+        self.gp, self.outer, self.ranks = gp, gp.variational_strategy, ranks
         kind = known_class(self.outer, "variational strategy", (*_PLAIN, *MULTITASK))
         self.strategy = self.outer.base_variational_strategy if kind in MULTITASK else self.outer
         kind = known_class(self.strategy, "base variational strategy", _PLAIN)
@@ -83,7 +84,7 @@ class Marginals(Held):
     def __init__(
         self, owner: SparseGP, x: Tensor, kwargs: Mapping[str, Any], anchors: bool = True
     ) -> None:
-        self._owner, self._rows, kwargs = owner, x.shape[-2], dict(kwargs)
+        self._owner, self.rows, kwargs = owner, x.shape[-2], dict(kwargs)
         tasks = kwargs.pop("task_indices", None) if owner.outer is not owner.strategy else None
         kwargs.pop("diag", None)
         refuse_latents((x, tasks, kwargs))
@@ -105,7 +106,7 @@ class Marginals(Held):
         latent = frame.mean.new_empty(*prior.batch_shape, x.shape[-2])
         outputs = outputs_of(owner.outer, latent, tasks)
         self._interpolation = Interpolation(
-            blocks, frame.inverse_root, outputs.mixing, outputs.jitter, axes, frame
+            blocks, frame.inverse_root, outputs.mixing, outputs.jitter, axes, frame, owner.ranks
         )
         self._stored_as = None if owner.is_whitened else Transfer(frame.root, frame.mean)
         self.like = owner.stored.tensors[0].new_zeros(outputs.shape)
@@ -144,7 +145,7 @@ class Marginals(Held):
         if (last := owner.unchanged()) and (follows or last.interpolation.frame.equals(own.frame)):
             factor = self.carried(last)
             assert owner.kept is not None
-            factor.share = min(1.0, self._rows / owner.kept.rows) if is_batch else 1.0
+            factor.share = min(1.0, self.rows / owner.kept.rows) if is_batch else 1.0
             return factor
         if not owner.strategy.variational_params_initialized:
             return self._at_prior()
@@ -173,7 +174,7 @@ class Marginals(Held):
             owner.strategy.variational_params_initialized.fill_(1)
             if raises:
                 owner.strategy.jitter_val = jitter
-            owner.kept = _Kept(factor, values, rows or self._rows, self._least_call)
+            owner.kept = _Kept(factor, values, rows or self.rows, self._least_call)
             owner.forget_caches()
 
         return write

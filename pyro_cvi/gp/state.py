@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_cvi.adoption.opening import opened
-from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.errors import OptionError, UnsupportedError
 from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.gp.likelihoods import OwnExpectation, averages_forward, observed
 from pyro_cvi.gp.sparse import Marginals, SparseGP
@@ -22,6 +22,8 @@ from pyro_cvi.planning.blocks import GAUSSIAN, INDUCING
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
 from pyro_cvi.planning.planner import make_plan
+from pyro_cvi.ranks.aligning import align_in_place
+from pyro_cvi.ranks.base import ALONE, Ranks
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.parameters import Parameter
 from pyro_cvi.tracing.program import Program
@@ -39,10 +41,11 @@ class _Objective:
     mll: Any
     marginals: Marginals
     likelihood_kwargs: Mapping[str, Any]
+    rows: int  # in the batches of all ranks
 
     @property
     def scale(self) -> float:
-        return self.mll.num_data / self.marginals.batch_shape[-1]
+        return self.mll.num_data / self.rows
 
     def _others(self) -> Tensor:
         """GPyTorch counts them once for each model of a batch."""
@@ -76,23 +79,48 @@ def objective_of(plan: Plan) -> _Objective:
 class ObjectiveState:
     """A program's arguments are the inputs and the targets, and its keywords the model's."""
 
-    def __init__(self, mll: Any, model: Any) -> None:
-        self.mll, self.model, self.gp = mll, model, SparseGP(mll.model)
+    def __init__(self, mll: Any, model: Any, ranks: Ranks) -> None:
+        self.mll, self.model, self.gp = mll, model, SparseGP(mll.model, ranks)
         self.likelihood_kwargs: Mapping[str, Any] = {}
         self.learns = False  # whether the engine is to step the other parameters too
         self.follows, self._has_opened = True, False
 
-    def _parameters(self) -> dict[str, Parameter]:
-        held = set(map(id, self.gp.stored.tensors))
-        named = [*self.mll.named_parameters(), *self.model.named_parameters("outer")]
+    def _named_parameters(self) -> list[tuple[str, Tensor]]:
+        return [*self.mll.named_parameters(), *self.model.named_parameters("outer")]
+
+    def _align(self, program: Program) -> None:
+        if any(isinstance(x, Tensor) and x.requires_grad for x in program.args):
+            raise UnsupportedError(
+                "The inputs require a gradient, which cannot be summed over ranks. Put whatever "
+                "computes them into a module around the GP, and pass that as model=."
+            )
+        if len(set(program.ranks.gathered(self.mll.num_data)[0])) > 1:
+            raise OptionError("num_data differs between the ranks. Give each the rows of all.")
+        started = {
+            "variational_params_initialized": self.gp.strategy.variational_params_initialized
+        }
+        align_in_place(program.ranks, dict(self._named_parameters()) | started)
+
+    def parameters(self) -> dict[str, Parameter]:
+        held, named = set(map(id, self.gp.stored.tensors)), self._named_parameters()
         learnable = ((name, x) for name, x in named if x.requires_grad and id(x) not in held)
         return {name: Parameter(leaf, leaf.detach(), None) for name, leaf in learnable}
 
     def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+        if program.ranks is not ALONE:
+            self._align(program)
         before = random_state()
         with torch.set_grad_enabled(self.learns or torch.is_grad_enabled()):
             marginals = self.gp.at(lambda: self.model(program.args[0], **program.kwargs))
-        objective = _Objective(self.mll, marginals, self.likelihood_kwargs)
+        marginals.rows, rows = (
+            int(sum(x)) for x in program.ranks.gathered(marginals.rows, marginals.batch_shape[-1])
+        )
+        if program.ranks.count > 1 and rows > self.mll.num_data:
+            raise OptionError(
+                f"The ranks have {rows} rows in their batches, but num_data is only "
+                f"{self.mll.num_data}. It must count the rows of all ranks."
+            )
+        objective = _Objective(self.mll, marginals, self.likelihood_kwargs, rows)
         with poutine.block():
             trace = trace_model(replace(program, model=objective), Latent.origin, (), False)
         for name in trace.latents.keys() - {LATENT}:
@@ -100,7 +128,8 @@ class ObjectiveState:
                 f"The likelihood samples the latent '{name}', for which there is no guide here. "
                 "Use a gpytorch.models.PyroGP with pyro_cvi.CVI."
             )
-        trace.parameters = self._parameters() if self.learns else {}
+        trace.parameters = self.parameters() if self.learns else {}
+        trace.sharded_sites = {LATENT, TARGETS}
         trace.strides = marginals.strides(trace.parameters)
         trace.random, trace.scale = has_drawn(before), objective.scale
         trace.workspace = Workspace(marginals.like.device)

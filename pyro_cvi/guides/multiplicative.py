@@ -48,6 +48,7 @@ def warm_up(estimate: Estimate, new: Collection[int]) -> Estimate:
         not plain
         or size <= MAX_SAMPLED_DENSE
         or plan.trace.escape
+        or plan.ranks.count > 1
         or any(b.has_random_scale for b in plan.opaque)
     ):
         return estimate

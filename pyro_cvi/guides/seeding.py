@@ -20,6 +20,7 @@ from pyro_cvi.families.factor import Factor
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
+from pyro_cvi.ranks.base import ALONE, Ranks
 from pyro_cvi.updates.mirror import sweep
 
 # Of the distance, in each candidate's choice of seeds. High ones find every cluster, and outliers.
@@ -29,10 +30,6 @@ _TRIAL_SWEEPS = 10
 # From nearly equal components, the directions that the data supports grow first. A wide start
 # finds worse optima, and momentum makes up for the slow growth of a narrow one.
 _EM_SWEEPS, _EM_SPREAD, _EM_MOMENTUM = 30, 0.1, 0.95
-
-
-def _spread(factor: Dirichlet) -> Dirichlet:
-    return type(factor)(factor.eta * (_EM_SPREAD * torch.randn_like(factor.eta)).exp())
 
 
 def _ahead(now: Any, last: Any) -> Factor:
@@ -58,6 +55,18 @@ class _Mixture:
         block = self.start.plan.blocks[number]
         return block.latents[0].states, block.free_size
 
+    def ranks_of(self, number: int) -> Ranks:
+        """Those over which the block's rows are spread."""
+        return self.start.plan.ranks if self.start.plan.blocks[number].is_sharded else ALONE
+
+    def shared(self, number: int, noise: Tensor) -> Tensor:
+        plan = self.start.plan
+        return noise if plan.blocks[number].is_sharded else plan.ranks.first(noise)
+
+    def spread(self, number: int, factor: Dirichlet) -> Dirichlet:
+        noise = self.shared(number, torch.randn_like(factor.eta))
+        return type(factor)(factor.eta * (_EM_SPREAD * noise).exp())
+
     def fitted(self, estimate: Estimate) -> Estimate:
         return sweep(estimate, self.components, measured=False)[0]
 
@@ -77,15 +86,18 @@ class _Mixture:
         for number in self.assignments:
             states, units = self.shape(number)
             before, weights = estimate, self.start.plan.trace.workspace.zeros(states, units)
-            chances = torch.ones_like(weights[0])
+            chances, ranks = torch.ones_like(weights[0]), self.ranks_of(number)
             for state in range(states):
-                weights[state, (chances / torch.empty_like(chances).exponential_()).argmax()] = (
-                    units / states
-                )
+                waits = self.shared(number, torch.empty_like(chances).exponential_())
+                key, row = (chances / waits).max(0)
+                (keys,) = ranks.gathered(float(key))
+                if ranks.own == max(range(ranks.count), key=keys.__getitem__):
+                    weights[state, row] = self.start.plan.free_size(number) / states
                 estimate = self.fitted(before.replace({number: self.assigned(number, weights)}))
                 best = self.fits(estimate, number)[: state + 1].amax(0)
-                deficit = best.max() - best
-                chances = (deficit / deficit.max()).nan_to_num(1.0) ** power + 1e-12
+                deficit = ranks.max(float(best.max())) - best
+                deficit = deficit / ranks.max(float(deficit.max()))
+                chances = deficit.nan_to_num(1.0) ** power + 1e-12
         return self.fitted(self.reassigned(estimate))
 
     def by_em(self) -> Estimate:
@@ -95,7 +107,9 @@ class _Mixture:
         """
         estimate = self.fitted(self.start)
         own: dict[int, Any] = {number: estimate.factors[number] for number in self.components}
-        last = own = {n: _spread(x) if isinstance(x, Dirichlet) else x for n, x in own.items()}
+        last = own = {
+            n: self.spread(n, x) if isinstance(x, Dirichlet) else x for n, x in own.items()
+        }
         for _ in range(_EM_SWEEPS):
             estimate = estimate.replace({n: _ahead(x, last[n]) for n, x in own.items()})
             estimate = self.fitted(self.reassigned(estimate))
@@ -105,16 +119,18 @@ class _Mixture:
     def tried(self, make: Callable[[], Estimate], sweeps: int) -> tuple[float, Estimate]:
         """A start, after enough steps to judge it by its loss."""
         try:
-            estimate = make()
-            for _ in range(sweeps):
-                estimate = self.fitted(sweep(estimate, self.assignments, measured=False)[0])
-            loss = estimate.loss()
+            with self.start.plan.ranks.together():
+                estimate = make()
+                for _ in range(sweeps):
+                    estimate = self.fitted(sweep(estimate, self.assignments, measured=False)[0])
+                loss = estimate.loss()
         except NumericalError:
             return math.inf, self.start  # the first step says what is wrong
         return loss if math.isfinite(loss) else math.inf, estimate
 
     def candidates(self, counts_only: bool) -> Iterator[Callable[[], Estimate]]:
-        rows = sum(len(bound.weight) for bound in self.start.plan.pieces)
+        plan = self.start.plan
+        rows = int(plan.ranks.total(sum(len(bound.weight) for bound in plan.pieces)))
         count = max(1, min(len(_POWERS), _ROWS_FOR_CANDIDATES // rows))
         for index in range(count):
             yield self.by_em if counts_only else partial(self.seeded, _POWERS[index])
@@ -151,8 +167,8 @@ def break_symmetry(estimate: Estimate, new: Collection[int], chosen: bool) -> Es
         return estimate
     mixture = _Mixture(estimate, assignments, components)
     if chosen and all(
-        mixture.fits(mixture.start, n).diff(dim=0).std(-1, correction=0).amin() > 1e-6
-        for n in assignments
+        plan.ranks.any(bool(differences.std(-1, correction=0).amin() > 1e-6))
+        for differences in (mixture.fits(mixture.start, n).diff(dim=0) for n in assignments)
     ):
         return mixture.reassigned(mixture.start)
     assigned = {name for number in assignments for name in plan.blocks[number].names}

@@ -34,6 +34,7 @@ from pyro_cvi.planning.blocks import (
     Block,
 )
 from pyro_cvi.planning.plan import Plan
+from pyro_cvi.ranks.aligning import aligned
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.updates.mirror import sweep
 
@@ -134,7 +135,8 @@ class Starts:
 
 def loss_if_valid(estimate: Estimate) -> float:
     try:
-        loss = estimate.loss()
+        with estimate.plan.ranks.together():
+            loss = estimate.loss()
     except (ValueError, torch.linalg.LinAlgError):
         return math.inf  # if no narrower start helps, the first step raises it again
     return loss if math.isfinite(loss) else math.inf
@@ -171,6 +173,19 @@ def _at_prior(estimate: Estimate, number: int) -> Estimate:
     return wide if loss_if_valid(wide) < affordable else estimate
 
 
+def _as_on_first_rank(estimate: Estimate) -> Estimate:
+    """Starts may be random, and a checkpoint may have been loaded on one rank alone."""
+    plan, changed = estimate.plan, {}
+    for number, factor in enumerate(estimate.factors) if plan.ranks.count > 1 else ():
+        if not plan.blocks[number].is_sharded:
+            fields = factor.to_fields()
+            named = {f"{plan.blocks[number].names[0]}:{name}": x for name, x in fields.items()}
+            if first := aligned(plan.ranks, named):
+                values = (named | first).values()
+                changed[number] = factor.with_fields(dict(zip(fields, values, strict=True)))
+    return estimate.replace(changed) if changed else estimate
+
+
 def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
     """``chosen`` says that the user gave the starting locations, which are then kept exactly."""
     if plan.method.update == "mirror" or not any(map(starts.is_new, plan.blocks)):
@@ -194,9 +209,8 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
         if not chosen
         or not any(starts.locations[name].std(correction=0) for name in plan.blocks[number].names)
     }
-    estimate = estimate_of(
-        plan, [starts.factor(b, jitter=jitters.get(n, 0.0)) for n, b in enumerate(plan.blocks)]
-    )
+    factors = [starts.factor(b, jitter=jitters.get(n, 0.0)) for n, b in enumerate(plan.blocks)]
+    estimate = _as_on_first_rank(estimate_of(plan, factors))
     for number in plan.ties:
         if isinstance(joint := estimate.joint(number), NormalWishart):
             estimate = estimate.replace(
@@ -209,8 +223,10 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> Estimate:
             estimate,
             lambda sd: {n: starts.factor(plan.blocks[n], sd, x) for n, x in gaussians.items()},
         )
+        estimate = _as_on_first_rank(estimate)
     for number in () if chosen else delicate:
-        if plan.method.starts_at_prior or plan.blocks[number].structure == "dual":
+        block = plan.blocks[number]
+        if not block.is_sharded and (plan.method.starts_at_prior or block.structure == "dual"):
             estimate = _at_prior(estimate if estimate.noise else estimate.redrawn(), number)
     estimate = break_symmetry(estimate if chosen else warm_up(estimate, new), new, chosen)
     # Rows that have no identity from one batch to the next are assigned before anything reads them.

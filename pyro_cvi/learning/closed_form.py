@@ -85,15 +85,16 @@ def maximizers(
     # A parameter has no variance to draw from.
     method = plan.method if plan.method.expands else Method(update=plan.method.update)
     try:
-        trace = retrace(names)
-        if trace.escape or trace.latents.keys() != {*plan.trace.latents, *map(latent_name, names)}:
-            return None
-        latents = [trace.latents[latent_name(name)] for name in names]
-        own = [
-            Block((x,), {SIMPLEX: DIRICHLET, UNIT: BETA}.get(x.kind, POINT), "diagonal")
-            for x in latents
-        ]
-        extended = make_plan(trace, Options(method=method), [*plan.blocks, *own])
+        with plan.ranks.together():
+            trace, expected = retrace(names), {*plan.trace.latents, *map(latent_name, names)}
+            if trace.escape or trace.latents.keys() != expected:
+                return None
+            latents = [trace.latents[latent_name(name)] for name in names]
+            own = [
+                Block((x,), {SIMPLEX: DIRICHLET, UNIT: BETA}.get(x.kind, POINT), "diagonal")
+                for x in latents
+            ]
+            extended = make_plan(trace, Options(method=method), [*plan.blocks, *own])
     except (ValueError, NotImplementedError):
         return None
     numbers = range(len(plan.blocks), len(extended.blocks))

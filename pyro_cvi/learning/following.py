@@ -36,9 +36,8 @@ def followed(old: Estimate, new: Estimate) -> Estimate:
         if not isinstance(factor, Gaussian) or number in {*new.plan.ties, *new.plan.sampled_blocks}:
             continue
         before, after = (list(_with_sites(each, number)) for each in (old, new))
-        if [(x.site, len(x.weight)) for x, _ in before] != [
-            (x.site, len(x.weight)) for x, _ in after
-        ]:
+        rows = [[(x.site, len(x.weight)) for x, _ in each] for each in (before, after)]
+        if new.plan.ranks.any(rows[0] != rows[1]):
             continue
         is_joint = (x.columns or x.conditional or x.node for x in new.plan.touching[number])
         if any(is_joint) or new.plan.by_gradient(number):
@@ -48,6 +47,7 @@ def followed(old: Estimate, new: Estimate) -> Estimate:
             slope, curvature = old.site(bound, number)
             shift = mean_of(moved, new.factors) - mean_of(predictor, old.factors)
             messages.add(moved.designs[number], torch.addcmul(slope, curvature, -shift), curvature)
-        if messages.is_finite() and (stepped := factor.step(messages, 1.0)):
+        stepped = factor.step(messages, 1.0) if new.plan.ranks.all(messages.is_finite()) else None
+        if new.plan.ranks.all(stepped is not None) and stepped:
             new = new.replace({number: stepped})
     return new

@@ -152,6 +152,7 @@ class Learner:
         """
         tol, losses = self.settings.tol, (*learning.losses[1 - _CREEPING_STEPS :], loss)
         rows = max(estimate.plan.blocks[n].latents[0].batch_size for n in estimate.plan.induced)
+        rows = int(estimate.plan.ranks.total(rows))
         if len(losses) == _CREEPING_STEPS and losses[0] - estimate.loss() < tol * rows:
             is_unsettled = control.gradient_norm > max(tol, _INNER_SHARE * learning.decrement)
             control = replace(control, converged=control.converged or is_unsettled)
@@ -250,7 +251,9 @@ class Learner:
         self, parameters: Parameters, old: Estimate, control: Control, decrement: float
     ) -> tuple[Estimate, Control, Tensor] | None:
         try:
-            _, moved, control = self._settled(followed(old, self.replan(old)), control, decrement)
-            return moved, control, parameters.gradient(moved)
+            with old.plan.ranks.together():
+                moved = followed(old, self.replan(old))
+                _, moved, control = self._settled(moved, control, decrement)
+                return moved, control, parameters.gradient(moved)
         except (ValueError, torch.linalg.LinAlgError):
             return None  # the model rejects these values

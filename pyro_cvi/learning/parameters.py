@@ -1,7 +1,7 @@
 """The model's unconstrained parameters as one vector, and the ELBO's gradient in it."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -73,10 +73,11 @@ class Parameters:
         """Of the ELBO at a fixed q. Where q is optimal, that is also the gradient as q follows."""
         with torch.enable_grad():
             elbo, leaves = estimate.differentiable_elbo(), list(self.tensors.values())
-            if not elbo.requires_grad:
-                return self.flat({})
-            found = torch.autograd.grad(elbo, leaves, retain_graph=True, materialize_grads=True)
-        return self.checked(self.flat(dict(zip(self.tensors, found, strict=True))))
+            found: Sequence[Tensor] = ()
+            if elbo.requires_grad:
+                found = torch.autograd.grad(elbo, leaves, retain_graph=True, materialize_grads=True)
+        own = self.flat(dict(zip(self.tensors, found, strict=False)))
+        return self.checked(estimate.plan.ranks.sum(own))
 
     def checked(self, gradient: Tensor) -> Tensor:
         if not gradient.sum().isfinite():

@@ -25,6 +25,7 @@ from pyro_cvi.messages.sampled import Averages, SampledTerms
 from pyro_cvi.messages.scalar_quadrature import scalar_moments, units_read
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.ranks.base import ALONE
 
 
 class Score(NamedTuple):
@@ -230,7 +231,8 @@ class Estimate:
 
     def score(self, number: int) -> Score:
         """The part of the ELBO that depends on one block."""
-        entropy, size = self._entropy(number), self.plan.blocks[number].size
+        share = self.plan.share(number)
+        entropy, size = share * self._entropy(number), share * self.plan.blocks[number].size
         values, sizes, errors = [entropy], [entropy.abs()], [torch.zeros_like(entropy)]
         for _, rows, error in self._rows(self.plan.touching[number]):
             values.append(rows.sum())
@@ -247,6 +249,7 @@ class Estimate:
             4 * torch.finfo(entropy.dtype).eps * (magnitude + size)
             + self.factors[number].slack * size
         )
+        value, rounding, bound = map(sum, self.plan.ranks.gathered(value, rounding, bound))
         # The rounding of the model's own arithmetic does not shrink with the step.
         return (
             Score(value, rounding + bound, 0.0)
@@ -264,12 +267,18 @@ class Estimate:
         )
         return list(dict.fromkeys(bad))
 
+    def own_loss(self) -> float:
+        """This rank's share of the loss."""
+        plan = self.plan
+        entropies = [(number, self._entropy(number)) for number in range(len(self.factors))]
+        entropies += ((n, self.joint(n).entropy_beyond_mean_field()) for n in plan.ties)
+        shares = (x if plan.ranks.count == 1 else plan.share(n) * x for n, x in entropies)
+        return -float(torch.stack([self.expected_log_joint(), *shares]).sum())
+
     def loss(self) -> float:
         """The negative ELBO, with every constant."""
         if self._loss is None:
-            shares = [self.expected_log_joint(), *map(self._entropy, range(len(self.factors)))]
-            shares += (self.joint(number).entropy_beyond_mean_field() for number in self.plan.ties)
-            self._loss = -float(torch.stack(shares).sum())
+            self._loss = self.plan.ranks.total(self.own_loss())
         return self._loss
 
     def differentiable_elbo(self) -> Tensor:
@@ -359,7 +368,10 @@ class Estimate:
             assert isinstance(factor, Categorical)
             weight = weight.to(factor.mean).repeat(factor.probs.shape[-1])
             return Messages(torch.where(weight > 0, messages.linear / weight, 0.0))
-        return messages if weight == 1 else messages.divided(weight)
+        messages = messages if weight == 1 else messages.divided(weight)
+        # A sparse GP's coordinates are this rank's rows, so it sums what it makes of them.
+        is_whole = plan.ranks is ALONE or plan.blocks[number].is_sharded or number in plan.induced
+        return messages if is_whole else messages.over(plan.ranks)
 
     def _send_body(self, bound: BoundPiece, number: int, messages: Messages) -> None:
         assert bound.predictor is not None

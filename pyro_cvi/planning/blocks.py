@@ -140,6 +140,10 @@ class Block:
         return self.latents[0].is_local
 
     @property
+    def is_sharded(self) -> bool:
+        return self.latents[0].is_sharded
+
+    @property
     def weight(self) -> Tensor | float:
         """Of its entropy in the ELBO; for a hidden latent, perhaps of each unit's."""
         latent = self.latents[0]

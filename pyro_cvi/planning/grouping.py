@@ -5,6 +5,7 @@ away, which can make another term's closed form invalid. Each change only ever m
 more general, so repeating them until nothing changes comes to an end.
 """
 
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -59,6 +60,7 @@ def rows_of(latent: Latent) -> Hashable:
     """Latents can share a factor only if the same minibatch selects their rows."""
     return (
         latent.is_local,
+        latent.is_sharded,
         latent.repeats,
         latent.tempering,
         *(id(each.rows) for each in latent.subsamples),
@@ -183,13 +185,19 @@ class Grouping:
         is_plain = options.method.expectation == "auto" and options.method.update != "gradient"
         if not names or not is_plain or options.structures or self.trace.escape:
             return None
-        if any(self.families[name] != GAUSSIAN or latents[name].is_local for name in names):
+        by_rows = any(latents[name].is_local or latents[name].is_sharded for name in names)
+        if by_rows or any(self.families[name] != GAUSSIAN for name in names):
             return None
         size = sum(x.size for name, x in latents.items() if self.partition.leader(name) in leaders)
         if size > MAX_DENSE or (self.fixed and len(leaders) > 1):
             return None
         pieces = with_conditionals(split.pieces, self.splitter.forms, self.trace.points)
         return Split(split.constant, pieces) if pieces else None
+
+    def size_of(self, name: str) -> float:
+        """A shard counts as large, since the ranks must decide alike."""
+        latent = self.trace.latents[name]
+        return math.inf if latent.is_sharded else latent.full.size
 
     def demote(self) -> bool:
         """Make Gaussian each latent that its own family does not suit, and say if any was."""
@@ -208,13 +216,11 @@ class Grouping:
                 ):
                     unsuited |= {entry.term.site} if len(piece.body_latents) == 1 else set()
         for names in self.sampled_sets():
-            size = sum(latents[name].full.size for name in names)
+            size = sum(self.size_of(name) for name in names)
             beside_gaussians = any(families[name] == GAUSSIAN for name in names)
             few = size <= (MAX_SAMPLED_DENSE if beside_gaussians else _FEW)
             own = sum(
-                latents[x].full.size
-                for x in names
-                if families[x] not in (*UNCONSTRAINED, CATEGORICAL)
+                self.size_of(x) for x in names if families[x] not in (*UNCONSTRAINED, CATEGORICAL)
             )
             few |= beside_gaussians and own <= _FEW
             unsuited |= {name for name in names if few or families[name] == WISHART}

@@ -23,7 +23,8 @@ class _Optional:
             self.sizes[partition.leader(name)] += latent.size
 
     def groups(self, names: Iterable[str]) -> set[str]:
-        joinable = (name for name in names if self.kind(name) and not self.latents[name].is_local)
+        own = (self.latents[name] for name in names if self.kind(name))
+        joinable = (latent.name for latent in own if not (latent.is_local or latent.is_sharded))
         return set(map(self.partition.leader, joinable))
 
     def are_few(self, groups: Collection[str]) -> bool:
@@ -64,7 +65,8 @@ def join_latents(
         for form in () if piece.body is Body.LINEAR else piece.body_forms():
             partition.join(form.latents, kind)
         if piece.cubature:
-            partition.join((name for name in piece.body_latents if latents[name].is_local), kind)
+            own = (latents[name] for name in piece.body_latents)
+            partition.join((x.name for x in own if x.is_local or x.is_sharded), kind)
     optional, drawn = _Optional(partition, latents, kind), frozenset().union(*sampled)
     for groups in map(optional.groups, sampled):
         if optional.are_few(groups) or optional.are_layers(groups):

@@ -14,6 +14,7 @@ from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN, INDUCING, STUDENT, Block
 from pyro_cvi.planning.method import Method
+from pyro_cvi.ranks.base import Ranks
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
 
@@ -134,6 +135,23 @@ class Plan:
     placeholders: frozenset[str] = frozenset()  # the sites whose masked elements have one
     outside: Mapping[int, OutsideTerms] = field(default_factory=dict)  # by block
     rough: frozenset[str] = frozenset()  # with draws by row, the sites that have a kink or a jump
+    totals: Mapping[int, int] = field(default_factory=dict)  # free sizes of the sharded blocks
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.trace.program.ranks
+
+    def share(self, number: int) -> float:
+        """With which a quantity of one block counts, in a sum over the ranks."""
+        return 1.0 if self.blocks[number].is_sharded else 1 / self.ranks.count
+
+    def total(self, number: int, value: float) -> float:
+        """A quantity of one block, over the rows of all ranks."""
+        return self.ranks.total(self.share(number) * value)
+
+    def free_size(self, number: int) -> int:
+        """Over the rows of all ranks."""
+        return self.totals.get(number, self.blocks[number].free_size)
 
     @cached_property
     def is_one_step(self) -> bool:

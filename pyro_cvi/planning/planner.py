@@ -15,9 +15,11 @@ from pyro_cvi.planning.fusion import fuse
 from pyro_cvi.planning.grouping import Grouping
 from pyro_cvi.planning.plan import Options, Plan, Tie
 from pyro_cvi.planning.reasons import closed_handling
+from pyro_cvi.planning.shards import agreed_blocks, agreed_plan, check_shards
 from pyro_cvi.planning.structures import choose_blocks
 from pyro_cvi.planning.ties import FoundTie, find_ties
 from pyro_cvi.planning.unread import check_all_read, needed_placeholders
+from pyro_cvi.ranks.base import ALONE
 from pyro_cvi.tracing.trace import Trace
 
 
@@ -68,6 +70,9 @@ def _ties(found: Mapping[str, FoundTie], binder: Binder) -> dict[int, Tie]:
 def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = None) -> Plan:
     """Plan the trace; with ``fixed``, for a q whose blocks are already given."""
     _check(trace, options)
+    ranks = trace.program.ranks
+    if ranks is not ALONE:
+        check_shards(trace)
     grouping = Grouping(trace, options, fixed)
     if idle := frozenset(needed_placeholders(grouping) if trace.placeholders else ()):
         terms = (term for site, own in trace.placeholders.items() if site in idle for term in own)
@@ -85,7 +90,8 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
     if fixed and {name for block in fixed for name in block.bases} != grouping.bases.keys():
         raise UnsupportedError("These blocks are held in coordinates that the model does not give.")
     ties = find_ties(grouping)
-    binder = Binder(list(fixed or choose_blocks(grouping, ties)))
+    blocks = list(fixed or choose_blocks(grouping, ties))
+    binder = Binder(blocks := blocks if ranks is ALONE else agreed_blocks(ranks, blocks))
     pieces = []
     constants: dict[str, Tensor] = {}
     for entry in grouping.terms:
@@ -94,8 +100,15 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         constants[site] = constants.get(site, 0) + entry.split.constant
     for name, basis in grouping.bases.items():
         constants[name] = constants.get(name, 0) + basis.log_det()
-    blocks = list(binder.blocks)
-    return Plan(
+    if ranks is not ALONE:
+        # Every rank has the sites outside the plate, so each counts its share of them.
+        shares = {x: 1 if x in trace.sharded_sites else 1 / ranks.count for x in constants}
+        pieces = [
+            replace(x, weight=x.weight * shares[x.site]) if shares[x.site] < 1 else x
+            for x in pieces
+        ]
+        constants = {site: shares[site] * value for site, value in constants.items()}
+    plan = Plan(
         trace,
         blocks,
         fuse(pieces),
@@ -111,3 +124,4 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
             if options.method.row_draws and grouping.rough_node(x)
         ),
     )
+    return plan if ranks is ALONE else agreed_plan(plan)

@@ -128,6 +128,11 @@ def _local(block: Block, pattern: _Pattern, device: torch.device) -> Block:
     )
 
 
+def _sees_some_rows(block: Block, trace: Trace) -> bool:
+    """Whether other batches, or other ranks, have more of the rows that read the block."""
+    return trace.random or trace.scaled or (trace.program.ranks.count > 1 and not block.is_sharded)
+
+
 def _sparse(block: Block, pattern: _Pattern, trace: Trace) -> Block | None:
     """The block as independent groups, a chain or an arrow, if it is one."""
     if pattern.sampled or block.size < _MIN_SPARSE:
@@ -136,7 +141,7 @@ def _sparse(block: Block, pattern: _Pattern, trace: Trace) -> Block | None:
         return None
     sparsity = Sparsity.of(block, pattern.couplings, trace.workspace.device)
     sampled = [latent for name, latent in trace.latents.items() if name in block.spans]
-    if (found := cheapest(block, sampled, sparsity, trace.random or trace.scaled)) is None:
+    if (found := cheapest(block, sampled, sparsity, _sees_some_rows(block, trace))) is None:
         return None
     if (
         found.structure == "arrow"
@@ -149,7 +154,7 @@ def _sparse(block: Block, pattern: _Pattern, trace: Trace) -> Block | None:
 
 def _suits_dual(block: Block, pattern: _Pattern, trace: Trace) -> bool:
     # The dual form keeps the rows themselves, which minibatches would pile up.
-    same_rows = not (trace.random or trace.scaled or pattern.sampled)
+    same_rows = not (_sees_some_rows(block, trace) or pattern.sampled)
     rows = sum(each.shape[0] for each in pattern.couplings)
     return (
         block.family == GAUSSIAN

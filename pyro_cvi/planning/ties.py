@@ -106,6 +106,8 @@ def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
         tie = _gamma_tie(grouping, names, pieces) or _wishart_tie(grouping, names, pieces)
         if tie is None or tie.precision in irregular:
             continue
+        if latents[tie.precision].is_sharded != latents[names[0]].is_sharded:
+            continue
         others = [name for name, other in ties.items() if other.precision == tie.precision]
         if not others or tie.owners:
             ties.update(dict.fromkeys(names, tie))

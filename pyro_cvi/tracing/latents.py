@@ -49,6 +49,7 @@ class Latent:
     is_auxiliary: bool = False  # q holds it, but the model has no site for it
     tempering: float = 1.0  # poutine.scale on its site in the user's guide
     is_transient: bool = False  # its q is that of the rows at hand, though no plate says so
+    is_sharded: bool = False  # each rank has its own rows of it
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ from pyro.util import check_site_shape
 from torch import Tensor
 
 from pyro_cvi.errors import CVIError, ModelError
+from pyro_cvi.ranks.base import ALONE, Ranks
 from pyro_cvi.tracing.batches import Batches
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.latents import Site
@@ -32,6 +33,8 @@ class Program:
     max_plate_nesting: float = math.inf
     batches: Batches | None = None
     checks_unmasked: bool = False  # in place of torch's validation
+    ranks: Ranks = ALONE
+    sharded_plate: str | None = None  # of which each rank has its own rows
 
     def __call__(self) -> None:
         model = self.model
@@ -54,6 +57,9 @@ class Program:
             if isinstance(leaf, Tensor) and leaf.is_floating_point():
                 return leaf
         return torch.zeros(())
+
+    def is_sharded(self, site: Site) -> bool:
+        return any(frame.name == self.sharded_plate for frame in site["cond_indep_stack"])
 
     @staticmethod
     def check_unique(site: Site, seen: Container[str]) -> None:

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from pyro.distributions.util import sum_rightmost
+from pyro.poutine import runtime
+from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -77,6 +79,7 @@ class Trace:
     random: bool = False  # another run with the same arguments would differ
     scale: float = 1.0  # the most observations that one stands for, as in a minibatch
     has_masks: bool = False
+    sharded_sites: set[str] = field(default_factory=set)
     workspace: Workspace = Workspace(torch.device("cpu"))
 
     @property
@@ -122,6 +125,11 @@ class _Tracer(Messenger):
         name = site["name"]
         if (parameter := describe_parameter(site)) is None:
             return
+        if site["kwargs"].get("event_dim") is not None and self.is_in_sharded_plate():
+            raise UnsupportedError(
+                f"The parameter '{name}' has a value for each row of the sharded plate, but all "
+                "ranks share every parameter. Make it a latent, with families= a dist.Delta."
+            )
         if name not in self.promoted or not self.symbolic:
             self.trace.parameters[name] = parameter
             return
@@ -129,13 +137,20 @@ class _Tracer(Messenger):
             self.promoted[name] = self.declare(*as_latent(name, parameter))
         site["value"] = self.promoted[name]
 
+    def is_in_sharded_plate(self) -> bool:
+        plates = [x.name for x in runtime._PYRO_STACK if isinstance(x, IndepMessenger)]
+        return self.trace.program.sharded_plate in plates
+
     def _pyro_sample(self, site: Site) -> None:
         mark_full_plate(site)
         if is_latent(site):
             latent, point = site["infer"].get(DECLARED, (None, None))
             latent = latent or describe_latent(site, self.trace.program.example, self.trace.rows)
-            value = self.declare(latent, point)
+            value = self.declare(self.placed(latent, site), point)
             site["value"] = value if self.symbolic else value.concrete
+
+    def placed(self, latent: Latent, site: Site) -> Latent:
+        return replace(latent, is_sharded=True) if self.trace.program.is_sharded(site) else latent
 
     def declare(self, latent: Latent, point: Tensor | None = None) -> Any:
         free = symbolic_source(latent, self.point(latent) if point is None else point, self.tape)
@@ -183,6 +198,8 @@ class _Tracer(Messenger):
             return
         trace.program.check_unique(site, trace.roles)
         trace.roles[name] = "latent" if name in trace.latents else role_of(site)
+        if trace.program.is_sharded(site):
+            trace.sharded_sites.add(name)
         if trace.program.checks_unmasked:
             check_unmasked(site)
         trace.has_masks |= is_masked(site)
@@ -226,7 +243,8 @@ class _Tracer(Messenger):
     def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
         latent = None if self.tape.escape else self.trace.latents.get(site["name"])
         if latent and (states := hidden_states(site, latent)):
-            return joint_log_prob(fn, value, self.declare(states), self.densities.log_prob)
+            hidden = self.declare(self.placed(states, site))
+            return joint_log_prob(fn, value, hidden, self.densities.log_prob)
         mixture = None if self.tape.escape else learned_mixture(site)
         if mixture is None:
             return self.densities.log_prob(fn, value)
@@ -234,7 +252,7 @@ class _Tracer(Messenger):
         if self.tape.escape or not traced(table):
             return fn.log_prob(value)
         component, summed = hidden_component(site, mixture, table)
-        return sum_rightmost(pick(table, self.declare(component)), summed)
+        return sum_rightmost(pick(table, self.declare(self.placed(component, site))), summed)
 
 
 def symbolic_source(latent: Latent, free: Tensor, tape: Tape) -> Symbolic:

@@ -26,14 +26,13 @@ COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
 _RECENCY, _TRACKING_RATE, _TRACKED_PASSES = 3.0, 0.01, 2
-# The proximal test has the predictors' units, so rounding may keep it from passing. It is waived
-# once the natural gradient is this short.
-_UNTESTABLE = 1e-6
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
 
 
 def _not_finite(estimate: Estimate) -> NumericalError:
-    sites = ", ".join(map(repr, estimate.sites_not_finite()[:4]))
+    by_rank = estimate.plan.ranks.texts(", ".join(map(repr, estimate.sites_not_finite()[:4])))
+    rank, sites = next((pair for pair in enumerate(by_rank) if pair[1]), (0, ""))
+    sites += f" on rank {rank}" if sites and len(by_rank) > 1 else ""
     culprit = f"The expected log-density of site {sites}" if sites else "The entropy of q"
     return NumericalError(
         f"{culprit} is not finite. "
@@ -61,7 +60,7 @@ def settle_locals(estimate: Estimate, pairs: int, tol: float) -> Estimate:
     rates: dict[int, float] = {}
     numbers = [number for number, block in enumerate(plan.blocks) if block.is_local]
     exact = len(numbers) == 1 and plan.is_conjugate(numbers[0])
-    size = sum(plan.blocks[number].free_size for number in numbers)
+    size = sum(map(plan.free_size, numbers))
     for _ in range(_MAX_LOCAL_SWEEPS if numbers else 0):
         estimate, moves = sweep(estimate, numbers, rates, measured=not exact)
         rates = {number: move.next_rate for number, move in moves.items()}
@@ -75,8 +74,8 @@ def settle_locals(estimate: Estimate, pairs: int, tol: float) -> Estimate:
 
 
 def _is_stiff(estimate: Estimate, number: int, move: Move) -> bool:
-    factor = estimate.factors[number]
-    is_large = type(factor) is DiagonalGaussian and factor.size > MAX_SAMPLED_DENSE
+    factor, is_shared = estimate.factors[number], not estimate.plan.blocks[number].is_sharded
+    is_large = is_shared and type(factor) is DiagonalGaussian and factor.size > MAX_SAMPLED_DENSE
     return is_large and number in estimate.plan.sampled_blocks and move.next_rate < _STIFF
 
 
@@ -132,9 +131,7 @@ def _noisy_step(
         if momentum.blocks:
             return after, moves, replace(control, schedule=NoiseSchedule(), converged=False)
     # Where only more steps can cut the noise, each digit of quiet takes a hundred times as many.
-    large = (
-        sum(before.plan.blocks[n].free_size for n in before.plan.sampled_blocks) > MAX_SAMPLED_DENSE
-    )
+    large = sum(map(before.plan.free_size, before.plan.sampled_blocks)) > MAX_SAMPLED_DENSE
     tolerance = settings.tol * (COSTLY_SLACK if minibatch or large else 1)
     pairs = used, 0 if minibatch else most  # more draws would not quiet a minibatch
     # Under other parameters a GP's q is in other coordinates, so its iterates cannot be compared.
@@ -142,7 +139,7 @@ def _noisy_step(
     compared = {n: move for n, move in moves.items() if not (learns and n in before.plan.induced)}
     creeps = bool(before.plan.induced)  # as inducing points do
     schedule = control.schedule.observe(
-        before.factors, after.factors, before.loss(), compared, pairs, tolerance, creeps
+        before.factors, after, before.loss(), compared, pairs, tolerance, creeps
     )
     return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
 
@@ -152,14 +149,16 @@ def _jump(
 ) -> tuple[tuple[Estimate, dict[int, Move]] | None, Extrapolation]:
     """A step from an extrapolated q, if there is one to try and it lowers the loss."""
     try:
-        proposal = control.extrapolation.propose()
+        with before.plan.ranks.together():
+            proposal = control.extrapolation.propose(before.plan)
     except torch.linalg.LinAlgError:
         return None, control.extrapolation.judged(control.extrapolation.limit, False)
     if proposal is None:
         return None, control.extrapolation
     try:
-        stepped = sweep(before.replace(proposal[0]), range(len(before.factors)), control.rates)
-        succeeded = -math.inf < stepped[0].loss() <= before.loss()
+        with before.plan.ranks.together():
+            stepped = sweep(before.replace(proposal[0]), range(len(before.factors)), control.rates)
+            succeeded = -math.inf < stepped[0].loss() <= before.loss()
     except (NumericalError, torch.linalg.LinAlgError):
         return None, control.extrapolation.judged(proposal[1], False)
     return stepped if succeeded else None, control.extrapolation.judged(proposal[1], succeeded)
@@ -223,10 +222,11 @@ def _creep(plan: Plan, tol: float) -> float:
     Among very many coordinates some always creep on. So the bound grows with their number, until
     it allows each a squared step of ``tol``, which is what noise is allowed.
     """
-    continuous = sum(block.free_size for block in plan.blocks if block.family != CATEGORICAL)
+    sizes = [(block.family, plan.free_size(number)) for number, block in enumerate(plan.blocks)]
+    continuous = sum(size for family, size in sizes if family != CATEGORICAL)
     if continuous < _MANY_COORDINATES or not _has_local_optima(plan):
         return 0.0
-    every = sum(block.free_size for block in plan.blocks)
+    every = sum(size for _, size in sizes)
     return min(tol * (continuous / _MANY_COORDINATES) ** 2, math.sqrt(tol * every))
 
 
@@ -250,8 +250,11 @@ def advance(
     stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
     rates = {number: move.next_rate for number, move in moves.items()}
     converged = control.converged and not stalls
-    if converged and not noisy and norm > _UNTESTABLE:
+    # The proximal test has the predictors' units, so quadrature may be too coarse to ever pass it.
+    is_at_floor = control.gradient_norm <= norm < settings.tol / 10
+    if converged and not noisy and settings.method.update == "proximal" and not is_at_floor:
         tested = (number for number in moves if is_proximal(after, number))
-        converged = sum(optimality_residual(after, number) for number in tested) <= settings.tol
+        residual = sum(optimality_residual(after, number) for number in tested)
+        converged = after.plan.ranks.total(residual) <= settings.tol
     control = replace(control, steps=control.steps + 1, rates=rates, stalls=stalls)
     return loss, after, replace(control, gradient_norm=norm or math.ulp(0.0), converged=converged)

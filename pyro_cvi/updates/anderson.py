@@ -6,8 +6,9 @@ supply its Fisher metric for this: in an exponential family the symmetric KL div
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,7 +33,9 @@ class _History:
     rates: tuple[float, ...] = ()
     distances: tuple[tuple[float, ...], ...] = ()  # from each point to those before it
 
-    def after(self, old: Factor, new: Factor, move: Move, memory: int) -> "_History":
+    def after(
+        self, old: Factor, new: Factor, move: Move, memory: int, distance: Callable[..., float]
+    ) -> "_History":
         dropped = max(0, len(self.rates) + 1 - memory)
         points = self.points[2 * dropped :]
         rows = [row[2 * dropped :] for row in self.distances[2 * dropped :]]
@@ -70,12 +73,16 @@ class Anderson:
     histories: Mapping[int, _History] = field(default_factory=dict)
 
     def after(self, before: Estimate, after: Estimate, moves: Mapping[int, Move]) -> "Anderson":
-        size = sum(factor.size for factor in after.factors)
+        size = int(after.plan.ranks.max(sum(factor.size for factor in after.factors)))
         memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
         return Anderson(
             {
                 n: self.histories.get(n, _History()).after(
-                    before.factors[n], after.factors[n], move, memory
+                    before.factors[n],
+                    after.factors[n],
+                    move,
+                    memory,
+                    partial(distance, after.plan, n),
                 )
                 for n, move in moves.items()
             }
@@ -107,9 +114,10 @@ class Anderson:
             shares = (share * amounts).tolist()
             shares.append(1 - math.fsum(shares))
             try:
-                trial = estimate.replace({n: x.at(shares) for n, x in self.histories.items()})
-                if -math.inf < trial.loss() <= estimate.loss() + 1e-13 * abs(estimate.loss()):
-                    return trial, share * length
+                with estimate.plan.ranks.together():
+                    trial = estimate.replace({n: x.at(shares) for n, x in self.histories.items()})
+                    if -math.inf < trial.loss() <= estimate.loss() + 1e-13 * abs(estimate.loss()):
+                        return trial, share * length
             except (ValueError, torch.linalg.LinAlgError):
                 continue
         return estimate, 0.0

@@ -72,8 +72,9 @@ class Control:
             return 0, 0
         if settings.num_samples is not None:
             return (math.ceil(settings.num_samples / 2),) * 2
-        least = max(estimate.sampled.least_pairs, math.ceil(settings.num_particles / 2))
-        return max(least, self.schedule.pairs or 0), estimate.sampled.most_pairs
+        own = estimate.sampled.least_pairs, estimate.sampled.most_pairs
+        least, most = (int(min(each)) for each in estimate.plan.ranks.gathered(*own))
+        return max(least, math.ceil(settings.num_particles / 2), self.schedule.pairs or 0), most
 
     def pairs_for_loss(self, estimate: Estimate, settings: Settings) -> int:
         """A reported loss may take more draws than a step, since nothing averages it later."""

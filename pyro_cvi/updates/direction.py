@@ -28,7 +28,7 @@ def gradient_not_finite(estimate: Estimate, number: int) -> NumericalError:
 
 
 def finite_messages(estimate: Estimate, number: int) -> Messages:
-    if not (messages := estimate.messages(number)).is_finite():
+    if not estimate.plan.ranks.all((messages := estimate.messages(number)).is_finite()):
         raise gradient_not_finite(estimate, number)
     return messages
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import CATEGORICAL
+from pyro_cvi.planning.plan import Plan
 from pyro_cvi.updates.mirror import distance
 
 Iterate = Mapping[int, Factor]
@@ -23,8 +24,8 @@ _LEAST_REACH = 3.0  # a smaller a means that plain steps are converging quickly
 _FIRST_LIMIT = 4.0
 
 
-def _squared_length(first: Iterate, second: Iterate) -> float:
-    return sum(distance(first[number], second[number]) for number in first)
+def squared_length(plan: Plan, first: Iterate, second: Iterate | Sequence[Factor]) -> float:
+    return sum(distance(plan, number, first[number], second[number]) for number in first)
 
 
 def combined(
@@ -55,13 +56,13 @@ class Extrapolation:
         }
         return replace(self, iterates=(*self.iterates[-2:], iterate))
 
-    def propose(self) -> tuple[Iterate, float] | None:
+    def propose(self, plan: Plan) -> tuple[Iterate, float] | None:
         """Where to jump, and the a that takes q there."""
         if len(self.iterates) < 3:
             return None
         start, middle, end = self.iterates
-        first, second = _squared_length(start, middle), _squared_length(middle, end)
-        bend = 2 * first + 2 * second - _squared_length(start, end)
+        first, second = squared_length(plan, start, middle), squared_length(plan, middle, end)
+        bend = 2 * first + 2 * second - squared_length(plan, start, end)
         reach = min(math.sqrt(first / bend) if bend > 0 else math.inf, self.limit)
         if not first > 0 or reach < _LEAST_REACH:
             return None

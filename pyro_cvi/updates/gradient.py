@@ -16,6 +16,7 @@ from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.gaussian.student import Student
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.ranks.base import Ranks
 from pyro_cvi.updates.direction import Direction, gradient_not_finite
 
 _DF_RANGE = 1.0, 200.0
@@ -41,12 +42,12 @@ def _times(scale: Tensor, other: Tensor, transposed: bool = False) -> Tensor:
     return scale * other if scale.dim() == 1 else (scale.mT if transposed else scale) @ other
 
 
-def _tail_gradient(factor: Student, noise: Tensor, gradients: Tensor) -> Tensor:
+def _tail_gradient(factor: Student, noise: Tensor, gradients: Tensor, ranks: Ranks) -> Tensor:
     with torch.enable_grad():
         tails = (1 / factor.df).requires_grad_()
         other = type(factor)(factor.gaussian, 1 / tails)
-        total = (other.draw(noise) * gradients).sum() / len(noise) + other.entropy()
-        (gradient,) = torch.autograd.grad(total, tails)
+        total = (other.draw(noise) * gradients).sum() / len(noise) + other.entropy() / ranks.count
+        gradient = ranks.sum(torch.autograd.grad(total, tails)[0])
     least, most = _DF_RANGE
     is_held = torch.where(gradient > 0, factor.df <= least, factor.df >= most)
     return gradient.masked_fill(is_held, 0.0)
@@ -66,12 +67,14 @@ def _gradient(estimate: Estimate, number: int, gaussian: Any, scale: Tensor) -> 
                 "gradients cannot see. Use update='mirror'."
             )
         noise, gradients = estimate.pathwise_gradients(number)
-        deviations, mean = factor.draw(noise) - factor.mean, mean + gradients.mean(0)
+        deviations, ranks = factor.draw(noise) - factor.mean, messages.ranks
         if is_full:
-            on_scale = on_scale + gradients.mT @ (deviations @ gaussian.tril) / len(noise)
+            drawn = gradients.mT @ (deviations @ gaussian.tril) / len(noise)
         else:
-            on_scale = on_scale + (gradients * deviations).mean(0) / scale
-        tails = _tail_gradient(factor, noise, gradients) if isinstance(factor, Student) else None
+            drawn = (gradients * deviations).mean(0) / scale
+        mean, on_scale = mean + ranks.sum(gradients.mean(0)), on_scale + ranks.sum(drawn)
+        if isinstance(factor, Student):
+            tails = _tail_gradient(factor, noise, gradients, ranks)
     _diagonal(on_scale).add_(1 / _diagonal(scale))  # from the entropy
     return _Gradient(mean, on_scale.triu() if is_full else on_scale, tails)
 
@@ -95,7 +98,7 @@ def gradient_direction(estimate: Estimate, number: int, is_plain: bool) -> Direc
     stretch = stretch.triu() if scale.dim() == 2 else stretch
     _diagonal(stretch).div_(2)
     squares = shift @ shift + stretch.square().sum() + _diagonal(stretch).square().sum()
-    if not math.isfinite(length := math.sqrt(squares)):
+    if not math.isfinite(length := math.sqrt(estimate.plan.total(number, float(squares)))):
         raise gradient_not_finite(estimate, number)
 
     def at(rate: float) -> Factor | None:

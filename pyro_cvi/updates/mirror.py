@@ -10,6 +10,7 @@ import torch
 from pyro_cvi.families.categorical import Categorical
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.messages.estimate import Estimate, Score
+from pyro_cvi.planning.plan import Plan
 from pyro_cvi.updates.direction import Direction, finite_messages, mirror_direction
 from pyro_cvi.updates.gradient import gradient_direction
 from pyro_cvi.updates.proximal import is_proximal, proximal_direction
@@ -33,17 +34,18 @@ class Move:
         return math.sqrt(self.distance) / self.rate if self.rate else math.inf
 
 
-def divergences(old: Factor, new: Factor) -> tuple[float, float]:
+def _divergences(plan: Plan, number: int, old: Factor, new: Factor) -> tuple[float, float]:
     """KL(new ‖ old) and the symmetric divergence, which is never below its own rounding."""
-    forward, backward = torch.stack([new.divergence(old), old.divergence(new)]).tolist()
+    own = torch.stack([new.divergence(old), old.divergence(new)]).tolist()
+    forward, backward = (plan.share(number) * sum(x) for x in plan.ranks.gathered(*own))
     return forward, abs(forward + backward) + torch.finfo(old.mean.dtype).eps ** 1.5
 
 
-def distance(old: Any, new: Any) -> float:
-    """The symmetric divergence between two factors, or between two joint ones."""
+def distance(plan: Plan, number: int, old: Any, new: Any) -> float:
+    """The symmetric divergence between two factors of a block, or between two joint ones."""
     if type(old) is Categorical:
-        return old.symmetric_divergence(new).item()
-    return abs((new.divergence(old) + old.divergence(new)).item())
+        return plan.total(number, old.symmetric_divergence(new).item())
+    return abs(plan.total(number, (new.divergence(old) + old.divergence(new)).item()))
 
 
 def _next_rate(
@@ -67,7 +69,8 @@ def _next_rate(
 
 def _score_if_valid(proposal: Estimate, number: int) -> Score:
     try:
-        return proposal.score(number)
+        with proposal.plan.ranks.together():
+            return proposal.score(number)
     except (ValueError, torch.linalg.LinAlgError):
         # The model rejects a draw from this q, though it accepted those from the current one.
         return Score(math.nan, 0.0, 0.0)
@@ -98,12 +101,14 @@ def _conjugate_step(
     scaling = tie and finite_messages(estimate, tie.precision)
     old: Any = estimate.joint(number) if tie else estimate.factors[number]
     for rate in _shorter(first):
-        if (new := old.step(messages, scaling, rate) if tie else old.step(messages, rate)) is None:
+        new = old.step(messages, scaling, rate) if tie else old.step(messages, rate)
+        if estimate.plan.ranks.any(new is None):
             continue
         after = estimate.replace({number: new[0], tie.precision: new[1]} if tie else {number: new})
         if not measured:
             return after, Move(rate, math.inf, 1.0)
-        return after, Move(rate, distance(old, after.joint(number) if tie else new), 1.0)
+        new = after.joint(number) if tie else new
+        return after, Move(rate, distance(estimate.plan, number, old, new), 1.0)
     return estimate, Move(0.0, 0.0, first)
 
 
@@ -120,16 +125,16 @@ def _guarded_step(
     rounding = before.rounding + (_JUMP_SLACK if jumps else 0.0)
     weight = estimate.plan.blocks[number].weight
     for rate in _shorter(first):
-        if (new := direction.at(rate)) is None:
+        if estimate.plan.ranks.any((new := direction.at(rate)) is None) or new is None:
             continue
         proposal = estimate.replace({number: new})
         after = _score_if_valid(proposal, number)
         gain = after.value - before.value
         if math.isfinite(after.value) and gain >= -(rounding + before.error):
-            kl = divergences(old, new)
+            kl = _divergences(estimate.plan, number, old, new)
             noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))
             gain /= 1.0 if isinstance(weight, torch.Tensor) else weight
-            is_natural = direction.is_natural and new.steps_naturally
+            is_natural = direction.is_natural and estimate.plan.ranks.all(new.steps_naturally)
             share = min(1.0, math.sqrt(kl[1]) / direction.length) if direction.length else rate
             return proposal, Move(share, kl[1], _next_rate(is_natural, rate, gain, noise, kl))
     return estimate, Move(0.0, 0.0, first)

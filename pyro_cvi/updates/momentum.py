@@ -70,7 +70,7 @@ class Momentum:
         changes = [abs(later - earlier) for earlier, later in pairwise(losses[-_RECENT:])]
         risen = bool(changes) and losses[-1] > self.lowest + _RISE * statistics.median(changes)
         changed, blocks = {}, {}
-        for number in after.plan.sampled_blocks & moves.keys():
+        for number in (after.plan.sampled_blocks & moves.keys()) - after.plan.totals.keys():
             old, new, move = before.factors[number], after.factors[number], moves[number]
             wanted = number in self.blocks or (
                 move.next_rate <= _SHORT_STEP and new.size > MAX_SAMPLED_DENSE

@@ -31,7 +31,8 @@ def is_proximal(estimate: Estimate, number: int) -> bool:
 def _linearized(estimate: Estimate, number: int, messages: Messages) -> Messages:
     """The whole gradient, with the curvature of the conjugate terms alone."""
     rows = conjugate_messages(estimate, number).rows
-    return Messages(messages.gradient, [(a, torch.zeros_like(slope), h) for a, slope, h in rows])
+    rows = [(design, torch.zeros_like(slope), bend) for design, slope, bend in rows]
+    return Messages(messages.gradient, rows, ranks=messages.ranks)
 
 
 def proximal_direction(estimate: Estimate, number: int) -> Direction:

@@ -15,7 +15,9 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from pyro_cvi.families.factor import Factor
-from pyro_cvi.updates.mirror import Move, distance
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.updates.extrapolation import squared_length
+from pyro_cvi.updates.mirror import Move
 from pyro_cvi.updates.pull import Pull
 
 _MIN_WINDOW = 4
@@ -84,7 +86,7 @@ class NoiseSchedule:
     def observe(
         self,
         old: Sequence[Factor],
-        new: Sequence[Factor],
+        new: Estimate | None,
         loss: float,
         moves: Mapping[int, Move],
         pairs: tuple[int, int],
@@ -101,9 +103,7 @@ class NoiseSchedule:
         ):
             return replace(self, error=math.inf, window=window)
         following = NoiseSchedule(self.pairs, self.ceiling, self.steps + length)
-        displacement = sum(
-            distance(factor, new[number]) for number, factor in window.anchor.items()
-        )
+        displacement = squared_length(new.plan, window.anchor, new.factors) if new else 0.0
         pull = window.pull
         waiting = is_falling(window.losses) or bool(pull and pull.is_drifting(tolerance, creeps))
         # The user's optimizer may go on for long, and q should track it without needless noise.
@@ -113,7 +113,7 @@ class NoiseSchedule:
         ):
             drifting = displacement > length / 2 * window.travelled
             return replace(following, ceiling=min(1.0, self.ceiling * (2 if drifting else 1)))
-        coordinates = sum(new[number].size for number in moves) or 1
+        coordinates = sum(new.plan.total(n, new.factors[n].size) for n in moves if new) or 1
         error = window.scatter / length / coordinates
         # Most of a window's displacement is the larger error with which it began.
         spread = displacement / 4 / coordinates

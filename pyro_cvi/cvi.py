@@ -1,6 +1,6 @@
 """The public class, which takes the place of ``SVI``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -8,6 +8,7 @@ import torch
 
 from pyro_cvi import arguments
 from pyro_cvi.adoption.plain import Plain
+from pyro_cvi.checkpoints.checkpointer import Checkpointer
 from pyro_cvi.drivers.adopting import AdoptingDriver
 from pyro_cvi.drivers.natural import NaturalDriver
 from pyro_cvi.engine import FitResult
@@ -85,6 +86,7 @@ class CVI:
             if isinstance(guide, AutoNatural)
             else AdoptingDriver(Plain(model, guide, loss), settings)
         )
+        self._checkpointer = Checkpointer(model, guide, self._driver)
 
     @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
@@ -107,6 +109,15 @@ class CVI:
         self._driver.engine.warn_if_unconverged(result)
         return result
 
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that is needed to resume, in tensors and plain values."""
+        return self._checkpointer.save(self.optim)
+
+    @torch.inference_mode(False)
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Resume from a ``state_dict``. One that is refused changes nothing."""
+        self._checkpointer.load(state, self.optim)
+
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
         shards: Any = {"ranks": self._ranks, "sharded_plate": self._sharded_plate}
@@ -115,8 +126,14 @@ class CVI:
     def _run(
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Result:
-        """Where torch's validation objects only to masked rows, do without it."""
         program = self._program(args, kwargs)
+        with self._ranks.together():
+            self._checkpointer.prove(program, self.optim)
+        with self._checkpointer.ledger:
+            return self._leniently(method, program)
+
+    def _leniently(self, method: Callable[[Program], Result], program: Program) -> Result:
+        """Where torch's validation objects only to masked rows, do without it."""
         lenient, ranks = replace(program, checks_unmasked=True), self._ranks
         if not self._has_invalid_rows:
             try:

@@ -3,20 +3,23 @@
 import math
 import operator
 import warnings
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.checkpoints.encoding import decoded, encoded
 from pyro_cvi.errors import ConvergenceWarning
+from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.learning.learner import Learner, Learning
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import INDUCING
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Plan
+from pyro_cvi.precision import full_precision
 from pyro_cvi.ranks.aligning import align_in_place
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
@@ -67,7 +70,7 @@ def _layout(plan: Plan) -> tuple[Hashable, ...]:
             block.names,
             block.is_local
             or block.structure == INDUCING
-            or (block.size, getattr(block.pattern, "shape", None)),
+            or (block.size, *getattr(block.pattern, "shape", ())),
         )
         for block in plan.blocks
     )
@@ -77,8 +80,40 @@ class Engine:
     def __init__(self, state: Callable[[], GuideState], settings: Settings) -> None:
         self.state, self.settings = state, settings
         self.control, self.passes, self.learning = Control(), Passes(), Learning()
-        self._controls: dict[Hashable, Control] = {}  # by layout, since sites may vary by call
+        self._controls: dict[
+            tuple[Hashable, ...], Control
+        ] = {}  # by layout: sites may vary by call
+        self._device: torch.device | None = None  # of all that is remembered, once that is known
 
+    def progress(self) -> dict[str, Any]:
+        """All that steps remember. A sparse GP's iterates mean nothing without its kernel."""
+        layouts = {
+            key: own.without_factors() if InducedGaussian.__name__ in key else own
+            for key, own in self._controls.items()
+        }
+        return {
+            "control": self.control.without_factors(),
+            "layouts": layouts,
+            "learning": replace(self.learning, last=None),
+            "passes": self.passes,
+        }
+
+    def resume(self, progress: Mapping[str, Any]) -> None:
+        self.control, self._controls = progress["control"], dict(progress["layouts"])
+        self.learning, self.passes, self._device = progress["learning"], progress["passes"], None
+
+    def amend(self, **changes: Any) -> None:
+        """Change the control of the last step."""
+        self.control = replace(self.control, **changes)
+        self._controls |= dict.fromkeys(list(self._controls)[-1:], self.control)
+
+    def _move_to(self, device: torch.device) -> None:
+        if self._device != device and (self._device or self.control.steps):
+            # Pyro draws a plate's rows on the plate's own device.
+            self.resume(decoded(encoded(self.progress()), device) | {"passes": self.passes})
+        self._device = device
+
+    @full_precision()
     def step(self, program: Program, optim: Any, thrifty: bool = False) -> tuple[float, Estimate]:
         """A ``thrifty`` step makes the most of its one trace.
 
@@ -96,6 +131,7 @@ class Engine:
         self.state().keep(estimate)
         return loss, estimate
 
+    @full_precision()
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self.restart()
         state, estimate = self.state(), self.estimate(self.next_batch(program))
@@ -152,6 +188,7 @@ class Engine:
     def next_batch(self, program: Program) -> Program:
         return replace(program, batches=Batches(self.passes))
 
+    @full_precision()
     def plan(self, program: Program, as_held: bool = False, varies: bool = False) -> Plan:
         state = self.state()
         trace = state.trace(program)
@@ -160,10 +197,12 @@ class Engine:
         trace.random |= varies
         return state.plan(trace, self.settings.method, as_held)
 
+    @full_precision()
     def estimate(self, program: Program, varies: bool = False) -> Estimate:
         plan = self.plan(program, varies=varies)
         return self.state().estimate(plan, plan.trace.is_batch and bool(plan.trace.parameters))
 
+    @full_precision()
     @torch.no_grad()
     def loss(self, estimate: Estimate) -> float:
         return finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
@@ -202,7 +241,8 @@ class Engine:
         self, estimate: Estimate, optim: Any, minibatch: bool, follows: bool = True
     ) -> tuple[float, Estimate]:
         estimate, first = self._opened(estimate)
-        layout = (*_layout(estimate.plan), *map(type, estimate.factors))
+        self._move_to(estimate.plan.trace.workspace.device)
+        layout = (*_layout(estimate.plan), *(type(x).__name__ for x in estimate.factors))
         control = replace(self._controls.get(layout, Control()), steps=self.control.steps)
         program = estimate.plan.trace.program
         if estimate.plan.trace.parameters:

@@ -29,6 +29,10 @@ class NotReadyError(CVIError, RuntimeError):
     """The guide has not seen the model's arguments yet."""
 
 
+class CheckpointError(CVIError, ValueError):
+    """A checkpoint is damaged, of a later format, or another model's."""
+
+
 class RankError(CVIError, RuntimeError):
     """Another process of a sharded fit has failed, died or gone another way."""
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cvi import precision
+
 # Temporaries of about this many elements stay in cache and bound the peak memory.
 CHUNK_ELEMENTS = 2**19
 
@@ -22,7 +24,7 @@ class Workspace:
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.float32 if self.device.type == "mps" else torch.float64
+        return torch.float64 if precision.has_float64(self.device) else torch.float32
 
     def real(self, value: Any) -> Tensor:
         """A number or tensor as a constant of the working type."""

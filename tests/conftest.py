@@ -32,3 +32,8 @@ def data_dir():
     if not os.environ.get("PYRO_CVI_DATA"):
         pytest.skip("needs the public data sets: set PYRO_CVI_DATA to their folder")
     return Path(os.environ["PYRO_CVI_DATA"])
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")

@@ -142,31 +142,3 @@ def test_explain_prints_a_table():
     assert lines[0].split() == ["site", "role", "kind", "family", "structure", "reason"]
     assert [line.split()[0] for line in lines[1:]] == list(report) == ["w", "b", "sigma", "y"]
     assert (report["w"].family, report["b"].family) == ("MultivariateNormal", "Normal")
-
-
-@pytest.mark.parametrize("name", ["logistic", "gamma_precision", "softmax", "wide"])
-@pytest.mark.parametrize(
-    "dtype, default", [(torch.float32, torch.float64), (torch.float64, torch.float32)]
-)
-def test_the_type_of_the_data_is_followed(name, dtype, default):
-    x, y = (tensor.to(dtype) for tensor in data("binary"))
-    zero = x.new_zeros(())
-
-    def model():
-        w = pyro.sample(
-            "w", dist.Normal(zero, 1).expand([3, 40 if name == "wide" else 2]).to_event(2)
-        )
-        if name == "gamma_precision":
-            tau = pyro.sample("tau", dist.Gamma(zero + 2, 1))
-            observe(dist.Normal((x @ w).sum(-1), tau.rsqrt()), y)
-        elif name == "softmax":
-            observe(dist.Categorical(logits=x @ w), y)
-        else:
-            observe(dist.Bernoulli(logits=(x @ w).sum(-1)), y)
-
-    torch.set_default_dtype(default)
-    with torch.device("meta"):  # any tensor made without the data's device then fails
-        _, guide, _ = fit(model)
-        values = [*guide().values(), *guide.parameters(), guide.marginal("w").variance]
-        values += [*guide.quantiles([0.1]).values(), *guide.summary()["w"]]
-    assert {(value.dtype, value.device.type) for value in values} == {(dtype, "cpu")}

@@ -1,6 +1,6 @@
 """The engine's side of a guide of the user's: from its parameters to an estimate, and back."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,6 @@ from torch.utils.weak import WeakIdKeyDictionary
 from pyro_cvi.adoption.factors import factor_of, values_of
 from pyro_cvi.adoption.inverses import NotAdoptable
 from pyro_cvi.adoption.joint import Joint, Run, Verdicts, run_of
-from pyro_cvi.adoption.memory import Memory
 from pyro_cvi.adoption.opening import opened
 from pyro_cvi.adoption.plain import Plain
 from pyro_cvi.adoption.shared import SharedTerms, find_shared
@@ -22,6 +21,7 @@ from pyro_cvi.adoption.writing import Change, changes, commit
 from pyro_cvi.errors import OptionError, UnsupportedError
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.gaussian.induced import InducedGaussian
+from pyro_cvi.guides.memory import Memory
 from pyro_cvi.guides.start import Starts
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.choice import estimate_of
@@ -51,11 +51,17 @@ class AdoptedState:
         self.follows = True  # whether a GP's q is read as having followed the other parameters
         self.adopted: set[str] = set()  # in any run so far
         self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
-        self._points: dict[tuple[str, ...], Factor] = {}
+        self.points: dict[tuple[str, ...], Factor] = {}
 
     @property
     def has_sites(self) -> bool:
         return bool(self.adopted - self.verdicts.released.keys())
+
+    def resume(self, released: Mapping[str, str], adopted: list[str], leaves: list[Tensor]) -> None:
+        """``leaves`` have been loaded, and so need no opening."""
+        self.verdicts, self.memory = Verdicts(dict(released)), Memory()
+        self.adopted = set(adopted)
+        self._stepped.update(dict.fromkeys(leaves if adopted else (), True))
 
     def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
         if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
@@ -145,16 +151,17 @@ class AdoptedState:
             return Starts([], {}, space).factor(block)
         if held := readings[block.names[0]].held:
             return held.factor(self.follows, plan.trace.is_batch)
-        last = None if block.is_local else self._points.get(block.names)
+        last = None if block.is_local else self.points.get(block.names)
         return factor_of(block, [readings[name].values for name in block.names], space, last)
 
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
-        estimate = None if plan.induced else self.memory.estimate(plan)
+        readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
+        leaves = leaves_of(readings.values())
+        estimate = None if plan.induced else self.memory.estimate(plan, leaves)
         estimate = estimate or estimate_of(
             plan, [self._factor(block, plan) for block in plan.blocks]
         )
-        readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
         plan.outside = {
             number: SharedTerms(plan.trace, block, estimate.factors[number])
             for number, block in enumerate(plan.blocks)
@@ -223,10 +230,10 @@ class AdoptedState:
                 except NotAdoptable as reason:
                     released[name] = str(reason)
             if block.family == POINT:
-                self._points[block.names] = factor
+                self.points[block.names] = factor
         commit(planned)
         for write in writers:
             write()
         self.verdicts.released |= released
-        self.memory.keep(estimate, not released)
+        self.memory.keep(estimate, None if released else leaves_of(readings.values()))
         return not released

@@ -3,7 +3,7 @@
 import contextlib
 import statistics
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -48,6 +48,24 @@ class AdoptingDriver:
         self._has_run = self._has_checked = False
         self._shortcut: Direct | Resting | None = None  # for steps that need no trace
         self._examined = WeakIdKeyDictionary()  # parameters, in a run that had nothing to adopt
+
+    def progress(self) -> dict[str, Any]:
+        if isinstance(self._shortcut, Direct):
+            wide = Workspace(self._shortcut.leaves[0].device).zeros()
+            self.engine.amend(normalizers={0: self._shortcut.normalizer.to(wide)})
+        return self.engine.progress() | {
+            "released": dict(self.state.verdicts.released),
+            "adopted": sorted(self.state.adopted),
+            "points": dict(self.state.points),
+            "has_checked_gap": self._has_checked,
+        }
+
+    def resume(self, progress: Mapping[str, Any], parameters: list[Tensor]) -> None:
+        self.engine.resume(progress)
+        self.state.resume(progress["released"], progress["adopted"], parameters)
+        self.state.points = dict(progress["points"])
+        self._has_checked, self._shortcut = progress["has_checked_gap"], None
+        self._has_run = True  # the checkpoint is proved by a run, before any other
 
     def _prepare(self, program: Program) -> None:
         """Let a guide make its parameters before anything records it."""

@@ -1,14 +1,17 @@
 """The four methods of ``CVI`` for an ``AutoNatural`` guide."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from pyro.infer import Trace_ELBO
+from torch import Tensor
 
 from pyro_cvi.engine import Engine, FitResult
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.guides.auto_natural import AutoNatural
+from pyro_cvi.guides.memory import Memory
+from pyro_cvi.guides.state import State
 from pyro_cvi.report import Report, explain
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.updates.control import Settings
@@ -18,12 +21,28 @@ _FALLBACK_PARTICLES = 200
 
 class NaturalDriver:
     def __init__(self, guide: AutoNatural, settings: Settings) -> None:
-        self.guide, self.engine = guide, Engine(lambda: guide._state, settings)
+        self.guide, self.engine = guide, Engine(self._state, settings)
+        # Only steps have one. It holds a copy of the data, of which a fit has no need.
+        self._memory: Memory | None = None
+
+    def _state(self) -> State:
+        state = self.guide._state
+        state.memory = self._memory
+        return state
+
+    def progress(self) -> dict[str, Any]:
+        return self.engine.progress()
+
+    def resume(self, progress: Mapping[str, Any], parameters: list[Tensor]) -> None:
+        self.engine.resume(progress)
+        self._memory = None
 
     def step(self, program: Program, optim: Any) -> float:
+        self._memory = self._memory or Memory()
         return self.engine.step(program, optim)[0]
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
+        self._memory = None
         return self.engine.fit(program, optim, show)
 
     def explain(self, program: Program) -> Report:

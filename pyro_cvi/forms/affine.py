@@ -213,11 +213,10 @@ class Affine:
             own = [part for part in self.parts if part.latent == latent]
             reads = [part.coef != 0 for part in own]
             if sum(part.slots for part in own) > 1 and _at_most_one(reads):
-                coef = sum(part.coef.sum(-1, True) for part in own)
-                index = sum(
-                    (p.index * read).sum(-1, True) for p, read in zip(own, reads, strict=True)
-                )
-                own = [Part(latent, own[0].size, torch.as_tensor(coef), torch.as_tensor(index))]
+                coefs = (part.coef.sum(-1, True) for part in own)
+                indices = ((p.index * x).sum(-1, True) for p, x in zip(own, reads, strict=True))
+                coef, index = (functools.reduce(torch.add, each) for each in (coefs, indices))
+                own = [Part(latent, own[0].size, coef, index)]
             parts += own
         return replace(self, parts=tuple(parts))
 

@@ -104,8 +104,8 @@ def as_precision(
     if (scaling := _scaling(form)) is None:
         return None
     matrix, exponent = scaling
-    root, failed = (matrix, False) if power == -2 else torch.linalg.cholesky_ex(matrix)
-    if torch.as_tensor(failed).any():
+    root, failed = (matrix, None) if power == -2 else torch.linalg.cholesky_ex(matrix)
+    if failed is not None and failed.any():
         return None
     if power != 1:
         root = torch.linalg.solve_triangular(

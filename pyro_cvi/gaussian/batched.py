@@ -17,6 +17,14 @@ def lower_factor(matrices: Tensor) -> Tensor | None:
     return cholesky(matrices)
 
 
+def factor_or_nan(matrices: Tensor) -> Tensor:
+    """Without waiting for the device to say whether they are positive definite."""
+    if matrices.shape[-1] == 1:
+        return matrices.sqrt()
+    tril, failed = torch.linalg.cholesky_ex(matrices)
+    return tril.masked_fill(failed[..., None, None] != 0, torch.nan)
+
+
 def solve_lower(tril: Tensor, right: Tensor) -> Tensor:
     """L⁻¹ B."""
     if tril.shape[-1] == 1:

@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from pyro_cvi.families.triangles import tril_from_fields, tril_to_fields
 from pyro_cvi.gaussian.batched import (
+    factor_or_nan,
     inverse_from_factor,
     lower_factor,
     solve_lower,
@@ -68,14 +69,13 @@ class Tridiagonal:
         """None if the matrix is not positive definite. Without links it is block-diagonal."""
         rounds = []
         while links is not None and len(diagonal) > 1:
-            if (tril := lower_factor(diagonal[1::2])) is None:
-                return None
+            tril = factor_or_nan(diagonal[1::2])  # a failure spreads to the last block
             left = solve_lower(tril, links[1::2])
             right = solve_lower(tril, _fitted(links[2::2], len(tril)).mT)
             diagonal = _without(diagonal[::2], times(left.mT, left), times(right.mT, right))
             links = _fitted(-times(right.mT, left), len(diagonal), 1)
             rounds.append(_Round(tril, solve_transposed(tril, left), solve_transposed(tril, right)))
-        last = lower_factor(diagonal)
+        last = lower_factor(diagonal.nan_to_num(-1.0, -1.0))
         return None if last is None else Tridiagonal(tuple(rounds), last)
 
     def log_det(self) -> Tensor:

@@ -19,6 +19,7 @@ from pyro_cvi.gp.classes import known_class
 from pyro_cvi.gp.engine import ObjectiveEngine
 from pyro_cvi.gp.sparse import SparseGP
 from pyro_cvi.gp.state import ObjectiveState
+from pyro_cvi.precision import full_precision
 from pyro_cvi.progress import progress_bar
 from pyro_cvi.report import Report, explain
 from pyro_cvi.tracing.program import Program
@@ -35,7 +36,8 @@ _UNWATCHED = (
 def _catch_up(gp: "weakref.ref[SparseGP]", *_: Any) -> None:
     if owner := gp():
         owner.repairs = True
-        owner.catch_up()
+        with full_precision():
+            owner.catch_up()
 
 
 @contextlib.contextmanager
@@ -101,6 +103,7 @@ class CVI:
             weakref.finalize(self, hook.remove)
         self._is_watching = bool(optimizers)
 
+    @full_precision()
     @torch.inference_mode(False)
     def step(
         self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any

@@ -64,7 +64,9 @@ class _Objective:
         )
         declared: Any = {DECLARED: (replace(latent, tempering=self.mll.beta), like)}
         f = pyro.sample(LATENT, self.marginals, infer=declared)
-        pyro.factor(PRIORS, self._others())
+        others = self._others()
+        with like.device:  # Pyro would move the factor to the default device
+            pyro.factor(PRIORS, others)
         if averages_forward(self.mll.likelihood):
             fn, y = observed(self.mll.likelihood, f, event_dim, y, self.likelihood_kwargs)
             with poutine.scale(scale=self.scale):

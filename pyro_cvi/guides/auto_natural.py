@@ -187,6 +187,17 @@ class AutoNatural(AutoGuide):
             raise unknown_site(name, self._latents(), "latent site")
         return marginals[name]
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """What ``to`` and its like call. Draws follow the parameters to their device and type."""
+        super()._apply(fn, recurse)
+        knowledge = self._knowledge
+        knowledge.starts = {name: fn(start) for name, start in knowledge.starts.items()}
+        if knowledge.latents is not None:
+            knowledge.latents = {name: x.moved(fn) for name, x in knowledge.latents.items()}
+        if self._parameters:
+            self._state.storage.publish()
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         # Pyro leaves the model out of a copy by taking it from the original.
         model, master = self._model, self.master

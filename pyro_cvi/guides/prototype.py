@@ -109,10 +109,13 @@ class _Starter(Messenger):
             site["value"] = latent.constrain(in_batch(latent, free)).clone()
 
 
-def run_prototype(program: Program, init_loc_fn: InitLocFn | None) -> Prototype:
+def run_prototype(
+    program: Program, init_loc_fn: InitLocFn | None, watcher: Messenger | None = None
+) -> Prototype:
+    """No handler sees the run, apart from the ``watcher``."""
     starter = _Starter(program, init_loc_fn)
     try:
-        with poutine.block(), starter:
+        with poutine.block(), watcher or Messenger(), starter:
             program()
     finally:
         starter.tape.recording = False

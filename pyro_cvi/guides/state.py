@@ -11,6 +11,7 @@ from pyro_cvi.errors import ModelError
 from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.mapped import mapped
 from pyro_cvi.guides.layout import Fields, Layout, Record, read_bases, read_record
+from pyro_cvi.guides.memory import Memory
 from pyro_cvi.guides.overrides import check_supports
 from pyro_cvi.guides.prototype import InitLocFn, in_batch, run_prototype
 from pyro_cvi.guides.rows import full_block, has_rows, is_subsampled, put_rows, take_rows
@@ -73,6 +74,7 @@ class State:
         self, knowledge: Knowledge, storage: Storage, init_loc_fn: InitLocFn | None
     ) -> None:
         self.knowledge, self.storage, self.init_loc_fn = knowledge, storage, init_loc_fn
+        self.memory: Memory | None = None
 
     def prepare(self, program: Program) -> dict[str, Latent]:
         """Learn the model's latents, once, and take up any parameters that were loaded."""
@@ -132,6 +134,8 @@ class State:
     def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
         """With ``as_held``, keep the guide's plain blocks, whatever these arguments suggest."""
         options, fixed = replace(self.knowledge.options, method=method), None
+        if self.memory and not as_held and (known := self.memory.plan(trace, options)):
+            return known
         if as_held and not any(
             latent.is_local or latent.states for latent in trace.latents.values()
         ):
@@ -174,6 +178,8 @@ class State:
 
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
+        if self.memory and (known := self.memory.estimate(plan, self._parameters())):
+            return known
         starts = self._starts(
             plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
         )
@@ -227,7 +233,12 @@ class State:
             name: each for name, each in plan.trace.latents.items() if not each.is_hidden
         }
         self.knowledge.fitted |= fitted
+        if self.memory:
+            self.memory.keep(estimate, self._parameters())
         return True
+
+    def _parameters(self) -> list[Tensor]:
+        return list(self.storage.parameters.values())
 
     def opening(self, estimate: Estimate) -> None:
         """``estimate`` has chosen the start."""

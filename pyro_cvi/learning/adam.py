@@ -19,20 +19,20 @@ _LEAST_TRAVEL = 5.0  # strides, as the number of steps grows by a factor of e
 
 
 @dataclass(frozen=True)
-class _Moments:
+class Moments:
     mean: Tensor
     square: Tensor
     rate: Tensor
     steps: int
 
-    def after(self, gradient: Tensor, adapts: bool, stride: Tensor | None) -> "_Moments":
+    def after(self, gradient: Tensor, adapts: bool, stride: Tensor | None) -> "Moments":
         agreement = torch.cosine_similarity(
             self.direction.reshape(-1), gradient.reshape(-1), 0, 1e-30
         )
         steps = self.steps + 1
         pace, smoothing = (_ADAPTATION, _SMOOTHING) if stride is None else _FROM_A_STRIDE
         rate = self.rate * (pace * agreement).exp() if adapts else self.rate
-        return _Moments(
+        return Moments(
             self.mean.lerp(gradient, max(1 / steps, 1 - _MOMENTUM)),
             self.square.lerp(gradient.square(), max(1 / steps, 1 - smoothing)),
             # Batches from one pass disagree with each other, which alone would end all movement.
@@ -47,7 +47,7 @@ class _Moments:
 
 @dataclass(frozen=True)
 class Adam:
-    moments: Mapping[str, _Moments] = field(default_factory=dict)
+    moments: Mapping[str, Moments] = field(default_factory=dict)
 
     def after(
         self, gradients: Mapping[str, Tensor], adapts: bool, strides: Mapping[str, Tensor]
@@ -61,7 +61,7 @@ class Adam:
             else:
                 usual = gradient.new_full((), _FIRST_RATE / max(1, gradient.numel()) ** 0.25)
                 rate = usual if stride is None else stride
-                moments[name] = _Moments(gradient, gradient.square(), rate, 1)
+                moments[name] = Moments(gradient, gradient.square(), rate, 1)
         return Adam(moments)
 
     def scatter(self, gradients: Mapping[str, Tensor]) -> Tensor:

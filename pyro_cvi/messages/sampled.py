@@ -116,8 +116,9 @@ class SampledTerms:
             gradients = [
                 torch.autograd.grad(x, own, retain_graph=True)[0] for x in totals if x.requires_grad
             ]
-        up, down = (sum((sign * x).clamp_(min=0) for x in gradients) for sign in (1, -1))
-        return torch.stack(totals).sum().detach(), torch.as_tensor(up), torch.as_tensor(down)
+        zero = own.new_zeros(())
+        up, down = (sum(((sign * x).clamp_(min=0) for x in gradients), zero) for sign in (1, -1))
+        return torch.stack(totals).sum().detach(), up, down
 
     def needs_graph(self, scales: Mapping[Key, Tensor] | None) -> bool:
         # A model that is run again may call autograd itself.

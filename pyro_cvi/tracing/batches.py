@@ -54,7 +54,7 @@ class Batches(Messenger):
         if key not in self.chosen:
             rows = self.passes.remaining.get(
                 key, torch.zeros(0, dtype=torch.long, device=plate.device)
-            )
+            ).to(plate.device)
             if len(rows) < count:
                 fresh = torch.randperm(plate.size, device=plate.device)
                 # Rows left from the last pass go to the back of this one, not twice in a batch.

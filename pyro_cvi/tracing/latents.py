@@ -1,7 +1,7 @@
 """A latent site: its shape, its type, and the map from unconstrained space to its support."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -122,6 +122,12 @@ class Latent:
             self, shape=tuple(shape), free_shape=tuple(free_shape), subsamples=tuple(subsamples)
         )
 
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Latent":
+        """On the device, and in the type, to which ``move`` takes a tensor."""
+        like = move(torch.zeros((), dtype=self.dtype, device=self.device))
+        subsamples = tuple(replace(each, rows=move(each.rows)) for each in self.subsamples)
+        return replace(self, dtype=like.dtype, device=like.device, subsamples=subsamples)
+
     def positions(self, rank: int) -> Tensor:
         """The flat positions of the batch among the first ``rank`` axes of the full latent."""
         chosen = {each.axis: each.rows for each in self.subsamples}
@@ -167,7 +173,8 @@ def mark_full_plate(site: Site) -> None:
 def note_subsample(site: Site, rows: dict[str, Tensor]) -> None:
     """Record the rows of a plate, if the site chose them and they are not simply all in order."""
     if site_is_subsample(site) and not site["infer"].get("_all_rows"):
-        chosen, size = torch.as_tensor(site["value"], dtype=torch.long), site["fn"].size
+        size, device = site["fn"].size, getattr(site["value"], "device", site["fn"].device)
+        chosen = torch.as_tensor(site["value"], dtype=torch.long, device=device)
         if len(chosen) != size or (chosen.diff() != 1).any():
             rows[site["name"]] = chosen % size
 
@@ -195,9 +202,10 @@ def _states(name: str, support: constraints.Constraint, shape: Shape) -> int:
         return 2
     if type(support) is type(constraints.one_hot):
         return shape[-1]
-    upper = torch.as_tensor(getattr(support, "upper_bound", -1), device="cpu")
-    if getattr(support, "lower_bound", None) == 0 and 0 <= upper.min() == upper.max():
-        return int(upper.max()) + 1
+    upper = getattr(support, "upper_bound", -1)
+    least, most = torch.stack(upper.aminmax()).tolist() if torch.is_tensor(upper) else [upper] * 2
+    if getattr(support, "lower_bound", None) == 0 and 0 <= least == most:
+        return int(most) + 1
     raise UnsupportedError(
         f"Site '{name}' is a discrete latent without one finite set of values, so CVI cannot "
         "enumerate it. Pass its value with obs=, or truncate it to a Categorical."

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -41,7 +40,8 @@ class _Rerun(Messenger):
         if name not in self.recorded and not self.latents[name].states:
             traced_bounds = vars(self.latents[name].support)
             for key, bound in vars(bare_support(site)).items():
-                if torch.as_tensor(bound != traced_bounds.get(key)).any():
+                differs = bound != traced_bounds.get(key)
+                if differs.any() if isinstance(differs, Tensor) else differs:
                     raise refuse_moving_support(name)
         site["value"] = self.unused.pop(name).clone()  # the model may edit it
 

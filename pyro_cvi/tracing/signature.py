@@ -11,15 +11,10 @@ from torch import Tensor
 from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_nested
 from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.snapshot import Snapshot, is_small
 from pyro_cvi.tracing.trace import Trace
 
 _PLAIN = (int, float, str, NoneType, EllipsisType, torch.dtype, torch.device, torch.Size)
-
-
-def _equal(first: Tensor, second: Tensor) -> bool:
-    if first.layout != torch.strided:
-        return _equal(first.to_dense(), second.to_dense())
-    return torch.equal(first, second) or bool(torch.isclose(first, second, 0, 0, True).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,27 +23,23 @@ class Signature:
 
     structure: list[Any]
     data: list[Tensor]
-
-    @functools.cached_property
-    def _copies(self) -> list[Tensor]:
-        """The data may be edited in ways that no version counter sees."""
-        return [tensor.clone() for tensor in self.data]
+    snapshot: Snapshot | None = None
 
     def frozen(self) -> "Signature":
         """With its data as it is now."""
-        assert len(self._copies) == len(self.data)
-        return self
+        return Signature(self.structure, self.data, Snapshot(self.data))
 
     def matches(self, later: "Signature") -> bool:
-        if self.structure != later.structure:
+        """A plan goes on reading its own tensors, so those must be unchanged too."""
+        if not self.snapshot or self.structure != later.structure:
             return False
-        triples = zip(self._copies, self.data, later.data, strict=True)
-        return all(
-            _equal(copy, new) and (old.data_ptr() == new.data_ptr() or _equal(copy, old))
-            if copy.layout == torch.strided
-            else _equal(copy, new)
-            for copy, old, new in triples
-        )
+        pairs = zip(self.data, later.data, strict=True)
+        is_shared = all(_is_alias(old, new) for old, new in pairs if not is_small(old))
+        return self.snapshot.matches(later.data) and self.snapshot.matches(self.data, is_shared)
+
+
+def _is_alias(old: Tensor, new: Tensor) -> bool:
+    return old is new or (old.layout == torch.strided and old.is_set_to(new))
 
 
 class _Writer:
@@ -81,7 +72,8 @@ class _Writer:
         rows = [(each.axis, each.full_size, each.rows) for each in latent.subsamples]
         varying = vars(latent.support), rows, latent.hidden_weight
         fixed = latent.name, latent.shape, latent.dtype, latent.states, type(latent.support)
-        return *fixed, latent.scale, latent.is_local, map_nested(self.leaf, varying)
+        placed = latent.device, latent.frames, latent.is_local, latent.is_sharded
+        return *fixed, latent.scale, *placed, map_nested(self.leaf, varying)
 
 
 def signature_of(trace: Trace) -> Signature:

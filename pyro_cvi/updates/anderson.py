@@ -25,7 +25,7 @@ _RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
-class _History:
+class History:
     """Of one block."""
 
     points: tuple[Factor, ...] = ()  # before and after each step
@@ -35,7 +35,7 @@ class _History:
 
     def after(
         self, old: Factor, new: Factor, move: Move, memory: int, distance: Callable[..., float]
-    ) -> "_History":
+    ) -> "History":
         dropped = max(0, len(self.rates) + 1 - memory)
         points = self.points[2 * dropped :]
         rows = [row[2 * dropped :] for row in self.distances[2 * dropped :]]
@@ -47,9 +47,7 @@ class _History:
             self.fields[-1] if unmoved else old.to_fields(),
             new.to_fields(),
         )
-        return _History(
-            (*points, old, new), fields, (*self.rates[dropped:], move.rate), tuple(rows)
-        )
+        return History((*points, old, new), fields, (*self.rates[dropped:], move.rate), tuple(rows))
 
     def products(self) -> Tensor:
         """Among the k displacements from the last iterate, and the k + 1 natural gradients."""
@@ -70,14 +68,14 @@ class _History:
 
 @dataclass(frozen=True)
 class Anderson:
-    histories: Mapping[int, _History] = field(default_factory=dict)
+    histories: Mapping[int, History] = field(default_factory=dict)
 
     def after(self, before: Estimate, after: Estimate, moves: Mapping[int, Move]) -> "Anderson":
         size = int(after.plan.ranks.max(sum(factor.size for factor in after.factors)))
         memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
         return Anderson(
             {
-                n: self.histories.get(n, _History()).after(
+                n: self.histories.get(n, History()).after(
                     before.factors[n],
                     after.factors[n],
                     move,

@@ -11,7 +11,7 @@ from pyro_cvi.updates.anderson import Anderson
 from pyro_cvi.updates.extrapolation import Extrapolation
 from pyro_cvi.updates.momentum import Momentum
 from pyro_cvi.updates.normalized import Normalizer
-from pyro_cvi.updates.schedule import NoiseSchedule
+from pyro_cvi.updates.schedule import NoiseSchedule, Window
 
 StepSize = float | Callable[[int], float] | None
 
@@ -65,6 +65,10 @@ class Control:
         return replace(
             self, extrapolation=Extrapolation(), anderson=Anderson(), gradient_norm=math.inf
         )
+
+    def without_factors(self) -> "Control":
+        window = Window() if self.schedule.window.anchor else self.schedule.window
+        return replace(self.forgetting_iterates(), schedule=replace(self.schedule, window=window))
 
     def pairs(self, estimate: Estimate, settings: Settings) -> tuple[int, int]:
         """The antithetic pairs to draw now, and the most that the schedule may ask for."""

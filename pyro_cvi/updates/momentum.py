@@ -28,32 +28,32 @@ _RISE = 5.0  # in typical changes of the loss
 
 
 @dataclass(frozen=True)
-class _Travel:
+class Travel:
     position: Tensor  # log E[x] after the last step, before it was carried on
     rate: float
     age: int = 0
 
 
 def _carried(
-    old: Gamma, new: Gamma, move: Move, last: _Travel | None, restart: bool
-) -> tuple[Gamma, _Travel]:
+    old: Gamma, new: Gamma, move: Move, last: Travel | None, restart: bool
+) -> tuple[Gamma, Travel]:
     position = (new.alpha / new.beta).log()
     if last is None:
-        return new, _Travel(position, move.next_rate)
+        return new, Travel(position, move.next_rate)
     # Momentum is stable only below the best rate for the stiffest direction, not for the last.
     rate = max(_LEAST_RATE, min(last.rate * _RATE_GROWTH, move.next_rate / 2))
     velocity, step = position - last.position, position - (old.alpha / old.beta).log()
     if restart or (new.alpha * step) @ velocity <= 0:
-        return new, _Travel(position, rate)
+        return new, Travel(position, rate)
     # A prior's curvature in log x is about one, so α over the rate is the condition number.
     root = (new.alpha / rate).sqrt()
     share = ((root - 1) / (root + 1)).clamp(0, min(_MOST, (last.age + 1) / (last.age + 4)))
-    return new.shifted(share * velocity), _Travel(position, rate, last.age + 1)
+    return new.shifted(share * velocity), Travel(position, rate, last.age + 1)
 
 
 @dataclass(frozen=True)
 class Momentum:
-    blocks: Mapping[int, _Travel] = field(default_factory=dict)
+    blocks: Mapping[int, Travel] = field(default_factory=dict)
     losses: tuple[float, ...] = ()
     lowest: float = math.inf  # since the last restart
     is_spent: bool = False

@@ -1,0 +1,1 @@
+"""All that a fit needs in order to resume, as tensors and plain values."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyro import infer
@@ -136,4 +137,5 @@ def checked_settings(
     check_tolerance(tol)
     if step_size is not None and not callable(step_size):
         step_size = checked_rate(step_size)
-    return Settings(step_size, num_samples, num_particles, tol, method or Method(), max_steps)
+    method = replace(method or Method(), tol=tol)
+    return Settings(step_size, num_samples, num_particles, tol, method, max_steps)

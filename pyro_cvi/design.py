@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -14,6 +15,13 @@ from pyro_cvi.numerics import compact, row_chunks
 class Covariance(Protocol):
     @property
     def marginal_variance(self) -> Tensor: ...
+
+    @property
+    def inflation(self) -> float:
+        """Σᵢ Pᵢᵢ Σᵢᵢ, by which rounding grows in q's own metric; infinite if it is not known."""
+
+    def narrow_root(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """Rows of a root of the covariance, or the sds if that is diagonal."""
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor: ...
 
@@ -71,6 +79,10 @@ class CurvedDesign(Design):
     def variance(self, covariance: Covariance) -> Tensor:
         """The variance of each row."""
 
+    def roughened(self) -> "CurvedDesign":
+        """With a quicker Aᵀ H A that is less exact, if there is one."""
+        return self
+
     def dense(self) -> Tensor:
         """A, of shape ``(R, D)``."""
         raise NotImplementedError
@@ -121,9 +133,13 @@ class DenseDesign(CurvedDesign):
         rows, width = self.matrix.shape
         return row_chunks(rows, min(width, 512))
 
+    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Each holds only until the next is asked for."""
+        return ((rows, self.matrix[rows]) for rows in self._chunks())
+
     def _add_own_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
-        for rows in self._chunks():
-            gram.addmm_(self.matrix[rows].mT, self.matrix[rows] * weights[rows, None])
+        for rows, block in self._blocks():
+            gram.addmm_(block.mT, block * weights[rows, None])
         return gram
 
     def apply(self, vector: Tensor) -> Tensor:
@@ -150,12 +166,11 @@ class DenseDesign(CurvedDesign):
             super().add_gram(weights, total)
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
-        sums = [weights[rows] @ self.matrix[rows].square() for rows in self._chunks()]
+        sums = [weights[rows] @ block.square() for rows, block in self._blocks()]
         return self._spread(torch.stack(sums).sum(0))
 
     def variance(self, covariance: Covariance) -> Tensor:
-        chunks = (self.matrix[rows] for rows in self._chunks())
-        return torch.cat([covariance.row_variances(chunk, self.columns) for chunk in chunks])
+        return torch.cat([covariance.row_variances(x, self.columns) for _, x in self._blocks()])
 
     def dense(self) -> Tensor:
         return self._spread(self.matrix)
@@ -197,12 +212,22 @@ class _SlotDesign(CurvedDesign):
     index: Tensor
     size: int
 
+    @cached_property
+    def _repeats(self) -> bool:
+        """Whether all rows are one in memory."""
+        return len(self.index) > 1 and self.coef.stride(0) == self.index.stride(0) == 0
+
     def apply(self, vector: Tensor) -> Tensor:
+        if self._repeats:
+            return (self.coef[0] * vector[self.index[0]]).sum(-1).expand(self.index.shape[:-1])
         return (self.coef * vector[self.index]).sum(-1)
 
     def transpose(self, values: Tensor) -> Tensor:
-        products = (self.coef * values.unsqueeze(-1)).reshape(-1)
-        return products.new_zeros(self.size).index_add_(0, self.index.reshape(-1), products)
+        coef, index = self.coef, self.index
+        if self._repeats:
+            coef, index, values = coef[0], index[0], values.expand(index.shape[:-1]).sum(0)
+        products = (coef * values.unsqueeze(-1)).reshape(-1)
+        return products.new_zeros(self.size).index_add_(0, index.reshape(-1), products)
 
 
 class SparseDesign(_SlotDesign):

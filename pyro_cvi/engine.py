@@ -3,6 +3,7 @@
 import math
 import operator
 import warnings
+import weakref
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -23,6 +24,7 @@ from pyro_cvi.precision import full_precision
 from pyro_cvi.ranks.aligning import align_in_place
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.signature import Glance
 from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.updates.advance import advance, finite_loss, settle_locals
 from pyro_cvi.updates.control import Control, Settings
@@ -84,6 +86,8 @@ class Engine:
             tuple[Hashable, ...], Control
         ] = {}  # by layout: sites may vary by call
         self._device: torch.device | None = None  # of all that is remembered, once that is known
+        # An estimate that no step would change, for as long as the guide's state keeps it.
+        self._optimum: Callable[[], Estimate | None] = lambda: None
 
     def progress(self) -> dict[str, Any]:
         """All that steps remember. A sparse GP's iterates mean nothing without its kernel."""
@@ -113,7 +117,7 @@ class Engine:
             self.resume(decoded(encoded(self.progress()), device) | {"passes": self.passes})
         self._device = device
 
-    @full_precision()
+    @full_precision
     def step(self, program: Program, optim: Any, thrifty: bool = False) -> tuple[float, Estimate]:
         """A ``thrifty`` step makes the most of its one trace.
 
@@ -121,6 +125,10 @@ class Engine:
         in the model's parameters.
         """
         estimate = self.estimate(self.next_batch(program))
+        if estimate is self._optimum():
+            self.control = replace(self.control, steps=self.control.steps + 1)
+            self.state().keep(estimate)
+            return estimate.loss(), estimate
         minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
         loss, estimate = self._advance(estimate, optim, minibatch, not thrifty)
         plan = estimate.plan
@@ -129,13 +137,17 @@ class Engine:
             if not self.control.converged and not self.control.stalls:
                 estimate = self._advance(estimate, optim, minibatch)[1]
         self.state().keep(estimate)
+        if plan.is_one_step and self.control.converged and not self.settings.step_size:
+            self._optimum = weakref.ref(estimate)
         return loss, estimate
 
-    @full_precision()
+    @full_precision
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self.restart()
         state, estimate = self.state(), self.estimate(self.next_batch(program))
         varies, is_whole = estimate.plan.trace.random, True
+        trace = estimate.plan.trace
+        glance = Glance(trace) if trace.is_all_data and not varies else None
         losses: list[float] = []
         try:
             while len(losses) < (
@@ -150,7 +162,7 @@ class Engine:
                 if self.control.converged and not varies:
                     if not (is_whole := state.keep(estimate)):
                         break
-                    if not self._is_reproduced(estimate):
+                    if not self._is_reproduced(estimate, glance):
                         varies = True
                         self.restart()
                 if self.control.converged or self.control.stalled:
@@ -188,7 +200,7 @@ class Engine:
     def next_batch(self, program: Program) -> Program:
         return replace(program, batches=Batches(self.passes))
 
-    @full_precision()
+    @full_precision
     def plan(self, program: Program, as_held: bool = False, varies: bool = False) -> Plan:
         state = self.state()
         trace = state.trace(program)
@@ -197,12 +209,12 @@ class Engine:
         trace.random |= varies
         return state.plan(trace, self.settings.method, as_held)
 
-    @full_precision()
+    @full_precision
     def estimate(self, program: Program, varies: bool = False) -> Estimate:
         plan = self.plan(program, varies=varies)
         return self.state().estimate(plan, plan.trace.is_batch and bool(plan.trace.parameters))
 
-    @full_precision()
+    @full_precision
     @torch.no_grad()
     def loss(self, estimate: Estimate) -> float:
         return finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
@@ -277,13 +289,18 @@ class Engine:
         weights = weights if len(weights) == len(losses) else [1.0] * len(losses)
         return last.ranks.total(math.fsum(map(operator.mul, weights, losses)) / math.fsum(weights))
 
-    def _is_reproduced(self, estimate: Estimate) -> bool:
+    def _is_reproduced(self, estimate: Estimate, glance: Glance | None) -> bool:
         """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
+        program = estimate.plan.trace.program
+        if program.ranks.all(glance is not None) and glance:
+            trace = self.state().trace(program)
+            if program.ranks.all(trace.is_all_data and glance.matches(trace)):
+                return True
         with torch.no_grad():
             estimate = estimate if estimate.noise else estimate.redrawn()
             loss = estimate.loss()
         estimate.release()
-        plan = self.plan(estimate.plan.trace.program)
+        plan = self.plan(program)
         if plan.ranks.any(_layout(plan) != _layout(estimate.plan)):
             return False
         with torch.no_grad():

@@ -43,6 +43,13 @@ class Workspace:
         return torch.arange(size, device=self.device)
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """In the working type, if it is in float32. What repeats in memory still does."""
+    if tensor.dtype != torch.float32:
+        return tensor
+    return Workspace(tensor.device).real(compact(tensor)).expand(tensor.shape)
+
+
 def generic(value: Tensor) -> Tensor:
     """Move a value that depends on parameters off every coincidence, by a part in 1e11.
 

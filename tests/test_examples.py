@@ -3,6 +3,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pyro
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -74,3 +75,16 @@ def test_gpytorch_examples(name, options, float32, tmp_path, monkeypatch, capsys
     run_example(name, monkeypatch, "--plot", plot := tmp_path / "plot.png", *options)
     assert float(re.search(r"accuracy: ([\d.]+)%", capsys.readouterr().out)[1]) > 90
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_training_script_resumes_where_it_stopped(float32, tmp_path, monkeypatch, capsys):
+    options = "--batch-size", 4000, "--epochs"
+    for epochs in (1, 3):
+        pyro.clear_param_store()
+        run_example(
+            "training_script", monkeypatch, *options, epochs, "--checkpoint", tmp_path / "x"
+        )
+    resumed = capsys.readouterr().out
+    pyro.clear_param_store()
+    run_example("training_script", monkeypatch, *options, 3)
+    assert resumed == capsys.readouterr().out and float(resumed.split()[-1]) < 0.1

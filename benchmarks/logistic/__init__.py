@@ -1,1 +1,1 @@
-"""Time to come within 1 nat of the optimum on a1a, beside tuned Pyro and NumPyro."""
+"""Time to come within 1 nat of the optimum on a1a or a7a, beside tuned Pyro and NumPyro."""

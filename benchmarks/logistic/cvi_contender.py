@@ -10,27 +10,27 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import serve
-from benchmarks.logistic.problem import PRIOR_PRECISION, data, gap
+from benchmarks.logistic.problem import PRECISIONS, data, gap
 from pyro_cvi import CVI, AutoNatural
 
 
-def model(x: Tensor, y: Tensor) -> None:
-    w = pyro.sample("w", dist.Normal(x.new_zeros(x.shape[1]), PRIOR_PRECISION**-0.5).to_event(1))
+def model(x: Tensor, y: Tensor, precision: float) -> None:
+    w = pyro.sample("w", dist.Normal(x.new_zeros(x.shape[1]), precision**-0.5).to_event(1))
     with pyro.plate("rows", len(x)):
         logits = x @ w if w.dim() == 1 else w.squeeze(-2) @ x.T  # for SVI's vectorized particles
         pyro.sample("y", dist.Bernoulli(logits=logits), obs=y)
 
 
-def run(**options: Any) -> dict[str, Any]:
-    arrays = data()
-    x, y = map(torch.from_numpy, arrays)
+def run(name: str, device: str = "cpu", **options: Any) -> dict[str, Any]:
+    arrays = data(name)
+    x, y = (torch.from_numpy(each).to(device) for each in arrays)
     warnings.filterwarnings("ignore", "CVI did not converge")
     start = time.perf_counter()
     guide = AutoNatural(model)
-    result = CVI(model, guide, progress=False, **options).fit(x, y)
+    result = CVI(model, guide, progress=False, **options).fit(x, y, PRECISIONS[name])
     seconds = time.perf_counter() - start
     q = guide.marginal("w")
-    remaining = gap(*arrays, q.loc.numpy(), q.scale_tril.numpy())
+    remaining = gap(name, *arrays, q.loc.cpu().numpy(), q.scale_tril.cpu().numpy())
     return {"seconds": seconds, "gap": remaining, "steps": result.steps}
 
 

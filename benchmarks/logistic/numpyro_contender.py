@@ -12,35 +12,37 @@ from numpyro.infer import SVI, Trace_ELBO, init_to_mean
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
 from benchmarks.common import serve
-from benchmarks.logistic.problem import PRIOR_PRECISION, data, gap
+from benchmarks.logistic.problem import PRECISIONS, data, gap
 from benchmarks.logistic.tuning import tune
 
 
-def model(x: jax.Array, y: jax.Array) -> None:
-    w = numpyro.sample("w", dist.Normal(jnp.zeros(x.shape[1]), PRIOR_PRECISION**-0.5).to_event(1))
+def model(x: jax.Array, y: jax.Array, precision: float) -> None:
+    w = numpyro.sample("w", dist.Normal(jnp.zeros(x.shape[1]), precision**-0.5).to_event(1))
     with numpyro.plate("rows", len(x)):
         numpyro.sample("y", dist.Bernoulli(logits=x @ w), obs=y)
 
 
 # With svi.init inside, since run eagerly it alone takes longer than all of this.
 @functools.partial(jax.jit, static_argnames="particles")
-def fit(x: jax.Array, y: jax.Array, rate: float, decay: float, steps: int, particles: int) -> Any:
+def fit(
+    x: jax.Array, y: jax.Array, prior: float, rate: float, decay: float, steps: int, particles: int
+) -> Any:
     guide = AutoMultivariateNormal(model, init_loc_fn=init_to_mean)
     optimizer = numpyro.optim.Adam(lambda step: rate * decay ** (step / steps))
     svi = SVI(model, guide, optimizer, Trace_ELBO(particles))
-    state = svi.init(jax.random.PRNGKey(0), x, y)
-    state = jax.lax.fori_loop(0, steps, lambda _, now: svi.update(now, x, y)[0], state)
+    state = svi.init(jax.random.PRNGKey(0), x, y, prior)
+    state = jax.lax.fori_loop(0, steps, lambda _, now: svi.update(now, x, y, prior)[0], state)
     q = guide.get_posterior(svi.get_params(state))
     return q.loc, q.scale_tril
 
 
-def run(**settings: Any) -> dict[str, Any]:
-    arrays = data()
+def run(name: str, **settings: Any) -> dict[str, Any]:
+    arrays = data(name)
     x, y = map(jnp.asarray, arrays)
     start = time.perf_counter()
-    q = jax.block_until_ready(fit(x, y, **settings))
-    return {"seconds": time.perf_counter() - start, "gap": gap(*arrays, *q), **settings}
+    q = jax.block_until_ready(fit(x, y, PRECISIONS[name], **settings))
+    return {"seconds": time.perf_counter() - start, "gap": gap(name, *arrays, *q), **settings}
 
 
 if __name__ == "__main__":
-    serve(lambda **settings: run(**settings) if settings else tune(run))
+    serve(lambda name, **own: run(name, **own) if own else tune(functools.partial(run, name)))

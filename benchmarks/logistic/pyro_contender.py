@@ -1,5 +1,6 @@
 """Pyro's SVI, with vectorized particles and without validation."""
 
+import functools
 import time
 from typing import Any
 
@@ -11,12 +12,12 @@ from pyro.optim import ClippedAdam
 
 from benchmarks.common import serve
 from benchmarks.logistic.cvi_contender import model
-from benchmarks.logistic.problem import data, gap
+from benchmarks.logistic.problem import PRECISIONS, data, gap
 from benchmarks.logistic.tuning import tune
 
 
-def run(rate: float, decay: float, steps: int, particles: int) -> dict[str, Any]:
-    arrays = data()
+def run(name: str, rate: float, decay: float, steps: int, particles: int) -> dict[str, Any]:
+    arrays = data(name)
     x, y = map(torch.from_numpy, arrays)
     pyro.enable_validation(False)
     pyro.clear_param_store()
@@ -28,13 +29,13 @@ def run(rate: float, decay: float, steps: int, particles: int) -> dict[str, Any]
     elbo = Trace_ELBO(particles, vectorize_particles=True, max_plate_nesting=1)
     svi = SVI(model, guide, optimizer, elbo)
     for _ in range(steps):
-        svi.step(x, y)
+        svi.step(x, y, PRECISIONS[name])
     seconds = time.perf_counter() - start
     q = guide.get_posterior()
-    remaining = gap(*arrays, q.loc.detach().numpy(), q.scale_tril.detach().numpy())
+    remaining = gap(name, *arrays, q.loc.detach().numpy(), q.scale_tril.detach().numpy())
     settings = {"rate": rate, "decay": decay, "steps": steps, "particles": particles}
     return {"seconds": seconds, "gap": remaining, **settings}
 
 
 if __name__ == "__main__":
-    serve(lambda **settings: run(**settings) if settings else tune(run))
+    serve(lambda name, **own: run(name, **own) if own else tune(functools.partial(run, name)))

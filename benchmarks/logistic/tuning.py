@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 PARTICLES = (64, 16, 256, 4)
-RATES = (0.1, 0.03, 0.3)  # Adam's first rate
+RATES = (0.03, 0.1, 0.01, 0.3)  # Adam's first rate
 DECAYS = (0.01, 0.1, 0.001)  # its last, as a fraction of that
-FIRST_STEPS, FEWER = 1200, 0.85
+FIRST_STEPS, FEWER = 6000, 0.85
 
 
 def tune(run: Callable[..., dict[str, Any]]) -> dict[str, Any]:

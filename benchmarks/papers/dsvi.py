@@ -78,15 +78,18 @@ def predictive(split: Split, logs: Tensor) -> tuple[Tensor, Tensor]:
     return solved[:, 0] @ solved[:, 1:], variance.sqrt()
 
 
-def hyperparameters(name: str, rows: int, smse: str, nlpd: str) -> Iterator[Figure]:
-    runs = []
-    for split in protocol.random_splits(*map(standardized, protocol.all_rows(name)), rows=rows):
+def hyperparameters(
+    name: str, rows: int, smse: str, nlpd: str, is_raw: bool = False, splits: int = 10
+) -> Iterator[Figure]:
+    """``is_raw`` gives the NLPD in the targets' own units."""
+    runs, log_unit = [], protocol.all_rows(name)[1].std().log().item() if is_raw else 0.0
+    for split in protocol.random_splits(*map(standardized, protocol.all_rows(name)), splits, rows):
         own = fit(gp_hyperparameters.model, *split[:2], update="gradient", num_samples=8, tol=0.1)
         draws = own.guide.marginal("logs").sample((_PREDICTIVE_DRAWS,))
         mean, sd = map(torch.stack, zip(*(predictive(split, x) for x in draws), strict=True))
         logs = dist.Normal(mean, sd).log_prob(split.y_test).logsumexp(0) - math.log(len(draws))
         error = (mean.mean(0) - split.y_test).square().mean() / split.y_test.var()
-        runs.append((error.item(), -logs.mean().item(), own.seconds))
+        runs.append((error.item(), log_unit - logs.mean().item(), own.seconds))
     errors, losses, seconds = zip(*runs, strict=True)
     yield Figure("SMSE", smse, errors, seconds)
     yield Figure("NLPD", nlpd, losses)
@@ -97,7 +100,7 @@ ROWS = {
     "pima": pima,
     "colon": colon,
     "leukemia": leukemia,
-    "housing": partial(hyperparameters, "housing", 455, "0.0709", "0.1425"),
+    "housing": partial(hyperparameters, "housing", 455, "0.0709", "0.1425", splits=4),
     "bodyfat": partial(hyperparameters, "bodyfat", 126, "0.0726", "-2.075"),
-    "pendulum": partial(hyperparameters, "pendulum", 315, "0.2807", "0.4465"),
+    "pendulum": partial(hyperparameters, "pendulum", 315, "0.2807", "0.4465", is_raw=True),
 }

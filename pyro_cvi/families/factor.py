@@ -11,7 +11,7 @@ would cancel when the mean is many standard deviations from zero.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -77,6 +77,12 @@ class Messages:
         return Messages(
             ranks.sum(self.linear), self.rows, sampled, natural, self.noisy, ranks=ranks
         )
+
+    def roughened(self) -> "Messages":
+        """With the same gradient, and a curvature from rough products."""
+        rough = replace(self, rows=[(design.roughened(), *site) for design, *site in self.rows])  # type: ignore[misc]
+        rough.gradient = self.gradient
+        return rough
 
     @property
     def curved(self) -> list[tuple[CurvedDesign, Tensor]]:
@@ -144,6 +150,11 @@ class Factor(ABC):
     @property
     def size(self) -> int:
         return len(self.mean)
+
+    @property
+    def inflation(self) -> float:
+        """As for a ``Covariance``. Only a dense Gaussian knows it, and has rough products."""
+        return math.inf
 
     def with_fields(self, fields: Mapping[str, Tensor]) -> "Factor":
         """Another factor for the same block."""

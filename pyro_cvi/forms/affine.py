@@ -15,7 +15,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import Shape, Workspace, broadcast_shapes, compact, shrunk, with_rank
+from pyro_cvi.numerics import (
+    Shape,
+    Workspace,
+    broadcast_shapes,
+    compact,
+    shrunk,
+    widened,
+    with_rank,
+)
 
 _LARGE = 4096
 
@@ -24,18 +32,55 @@ _LARGE = 4096
 class Part:
     latent: str
     size: int  # of the latent
-    coef: Tensor  # (..., slots)
+    stored: Tensor  # (..., slots); the coefficients, which may be data in a narrower type
     index: Tensor  # (..., slots)
     unit: bool = False  # coef is all ones, so a factor can replace it without a copy
+    # (..., 1); what is yet to multiply narrow data. Most products with it are never needed.
+    factor: Tensor | None = None
+
+    @property
+    def coef(self) -> Tensor:
+        return widened(self.stored) if self.factor is None else self.stored * self.factor
+
+    @property
+    def narrow_coef(self) -> Tensor:
+        """In the type of the data, if that holds it exactly."""
+        if self.factor is None:
+            return self.stored
+        is_sign = torch.equal(self.factor, self.factor.sign())
+        return self.stored * self.factor.to(self.stored.dtype) if is_sign else self.coef
 
     @property
     def slots(self) -> int:
         return self.index.shape[-1]
 
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.stored, self.index, *(() if self.factor is None else (self.factor,))
+
+    @property
+    def is_zero(self) -> bool:
+        if self.factor is not None:
+            return not self.factor.any()
+        return not self.unit and not self.stored.any()
+
+    def holding(self, coef: Tensor, index: Tensor | None = None) -> "Part":
+        return Part(self.latent, self.size, coef, self.index if index is None else index)
+
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Part":
+        stored, index, *factor = map(move, self.tensors)
+        return Part(self.latent, self.size, stored, index, self.unit, *factor)
+
     def times(self, factor: Tensor) -> "Part":
         factor = factor.unsqueeze(-1)
-        coef = factor.expand(*factor.shape[:-1], self.slots) if self.unit else self.coef * factor
-        return replace(self, coef=coef, unit=False)
+        if self.unit:
+            return self.holding(factor.expand(*factor.shape[:-1], self.slots))
+        if self.stored.dtype == factor.dtype:
+            return self.holding(self.stored * factor)
+        return replace(self, factor=factor if self.factor is None else self.factor * factor)
+
+    def masked(self, keep: Tensor) -> "Part":
+        return self.holding(torch.where(keep.unsqueeze(-1), self.narrow_coef, 0.0))
 
     def densified(self) -> "Part":
         """The same function with one slot for each element of the latent."""
@@ -50,11 +95,11 @@ def _merged(parts: list[Part]) -> list[Part]:
     if len(parts) == 2:
         first, second = parts
         if first.index is second.index or torch.equal(first.index, second.index):
-            return [replace(first, coef=first.coef + second.coef, unit=False)]
+            return [first.holding(first.coef + second.coef)]
     if sum(part.slots for part in parts) <= parts[0].size:
         return parts
     first, *rest = (part.densified() for part in parts)
-    return [replace(first, coef=sum((part.coef for part in rest), first.coef))]
+    return [first.holding(sum((part.coef for part in rest), first.coef))]
 
 
 def _plus(first: Tensor, second: Tensor) -> Tensor:
@@ -117,10 +162,7 @@ class Affine:
 
     def masked(self, keep: Tensor) -> "Affine":
         """Zero wherever ``keep`` is false, even where this is not finite."""
-        parts = tuple(
-            replace(part, coef=torch.where(keep.unsqueeze(-1), part.coef, 0.0), unit=False)
-            for part in self.parts
-        )
+        parts = tuple(part.masked(keep) for part in self.parts)
         shape = broadcast_shapes(self.shape, keep.shape)
         return Affine(shape, torch.where(keep, self.offset, 0.0), parts)
 
@@ -131,9 +173,7 @@ class Affine:
                 return tensor.reshape(slots)  # the same everywhere, and it stays so
             return move(tensor.expand(*self.shape, slots))
 
-        parts = tuple(
-            replace(part, coef=apply(part.coef), index=apply(part.index)) for part in self.parts
-        )
+        parts = tuple(part.moved(apply) for part in self.parts)
         return Affine(shape, apply(self.offset.unsqueeze(-1)).squeeze(-1), parts)
 
     def reshaped(self, shape: Shape) -> "Affine":
@@ -165,9 +205,7 @@ class Affine:
             )
             return flat if counts else flat[at]
 
-        parts = tuple(
-            replace(part, coef=take(part.coef), index=take(part.index)) for part in self.parts
-        )
+        parts = tuple(part.moved(take) for part in self.parts)
         return Affine((len(positions),), take(self.offset.unsqueeze(-1))[:, 0], parts)
 
     def selected(self, axis: int, position: int) -> "Affine":
@@ -196,15 +234,13 @@ class Affine:
             flat = tensor.expand(*self.shape, -1).reshape(-1, length, tensor.shape[-1])
             return shrunk(flat if rows is None else flat[rows], [0])
 
-        parts = (replace(part, coef=move(part.coef), index=move(part.index)) for part in self.parts)
+        parts = (part.moved(move) for part in self.parts)
         count = math.prod(frame) if rows is None else len(rows)
         return Affine((count, length), move(self.offset.unsqueeze(-1)).squeeze(-1), tuple(parts))
 
     def pruned(self) -> "Affine":
         """Without the parts that a selection has left with no coefficient."""
-        return replace(
-            self, parts=tuple(part for part in self.parts if part.unit or part.coef.any())
-        )
+        return replace(self, parts=tuple(part for part in self.parts if not part.is_zero))
 
     def packed(self) -> "Affine":
         """With one slot for each latent of which no element reads more than one coordinate."""
@@ -222,7 +258,7 @@ class Affine:
 
     def compacted(self) -> "Affine":
         """Without the repeats that only broadcasting made."""
-        shapes = (t.shape[:-1] for part in self.parts for t in (part.coef, part.index))
+        shapes = (t.shape[:-1] for part in self.parts for t in part.tensors)
         return replace(self, shape=broadcast_shapes(self.offset.shape, *shapes))
 
 

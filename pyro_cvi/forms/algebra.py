@@ -22,10 +22,13 @@ from pyro_cvi.forms.contraction import (
 )
 from pyro_cvi.forms.matrices import Precision, as_precision, cholesky, inverse
 from pyro_cvi.forms.routes import shape_of, sources
+from pyro_cvi.forms.sparse import is_sparse_data, sparse_product
 from pyro_cvi.forms.statistics import Statistics
 from pyro_cvi.numerics import Workspace, compact, generic
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
+
+_NARROW = 2**16  # elements
 
 
 class Forms:
@@ -58,6 +61,12 @@ class Forms:
         if key not in self._constants:
             self._constants[key] = value, generic(self.space.real(value))
         return self._constants[key][1]
+
+    def matrix(self, value: Tensor) -> Tensor:
+        """A constant, but a large one in float32 stays in that type."""
+        is_plain = value.layout == torch.strided and not value.requires_grad
+        is_large = is_plain and value.dtype == torch.float32 and compact(value).numel() >= _NARROW
+        return value.to(self.space.device) if is_large else self.constant(value)
 
     def affine(self, operand: Any) -> Affine | None:
         if not isinstance(operand, Node):
@@ -108,7 +117,7 @@ class Forms:
 def _check_rows(node: Node, form: Form) -> None:
     affine = form.exponent if isinstance(form, Monomial) else form
     if affine.slots > 1:
-        check_size(node.numel * affine.slots, sum(part.coef.numel() for part in affine.parts))
+        check_size(node.numel * affine.slots, sum(part.stored.numel() for part in affine.parts))
 
 
 def _add(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
@@ -248,9 +257,13 @@ def _contract(
     if others or (form := forms.get(operand)) is None:
         return None
     constants = [
-        (forms.constant(value).expand(value.shape), names)
+        (forms.matrix(value) if isinstance(form, Affine) else forms.constant(value), names)
         for value, names in labelled
         if value is not operand
+    ]
+    shapes = (value.shape for value in operands if value is not operand)
+    constants = [
+        (x.expand(shape), names) for (x, names), shape in zip(constants, shapes, strict=True)
     ]
     if isinstance(form, Affine):
         return contract(form, labels, constants, output)
@@ -283,6 +296,8 @@ def _cumsum(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _matmul(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    if is_sparse_data(left) and (vector := forms.affine(right)) and len(vector.shape) == 1:
+        return sparse_product(left, vector, forms.space)
     return _contract(forms, [left, right], *matmul_labels(shape_of(left), shape_of(right)))
 
 

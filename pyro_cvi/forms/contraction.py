@@ -3,13 +3,12 @@
 import math
 import string
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.forms.affine import Affine, Monomial, Part
-from pyro_cvi.numerics import Shape, compact
+from pyro_cvi.numerics import Shape, compact, widened
 
 Labels = Sequence[Hashable]
 Labelled = tuple[Tensor, list[Hashable]]
@@ -69,7 +68,10 @@ def _einsum(operands: Sequence[Labelled], wanted: Labels, sizes: dict[Hashable, 
     check_size(math.prod(shape), max(tensor.numel() for tensor, _ in operands))
     inputs = ",".join("".join(letters[label] for label in labels) for _, labels in operands)
     output = "".join(letters[label] for label in wanted if label in present)
-    return torch.einsum(f"{inputs}->{output}", *(tensor for tensor, _ in operands)).reshape(shape)
+    tensors = [tensor for tensor, _ in operands]
+    if sorted(inputs) != sorted(output):  # else the one operand only has its axes moved
+        tensors = list(map(widened, tensors))
+    return torch.einsum(f"{inputs}->{output}", *tensors).reshape(shape)
 
 
 def contract(
@@ -88,7 +90,7 @@ def contract(
         seen = {*wanted, *(label for _, names in operands for label in names)}
         repeats = math.prod(size for label, size in sizes.items() if label not in seen)
         result = _einsum(operands, wanted, sizes)
-        return result if repeats == 1 else result * repeats
+        return result if repeats == 1 else widened(result) * repeats
 
     def contracted(part: Part) -> Part:
         with_slots = {**sizes, _SLOT: part.slots}
@@ -104,12 +106,14 @@ def contract(
             return tensor.expand(*leading, *slots).reshape(*leading, math.prod(slots))
 
         coef = fold(summed(factors + own, wanted, with_slots))
-        result = replace(
-            part, coef=coef, index=fold(_einsum([index], wanted, with_slots)), unit=False
-        )
+        result = part.holding(coef, fold(_einsum([index], wanted, with_slots)))
         return result.densified() if result.slots > part.size else result
 
-    offset = summed([*factors, _varying(form.offset, labels)], output, sizes)
+    is_narrow = any(constant.dtype != form.offset.dtype for constant, _ in constants)
+    if is_narrow and form.parts and not form.offset.requires_grad and not form.offset.any():
+        offset = form.offset.new_zeros(())
+    else:
+        offset = summed([*factors, _varying(form.offset, labels)], output, sizes)
     shape = tuple(sizes[label] for label in output)
     return Affine(shape, offset, tuple(map(contracted, form.parts)))
 

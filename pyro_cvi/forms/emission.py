@@ -150,8 +150,7 @@ class Emitter:
         positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
         found = find_kernels(self.forms, node, positions)
         for subset, kernel in found or ():
-            details = {"predictor": kernel.predictor, "function": kernel.function}
-            self.result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **details))
+            self.result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **vars(kernel)))
         return found is not None
 
     def emit_cubatures(self, node: Node, multiplier: Multiplier, expands: bool) -> bool:

@@ -31,6 +31,7 @@ class Kernel:
 
     predictor: Affine
     function: RowFunction
+    is_smooth: bool = False
 
 
 class _NotElementwise(Exception):
@@ -176,7 +177,7 @@ def find_kernels(
             cut = _Cut(forms, node, own, node.numel if own is None else len(own))
         except _NotElementwise:
             return None
-        return Kernel(cut.predictor, cut.compiled())
+        return Kernel(cut.predictor, cut.compiled(), all(node.is_smooth for node in cut.program))
 
     return by_rows(attempt, node, rows, forms.space)
 

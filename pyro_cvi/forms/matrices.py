@@ -21,9 +21,7 @@ class WishartPrecision:
     order: int
 
     def log_det(self) -> Affine:
-        own = replace(
-            self.part, coef=self.coef.new_ones(1), index=self.which.unsqueeze(-1), unit=True
-        )
+        own = replace(self.part.holding(self.coef.new_ones(1), self.which.unsqueeze(-1)), unit=True)
         shape = broadcast_shapes(self.which.shape, self.coef.shape)
         return Affine(shape, self.order * self.coef.log(), (own,))
 
@@ -123,7 +121,7 @@ def inverse(form: Form, statistics: Statistics) -> Form | None:
         return None
     part, (count, order) = found[0].part, statistics.matrices[found[0].part.latent]
     shift = (-1 if found[1] else 1) * count * order**2
-    return replace(form, parts=(replace(part, coef=1 / part.coef, index=part.index + shift),))
+    return replace(form, parts=(part.holding(1 / part.coef, part.index + shift),))
 
 
 def cholesky(form: Monomial) -> Monomial | None:

@@ -68,6 +68,7 @@ class Piece:
     conditions: tuple[Condition, ...] = ()  # (rows,)
     predictor: Affine | None = None  # (rows,), or (rows, D) for a quadratic
     function: RowFunction | None = None
+    is_smooth: bool = False  # whether a kernel's function is known to be
     cubature: Cubature | None = None
     conditional: ConditionalBody | None = None
     matrix: tuple[str, Tensor] | None = None  # a Wishart latent, and which matrix: (rows,) or (1,)

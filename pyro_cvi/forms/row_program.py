@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.tracing.graph import map_nested
+from pyro_cvi.tracing.graph import map_call, map_nested
 from pyro_cvi.tracing.operations import Function
 
 
@@ -64,13 +64,13 @@ class RowProgram:
         def substitute(leaf: Any) -> Any:
             if not isinstance(leaf, Ref):
                 return leaf
-            return points if leaf == POINTS else values[leaf.step]
+            return points if leaf.step == POINTS.step else values[leaf.step]
 
         for step in self.steps:
             if isinstance(step, Tensor):
                 values.append(step[..., rows] if step.dim() and step.shape[-1] > 1 else step)
             else:
-                args, kwargs = map_nested(substitute, (step.args, step.kwargs))
+                args, kwargs = map_call(substitute, step.args, step.kwargs)
                 values.append(step.func(*args, **kwargs))
         return substitute(self.result).to(points.dtype).expand(len(points), points.shape[-1])
 

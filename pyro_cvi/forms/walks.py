@@ -65,7 +65,7 @@ class Walks(Forms):
         index = shrunk(with_rank(part.index, len(node.shape) + 1), [axis])
         if index.shape[axis] == 1:  # a drift or a start
             coef = _along(part.coef, node, axis, 1).cumsum(axis)
-            return replace(part, coef=coef, index=index, unit=False)
+            return part.holding(coef, index)
         if part.slots > 1:
             return None
         coef, index = (

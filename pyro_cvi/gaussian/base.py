@@ -68,6 +68,9 @@ class Gaussian(Factor):
         columns = torch.arange(len(self.mean), device=matrix.device) if columns is None else columns
         return (matrix @ self.entries(columns[:, None], columns) * matrix).sum(-1)
 
+    def narrow_root(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+        raise NotImplementedError
+
     def variance(self, design: Design) -> Tensor:
         assert isinstance(design, CurvedDesign)
         return design.variance(self)

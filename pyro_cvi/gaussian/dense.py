@@ -14,6 +14,8 @@ from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGauss
 class DenseGaussian(WhitenedGaussian):
     """P = L Lᵀ. Draws are m + L⁻ᵀ O ε, where the rotation O leaves the distribution as it is."""
 
+    is_independent = False  # known to be so, as at the start
+
     def __init__(self, mean: Tensor, tril: Tensor, rotation: Tensor | None = None) -> None:
         self.mean, self.tril, self.rotation = mean, tril, rotation
 
@@ -38,10 +40,22 @@ class DenseGaussian(WhitenedGaussian):
     def log_det_precision(self) -> Tensor:
         return 2 * self.tril.diagonal().log().sum()
 
+    @cached_property
+    def inflation(self) -> float:
+        return float(self.tril.detach().square().sum(-1) @ self.marginal_variance.detach())
+
+    def narrow_root(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+        root = self.root.diagonal() if self.is_independent else self.root
+        root = root if columns is None else root[columns]
+        return root.to(dtype, memory_format=torch.contiguous_format, copy=True)
+
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         return self._covariance[row, column]
 
     def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        if self.is_independent:
+            variances = self.marginal_variance
+            return matrix.square() @ (variances if columns is None else variances[columns])
         root = self.root if columns is None else self.root[columns]
         return torch.linalg.vector_norm(matrix @ root, dim=-1).square()
 
@@ -101,4 +115,6 @@ class DenseGaussian(WhitenedGaussian):
 
     @classmethod
     def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
-        return cls(mean, variance.rsqrt().diag())
+        gaussian = cls(mean, variance.rsqrt().diag())
+        gaussian.is_independent = True
+        return gaussian

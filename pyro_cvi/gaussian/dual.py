@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,22 @@ from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.dense import DenseGaussian
+from pyro_cvi.gaussian.products import lower_gram, lower_inverse, product_norms, symmetric_product
+
+
+class _Frame(NamedTuple):
+    basis: Tensor | None  # Q; None for the identity
+    seen_rows: Tensor  # T
+    is_triangular: bool  # whether Q is the identity and T is upper, as for a GP
+
+
+def _frame_of(scaled: Tensor) -> _Frame:
+    count, size = scaled.shape
+    if count < size:
+        basis, seen_rows = torch.linalg.qr(scaled.mT)
+        return _Frame(basis, seen_rows, False)
+    is_square = count == size and not scaled.requires_grad
+    return _Frame(None, scaled.mT, is_square and not scaled.triu(1).any())
 
 
 class DualGaussian(Gaussian):
@@ -27,14 +43,24 @@ class DualGaussian(Gaussian):
 
     fixed_fields = ("rows",)
 
-    def __init__(self, mean: Tensor, diagonal: Tensor, rows: Tensor, sites: Tensor) -> None:
+    def __init__(
+        self,
+        mean: Tensor,
+        diagonal: Tensor,
+        rows: Tensor,
+        sites: Tensor,
+        last: "DualGaussian | None" = None,
+    ) -> None:
+        """All that concerns the rows and the diagonal alone is taken from a ``last`` with both."""
         self.mean, self.diagonal, self.rows, self.sites = mean, diagonal, rows, sites
         self._scale = diagonal.rsqrt()
-        scaled = (rows * self._scale).mT
-        factors: Any = (None, scaled) if len(rows) >= len(mean) else torch.linalg.qr(scaled)
-        self._basis: Tensor | None = factors[0]
-        self._seen_rows: Tensor = factors[1]
-        inner = self._seen_rows * sites @ self._seen_rows.mT
+        is_known = last and last.rows is rows and torch.equal(last.diagonal, diagonal)
+        self._frame: _Frame = last._frame if last and is_known else _frame_of(rows * self._scale)
+        self._basis, self._seen_rows, self._is_triangular = self._frame
+        if self._is_triangular:
+            inner = lower_gram(self._seen_rows.mT, self._seen_rows.mT * sites[:, None])
+        else:
+            inner = symmetric_product(self._seen_rows * sites, self._seen_rows)
         inner.diagonal().add_(1)
         self._inner, self._failed = torch.linalg.cholesky_ex(inner)
 
@@ -48,13 +74,14 @@ class DualGaussian(Gaussian):
     @cached_property
     def _seen_root(self) -> Tensor:
         """Q C⁻ᵀ."""
-        basis = torch.ones_like(self.mean).diag() if self._basis is None else self._basis
-        return torch.linalg.solve_triangular(self._inner.mT, basis, upper=True, left=False)
+        if self._basis is None:
+            return lower_inverse(self._inner).mT
+        return torch.linalg.solve_triangular(self._inner.mT, self._basis, upper=True, left=False)
 
     @cached_property
     def marginal_variance(self) -> Tensor:
         unseen = 0 if self._basis is None else (1 - self._basis.square().sum(-1)).clamp(min=0)
-        return (unseen + self._seen_root.square().sum(-1)) / self.diagonal
+        return (unseen + torch.linalg.vector_norm(self._seen_root, dim=-1).square()) / self.diagonal
 
     @cached_property
     def log_det_precision(self) -> Tensor:
@@ -65,6 +92,8 @@ class DualGaussian(Gaussian):
 
     @cached_property
     def _site_variances(self) -> Tensor:
+        if self._is_triangular:
+            return product_norms(self._seen_rows.mT, self._seen_root.mT)
         return self._seen_variances(self._seen_rows)
 
     def _variances(self, rows: Tensor) -> Tensor:
@@ -109,7 +138,7 @@ class DualGaussian(Gaussian):
         return (unseen + self._seen_root @ (scaled @ self._seen_root)) * self._scale
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        diagonal, blocks, weights = torch.zeros_like(self.mean), [self.rows[:0]], [self.sites[:0]]
+        diagonal, blocks, weights = torch.zeros_like(self.mean), [], [self.sites[:0]]
         for design, curvature in messages.curved:
             if design.selects:
                 diagonal = diagonal + design.gram_diagonal(curvature)
@@ -118,19 +147,21 @@ class DualGaussian(Gaussian):
                 weights.append(curvature)
         diagonal, rows, sites = (
             self.diagonal.lerp(diagonal, rate),
-            torch.cat(blocks),
+            blocks[0] if len(blocks) == 1 else torch.cat([self.rows[:0], *blocks]),
             torch.cat(weights),
         )
         if rate < 1:
             # Rows that were stored in float32 are still the same rows.
-            if rows.shape == self.rows.shape and torch.allclose(rows, self.rows, rtol=1e-6, atol=0):
+            if rows is self.rows or (
+                rows.shape == self.rows.shape and torch.allclose(rows, self.rows, rtol=1e-6, atol=0)
+            ):
                 sites = self.sites.lerp(sites, rate)
             else:
                 rows = torch.cat([self.rows, rows])
                 sites = torch.cat([(1 - rate) * self.sites, rate * sites])
         if not (diagonal > 0).all():
             return None
-        result = DualGaussian(self.mean, diagonal, rows, sites)
+        result = DualGaussian(self.mean, diagonal, rows, sites, self)
         if result._failed:
             return None
         result.mean = self.mean + rate * result._solve(messages.gradient)

@@ -17,6 +17,11 @@ def _joined(first: Tensor, below: Tensor, second: Tensor, above: Tensor) -> Tens
     return whole
 
 
+def _quarters(tril: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    half = tril.shape[-1] // 2
+    return tril[..., :half, :half], tril[..., half:, :half], tril[..., half:, half:]
+
+
 def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right.mT``, which must be symmetric."""
     if (half := left.shape[-2] // 2) < _SMALLEST // 2:
@@ -32,18 +37,43 @@ def lower_inverse(tril: Tensor) -> Tensor:
         identity = tril.new_ones(tril.shape[-1]).diag()
         return torch.linalg.solve_triangular(tril, identity, upper=False)
     first, second = lower_inverse(tril[..., :half, :half]), lower_inverse(tril[..., half:, half:])
-    below = (second @ (tril[..., half:, :half] @ first)).neg_()
+    below = lower_times(second, times_lower(tril[..., half:, :half], first)).neg_()
     return _joined(first, below, second, tril.new_zeros(()))
 
 
-def lower_gram(tril: Tensor) -> Tensor:
-    """Lᵀ L."""
+def lower_gram(tril: Tensor, other: Tensor | None = None) -> Tensor:
+    """Lᵀ L, or Lᵀ M for a lower M that makes it symmetric."""
+    other = tril if other is None else other
+    if tril.shape[-1] < _SMALLEST:
+        return tril.mT @ other
+    (top, corner, bottom), (first, across, second) = _quarters(tril), _quarters(other)
+    first = lower_gram(top, first).add_(symmetric_product(corner.mT, across.mT))
+    below = times_lower(across.mT, bottom).mT
+    return _joined(first, below, lower_gram(bottom, second), below.mT)
+
+
+def times_lower(left: Tensor, tril: Tensor) -> Tensor:
+    """A L."""
     if (half := tril.shape[-1] // 2) < _SMALLEST // 2:
-        return tril.mT @ tril
-    corner, second = tril[..., half:, :half], tril[..., half:, half:]
-    first = lower_gram(tril[..., :half, :half]).add_(symmetric_product(corner.mT, corner.mT))
-    below = second.mT @ corner
-    return _joined(first, below, lower_gram(second), below.mT)
+        return left @ tril
+    top, corner, bottom = _quarters(tril)
+    first = times_lower(left[..., :half], top).add_(left[..., half:] @ corner)
+    return torch.cat([first, times_lower(left[..., half:], bottom)], -1)
+
+
+def product_norms(left: Tensor, right: Tensor) -> Tensor:
+    """The squared length of each row of L Mᵀ, for two lower matrices."""
+    total, edges = left.new_zeros(len(left)), range(0, len(left), _SMALLEST // 2)
+    for start in edges:
+        end = start + edges.step
+        # The tiles right of the diagonal and below it reach only as far as this band does.
+        beside, below = (
+            left[start:end, :end] @ right[start:, :end].mT,
+            left[end:, :end] @ right[start:end, :end].mT,
+        )
+        total[start:end] += torch.linalg.vector_norm(beside, dim=-1).square()
+        total[end:] += torch.linalg.vector_norm(below, dim=-1).square()
+    return total
 
 
 def lower_times(tril: Tensor, right: Tensor) -> Tensor:
@@ -51,5 +81,5 @@ def lower_times(tril: Tensor, right: Tensor) -> Tensor:
     if (half := tril.shape[-1] // 2) < _SMALLEST // 2:
         return tril @ right
     top, bottom = right[..., :half, :], right[..., half:, :]
-    second = lower_times(tril[..., half:, half:], bottom).baddbmm_(tril[..., half:, :half], top)
+    second = lower_times(tril[..., half:, half:], bottom).add_(tril[..., half:, :half] @ top)
     return torch.cat([lower_times(tril[..., :half, :half], top), second], -2)

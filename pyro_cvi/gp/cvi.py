@@ -33,11 +33,11 @@ _UNWATCHED = (
 )
 
 
+@full_precision
 def _catch_up(gp: "weakref.ref[SparseGP]", *_: Any) -> None:
     if owner := gp():
         owner.repairs = True
-        with full_precision():
-            owner.catch_up()
+        owner.catch_up()
 
 
 @contextlib.contextmanager
@@ -103,7 +103,7 @@ class CVI:
             weakref.finalize(self, hook.remove)
         self._is_watching = bool(optimizers)
 
-    @full_precision()
+    @full_precision
     @torch.inference_mode(False)
     def step(
         self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any

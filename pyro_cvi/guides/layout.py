@@ -31,6 +31,12 @@ _OF_PRECISION = "precision_"
 _OF_BASIS = re.compile(r"basis(\d+)_(\w+)")
 
 
+@lru_cache(maxsize=4096)
+def _spelled(sites: tuple[tuple[str, Shape], ...]) -> str:
+    # Torch forbids dots in the name of a parameter.
+    return json.dumps(dict(sites), separators=(",", ":")).replace(".", "\\u002e")
+
+
 @dataclass(frozen=True)
 class Layout:
     tag: str
@@ -47,9 +53,7 @@ class Layout:
         return tuple(name for name, _ in self.sites)
 
     def parameter_name(self, field: str) -> str:
-        # Torch forbids dots in the name of a parameter.
-        sites = json.dumps(dict(self.sites), separators=(",", ":")).replace(".", "\\u002e")
-        return f"{self.tag}{sites}:{field}"
+        return f"{self.tag}{_spelled(self.sites)}:{field}"
 
     def fits(self, latents: Mapping[str, Latent]) -> bool:
         return all(name in latents and latents[name].full.free_shape == s for name, s in self.sites)

@@ -20,11 +20,6 @@ class _Kept:
     parameters: Snapshot  # of the guide, as they were written
 
 
-def _is_reusable(trace: Trace) -> bool:
-    """A signature knows what has a gradient only by its shape."""
-    return not (trace.parameters or trace.differentiable or trace.escape)
-
-
 class Memory:
     def __init__(self) -> None:
         self.kept: _Kept | None = None
@@ -50,7 +45,7 @@ class Memory:
             self.seen, self.has_changed = seen.frozen(), kept is not None
             return None
         self.seen, plan = kept.signature, kept.estimate.plan
-        return plan if _is_reusable(trace) and _is_reusable(plan.trace) else None
+        return plan if trace.is_all_data and plan.trace.is_all_data else None
 
     def estimate(self, plan: Plan, parameters: Sequence[Tensor]) -> Estimate | None:
         """The kept one, with all that it has computed, unless the user has moved a parameter."""

@@ -4,6 +4,7 @@ At each point of the rule, the rest of the block is Gaussian with a shifted mean
 As with a cubature, the messages are the exact derivatives of the rule's value.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -42,7 +43,10 @@ class _Given:
         assert isinstance(design, CurvedDesign)
         return design.variance(self)
 
-    log_mean_exp = Gaussian.log_mean_exp
+    def narrow_root(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+        return (self.root if columns is None else self.root[columns]).to(dtype)
+
+    log_mean_exp, inflation = Gaussian.log_mean_exp, math.inf
 
 
 class ConditionalTerm:

@@ -1,5 +1,6 @@
 """The ELBO at one q, and the messages to each of its blocks, computed once and on demand."""
 
+import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from pyro_cvi.messages.sampled import Averages, SampledTerms
 from pyro_cvi.messages.scalar_quadrature import scalar_moments, units_read
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.planning.vector_tables import VectorTable
 from pyro_cvi.ranks.base import ALONE
 
 
@@ -64,6 +66,8 @@ class Estimate:
         self.sampled = sampled or (SampledTerms(plan) if plan.sampled_blocks else None)
         self._bodies: dict[BoundPiece, Moments] = {}
         self._exponentials: dict[BoundPiece, Tensor] = {}
+        self._tables: dict[VectorTable, vectors.Tabulated] = {}
+        self._row_sums: dict[BoundPiece, vectors.Sums] = {}
         self._averages: Averages | None = None
         self._loss: float | None = None
         self._induced: dict[int, Messages] = {}  # which serve both the step and the dual bound
@@ -147,8 +151,21 @@ class Estimate:
         ):  # as quick to compute as to fetch, and there may be many
             return Moments(mean_of(bound.predictor, self.factors))
         if bound not in self._bodies:
-            self._bodies[bound] = self._integrate(bound)
+            shared = self._tabulated(bound)
+            self._bodies |= shared.bodies() if shared else {bound: self._integrate(bound)}
         return self._bodies[bound]
+
+    def _tabulated(self, bound: BoundPiece) -> vectors.Tabulated | None:
+        if (table := self.plan.tables.get(bound)) is None:
+            return None
+        if table not in self._tables:
+            self._tables[table] = vectors.Tabulated(table, self.factors)
+        return own if (own := self._tables[table]).is_exact else None
+
+    def _sums(self, bound: BoundPiece) -> vectors.Sums | None:
+        if bound not in self._row_sums and (shared := self._tabulated(bound)):
+            self._row_sums |= shared.sums(list(map(self._scale, shared.table.pieces)))
+        return self._row_sums.get(bound)
 
     def _integrate(self, bound: BoundPiece) -> Moments:
         predictor, factors = bound.predictor, self.factors
@@ -182,7 +199,8 @@ class Estimate:
 
     def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
         assert bound.function is not None
-        moments = quadrature_moments(bound.function, mean.detach(), variance.detach())
+        tol = self.plan.method.tol if bound.is_smooth else 0.0
+        moments = quadrature_moments(bound.function, mean.detach(), variance.detach(), tol)
         if not torch.is_grad_enabled() or moments.slope is None or moments.curvature is None:
             return moments
         # The rule's own derivatives would be wrong at a kink.
@@ -249,6 +267,9 @@ class Estimate:
             4 * torch.finfo(entropy.dtype).eps * (magnitude + size)
             + self.factors[number].slack * size
         )
+        if self.plan.is_rough(number, factor := self.factors[number]):
+            # From the root of the covariance, which the rows' variances have seen in float32.
+            rounding += share * 4 * torch.finfo(torch.float32).eps * math.sqrt(factor.inflation)
         value, rounding, bound = map(sum, self.plan.ranks.gathered(value, rounding, bound))
         # The rounding of the model's own arithmetic does not shrink with the step.
         return (
@@ -359,7 +380,13 @@ class Estimate:
                 messages.add(bound.exponent.designs[number], *site)
             elif bound.body is Body.QUADRATIC and number in bound.body_blocks:
                 vectors.send_quadratic(
-                    bound, number, self.factors, self._scale(bound), messages, tied
+                    bound,
+                    number,
+                    self.factors,
+                    self._scale(bound),
+                    messages,
+                    tied,
+                    self._sums(bound),
                 )
             elif number in bound.body_blocks:
                 (self._send_body if bound.predictor else self._send_joint)(bound, number, messages)

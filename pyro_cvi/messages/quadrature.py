@@ -9,6 +9,7 @@ do not resolve (a kink, or a link much narrower than s), and those are integrate
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +18,17 @@ from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.numerics import row_chunks
 
-_HERMITE_NODES = 16
-_HERMITE_TOLERANCE = 3e-4  # of the highest coefficients, relative to those that bend f
-_HERMITE_ERROR = 0.03  # the rule is exact to twice the degree of those coefficients
+
+class _Rule(NamedTuple):
+    nodes: int
+    tail: int  # how many of the highest coefficients must have decayed
+    tolerance: float  # for those, relative to the ones that bend f
+    error: float  # relative to them: the rule is exact to twice their degree
+
+
+_FINE, _COARSE = _Rule(16, 3, 3e-4, 0.03), _Rule(6, 2, 0.02, 4e-4)
+_LEAST_COARSE_TOL = 5e-4  # ten times the most by which the coarse rule misses a row's curvature
+_MANY_ROWS, _PROBED_ROWS, _ENOUGH_RESOLVED = 4096, 128, 0.7
 
 _PANEL_NODES = 17
 _PANEL_EDGES = (-20.0, -10.0, -5.5, -2.5, 0.0, 2.5, 5.5, 10.0, 20.0)
@@ -90,28 +99,58 @@ def _adaptive(
     return totals.index_add_(1, owner, results)
 
 
-def _hermite(function: RowFunction, rows: slice, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-    """The integrals as from ``_adaptive``, and whether each row is resolved."""
-    nodes, projection = hermite_rule(_HERMITE_NODES, mean.device, mean.dtype)
-    coefficients = projection @ function(torch.addcmul(mean, sd, nodes[:, None]), rows)
+def _hermite(
+    rule: _Rule, function: RowFunction, rows: slice | Tensor, mean: Tensor, sd: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The integrals as from ``_adaptive``, and whether each row is left unresolved."""
+    nodes, projection = hermite_rule(rule.nodes, mean.device, mean.dtype)
+    coefficients = projection @ function(torch.addcmul(mean[rows], sd[rows], nodes[:, None]), rows)
     level, slope, bend = coefficients[:3]
-    scale, tail = coefficients[2:6].abs().sum(0), coefficients[-3:].abs().sum(0)
-    # A row that bends far less than the others need not be as exact in relative terms.
-    typical = scale.nan_to_num(0.0, 0.0).mean().clamp(max=1)
-    resolved = tail <= _HERMITE_TOLERANCE * (scale + typical) + _rounding(level)
-    integrals = torch.stack([level, slope, math.sqrt(2) * bend, _HERMITE_ERROR * tail])
-    return integrals, resolved & level.isfinite()
+    scale, tail = coefficients[2:6].abs().sum(0), coefficients[-rule.tail :].abs().sum(0)
+    bound = scale
+    if rule is _FINE:
+        # A row that bends far less than the others need not be as exact in relative terms.
+        bound = scale + scale.nan_to_num(0.0, 0.0).mean().clamp(max=1)
+    resolved = tail <= _rounding(level).add_(bound, alpha=rule.tolerance)
+    integrals = torch.stack([level, slope, math.sqrt(2) * bend, rule.error * tail])
+    return integrals, ~(resolved & level.isfinite())
 
 
-def quadrature_moments(function: RowFunction, mean: Tensor, variance: Tensor) -> Moments:
-    """The moments of ``function`` under N(mean, variance), row by row."""
+def _by_rule(
+    rule: _Rule, function: RowFunction, rows: Tensor | None, mean: Tensor, sd: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The integrals of some rows or of all, and those of the rows that are left unresolved."""
+    chunks = row_chunks(len(mean if rows is None else rows), 4 * rule.nodes)
+    found = [_hermite(rule, function, x if rows is None else rows[x], mean, sd) for x in chunks]
+    integrals, left = (
+        found[0]
+        if len(found) == 1
+        else (torch.cat(tensors, -1) for tensors in zip(*found, strict=True))
+    )
+    return integrals, left.nonzero().squeeze(-1) if rows is None else rows[left]
+
+
+def _suits_few_nodes(function: RowFunction, mean: Tensor, sd: Tensor) -> bool:
+    probed = slice(None, None, len(mean) // _PROBED_ROWS)
+    left = _hermite(_COARSE, function, probed, mean, sd)[1]
+    return bool(left.sum() <= (1 - _ENOUGH_RESOLVED) * len(left))
+
+
+def quadrature_moments(
+    function: RowFunction, mean: Tensor, variance: Tensor, tol: float = 0.0
+) -> Moments:
+    """The moments of ``function`` under N(mean, variance), row by row.
+
+    A ``tol`` allows fewer nodes. Those could miss a kink altogether, so it needs a smooth function.
+    """
     # A row without variance has a design of zeros, so any width serves for its derivatives.
     eps = torch.finfo(mean.dtype).eps
     sd = torch.where(variance > 0, variance.sqrt(), eps * (1 + mean.abs()))
-    chunks = row_chunks(len(mean), 4 * _HERMITE_NODES)
-    first = [_hermite(function, rows, mean[rows], sd[rows]) for rows in chunks]
-    integrals, resolved = (torch.cat(tensors, -1) for tensors in zip(*first, strict=True))
-    hard = (~resolved).nonzero().squeeze(-1)
+    may_save = tol >= _LEAST_COARSE_TOL and len(mean) >= _MANY_ROWS
+    rule = _COARSE if may_save and _suits_few_nodes(function, mean, sd) else _FINE
+    integrals, hard = _by_rule(rule, function, None, mean, sd)
+    if rule is _COARSE and len(wide := hard):
+        integrals[:, wide], hard = _by_rule(_FINE, function, wide, mean, sd)
     for chunk in row_chunks(len(hard), 4 * _PANEL_NODES * len(_PANEL_EDGES)) if len(hard) else ():
         rows = hard[chunk]
         line = integrals[:2, rows].nan_to_num(0.0, 0.0, 0.0)

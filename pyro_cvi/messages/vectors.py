@@ -1,6 +1,7 @@
 """Closed expectations of bodies that read whole vectors: quadratic forms and inner products."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,9 +12,13 @@ from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.messages.conjugate import Moments, mean_of, variance_of
 from pyro_cvi.numerics import row_chunks
 from pyro_cvi.planning.plan import BoundPiece, BoundSide, Predictor
+from pyro_cvi.planning.vector_tables import VectorTable
 
 # All pairs of vectors are multiplied at once if at least this share of them is used.
 _DENSE_SHARE = 0.05
+_MOST_ROUNDING = 1e-10  # of a row's quadratic form, in nats
+
+Sums = tuple[Tensor, Tensor]  # Σ w E[p] and Σ w E[p] E[p]ᵀ, over a piece's rows
 
 
 def _covariance(
@@ -56,6 +61,35 @@ def _mean_columns(bound: BoundPiece, factors: Sequence[Factor]) -> Iterator[tupl
     return ((rows, offset[:, rows] + own[:, rows]) for rows in row_chunks(shape[0], 4 * shape[1]))
 
 
+class Tabulated:
+    """The quadratic forms of one table, at one q."""
+
+    def __init__(self, table: VectorTable, factors: Sequence[Factor]) -> None:
+        self.table, self.factors = table, factors
+        self.matrices = torch.cat([_matrices(bound, factors) for bound in table.pieces])
+        zero = table.centre.new_zeros(1, len(table.centre))
+        shares = (x.predictor.designs.items() for x in table.pieces)
+        self.shifts = torch.cat(
+            [sum((x.apply(factors[n].mean) for n, x in own), zero) for own in shares]
+        )
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """The statistics cancel where the data spans very many sds of a component."""
+        largest = (self.matrices.abs() @ self.table.reach @ self.table.reach).max()
+        return bool(largest * torch.finfo(largest.dtype).eps < _MOST_ROUNDING)
+
+    def bodies(self) -> dict[BoundPiece, Moments]:
+        covariances = [_covariance(bound.predictor, self.factors) for bound in self.table.pieces]
+        spreads = (self.matrices * torch.cat(covariances)).sum((-2, -1))
+        values = self.table.quadratics(self.matrices, self.shifts, spreads)
+        return dict(zip(self.table.pieces, map(Moments, values), strict=True))
+
+    def sums(self, scales: Sequence[Tensor]) -> dict[BoundPiece, Sums]:
+        found = zip(*self.table.moments(torch.stack(list(scales)), self.shifts), strict=True)
+        return dict(zip(self.table.pieces, found, strict=True))
+
+
 def quadratic_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
     """E[pᵀ Λ p] = E[p]ᵀ E[Λ] E[p] + tr(E[Λ] Cov[p])."""
     assert bound.predictor is not None
@@ -77,6 +111,7 @@ def send_quadratic(
     scale: Tensor,
     messages: Messages,
     tied: int | None,
+    sums: Sums | None = None,
 ) -> None:
     """``tied`` is a Gaussian block whose covariance the Wishart's message leaves out."""
     assert bound.predictor is not None and bound.matrix is not None
@@ -85,7 +120,8 @@ def send_quadratic(
         design, matrices = predictor.designs[number], _matrices(bound, factors)
         assert isinstance(design, VectorDesign)
         if len(matrices) == len(design.index) == 1:
-            totals = [mean @ scale[rows] for rows, mean in _mean_columns(bound, factors)]
+            chunks = (mean @ scale[rows] for rows, mean in _mean_columns(bound, factors))
+            totals = [sums[0]] if sums else list(chunks)
             weighted, scale = torch.stack(totals).sum(0, True), scale.sum(0, True)
         else:
             weighted = scale[:, None] * mean_of(predictor, factors)
@@ -97,7 +133,7 @@ def send_quadratic(
     if len(which) == 1:
         spread = torch.tensordot(scale.sum_to_size(len(covariance)), covariance, 1)
         outer = ((mean * scale[rows]) @ mean.mT for rows, mean in _mean_columns(bound, factors))
-        scatter = sum(outer, spread)[None]
+        scatter = sum(sums[1:] if sums else outer, spread)[None]
     else:
         mean = mean_of(predictor, factors)
         scatter = scale[:, None, None] * (mean.unsqueeze(-1) * mean.unsqueeze(-2) + covariance)

@@ -11,7 +11,8 @@ from pyro_cvi.design import DenseDesign, Design, Selection, SparseDesign, Vector
 from pyro_cvi.forms.affine import Affine, Part
 from pyro_cvi.forms.pieces import Body, Condition, Piece
 from pyro_cvi.forms.predictors import Cubature
-from pyro_cvi.numerics import broadcast_shapes, compact
+from pyro_cvi.narrow import NarrowDesign
+from pyro_cvi.numerics import Workspace, broadcast_shapes, compact
 from pyro_cvi.planning.blocks import UNCONSTRAINED, Block
 from pyro_cvi.planning.plan import BoundPiece, BoundSide, Columns, Predictor
 from pyro_cvi.planning.slots import bundles_of, shifted, side_by_side
@@ -29,9 +30,20 @@ def _columns(parts: Sequence[Part], rows: int) -> Tensor:
     if not rest and first.slots == first.size == first.index.numel():
         every = torch.arange(first.size, device=first.index.device)
         if torch.equal(first.index.reshape(-1), every):
-            return first.coef.expand(rows, first.size)
+            return first.narrow_coef.expand(rows, first.size)
     total = sum((part.densified().coef for part in rest), first.densified().coef)
     return total.expand(rows, first.size)
+
+
+def _joined(matrices: Sequence[Tensor]) -> Tensor:
+    """In the narrowest of their types, if that holds the others exactly, such as a bias's ones."""
+    if len(matrices) == 1:
+        return matrices[0]
+    dtype = min((matrix.dtype for matrix in matrices), key=lambda each: each.itemsize)
+    wide = [compact(matrix) for matrix in matrices if matrix.dtype != dtype]
+    if all(not x.requires_grad and torch.equal(x.to(dtype).to(x.dtype), x) for x in wide):
+        matrices = [compact(x).to(dtype).expand(x.shape) for x in matrices]
+    return torch.cat(list(matrices), -1)
 
 
 def _design(parts: Sequence[Part], rows: int, block: Block, body: Body | None) -> Design:
@@ -48,7 +60,7 @@ def _design(parts: Sequence[Part], rows: int, block: Block, body: Body | None) -
             return SparseDesign(first.coef, first.index, block.size)
         return BundledDesign(bundles, block.size)
     matrices = [_columns([part for part in parts if part.latent == name], rows) for name in names]
-    matrix = matrices[0] if len(matrices) == 1 else torch.cat(matrices, -1)
+    matrix = _joined(matrices)
     ranges = (torch.arange(span.start, span.stop, device=matrix.device) for span in spans)
     return DenseDesign(matrix, None if width == block.size else torch.cat(list(ranges)), block.size)
 
@@ -72,8 +84,9 @@ def _stacked_design(columns: Sequence[Sequence[Part]], rows: int, block: Block) 
 
 
 class Binder:
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        self.blocks = blocks
+    def __init__(self, blocks: Sequence[Block], most_inflation: float = 0.0) -> None:
+        self.blocks, self.most_inflation = blocks, most_inflation
+        self.narrow: set[int] = set()  # the blocks that have been given a narrow design
         self._indices: list[Tensor] = []
         # By address. Each entry keeps its tensor alive, so that the address is not reused.
         self._seen: dict[Hashable, tuple[Tensor, Tensor | None, int]] = {}
@@ -91,7 +104,13 @@ class Binder:
             return self.selection(
                 part.index.expand(rows, 1)[:, 0], block.size, block.spans[part.latent].start
             )
-        return _design(parts, rows, block, body)
+        design = _design(parts, rows, block, body)
+        if not isinstance(design, DenseDesign):
+            return design
+        if (dtype := Workspace(design.matrix.device).dtype) == design.matrix.dtype:
+            return design
+        self.narrow.add(self.numbers[part.latent])
+        return NarrowDesign(design.matrix, design.columns, design.size, dtype, self.most_inflation)
 
     def vector_offset(self, offset: Tensor) -> Tensor:
         """Stored by columns, where sums over a short axis are quick; and once for all states."""
@@ -122,7 +141,7 @@ class Binder:
                     part
                 )
         designs = {
-            n: _design(own[min(own)], rows, self.blocks[n], None)
+            n: self.design(own[min(own)], rows, self.blocks[n], None)
             if len(own) == 1
             else _stacked_design(list(own.values()), rows, self.blocks[n])
             for n, own in by_block.items()
@@ -187,6 +206,7 @@ class Binder:
             conditions=self.conditions(piece.conditions),
             predictor=self.predictor(piece.predictor, piece.body) if piece.predictor else None,
             function=piece.cubature.function if piece.cubature else piece.function,
+            is_smooth=piece.is_smooth,
             columns=self.columns(piece.cubature, len(piece.weight)) if piece.cubature else None,
             matrix=piece.matrix and (self.numbers[piece.matrix[0]], piece.matrix[1]),
             product=product,

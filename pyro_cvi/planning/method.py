@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import torch
+
 EXPECTATIONS = ("auto", "sampled", "laplace", "delta")
 UPDATES = ("mirror", "proximal", "gradient")
 
@@ -14,6 +16,12 @@ class Method:
     # Lin also draws each row's predictor on its own, this many times.
     starts_at_prior: bool = False
     row_draws: int | None = None
+    tol: float = 0.0  # an error far below this, in q's own metric, is not worth any time
+
+    @property
+    def most_inflation(self) -> float:
+        """Of a q for which products in float32 serve."""
+        return self.tol / 2 / torch.finfo(torch.float32).eps
 
     @property
     def expands(self) -> bool:

@@ -14,6 +14,7 @@ from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN, INDUCING, STUDENT, Block
 from pyro_cvi.planning.method import Method
+from pyro_cvi.planning.vector_tables import VectorTable, vector_tables
 from pyro_cvi.ranks.base import Ranks
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
@@ -94,6 +95,7 @@ class BoundPiece:
     conditions: tuple[tuple[int, Selection], ...] = ()
     predictor: Predictor | None = None
     function: RowFunction | None = None
+    is_smooth: bool = False
     columns: Columns | None = None
     conditional: ConditionalBody | None = None
     matrix: tuple[int, Tensor] | None = None
@@ -136,6 +138,11 @@ class Plan:
     outside: Mapping[int, OutsideTerms] = field(default_factory=dict)  # by block
     rough: frozenset[str] = frozenset()  # with draws by row, the sites that have a kink or a jump
     totals: Mapping[int, int] = field(default_factory=dict)  # free sizes of the sharded blocks
+    narrow: frozenset[int] = frozenset()  # the blocks that have a narrow design, on any rank
+
+    def is_rough(self, number: int, factor: Factor) -> bool:
+        """Whether products in float32 serve this q."""
+        return number in self.narrow and factor.inflation <= self.method.most_inflation
 
     @property
     def ranks(self) -> Ranks:
@@ -168,6 +175,10 @@ class Plan:
     def conjugate_parts(self) -> dict[int, "Plan"]:
         """By block, the plan without the sites that are not conjugate in it, once it is needed."""
         return {}
+
+    @cached_property
+    def tables(self) -> dict[BoundPiece, VectorTable]:
+        return vector_tables(self.pieces)
 
     @cached_property
     def induced(self) -> list[int]:

@@ -91,7 +91,8 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         raise UnsupportedError("These blocks are held in coordinates that the model does not give.")
     ties = find_ties(grouping)
     blocks = list(fixed or choose_blocks(grouping, ties))
-    binder = Binder(blocks := blocks if ranks is ALONE else agreed_blocks(ranks, blocks))
+    blocks = blocks if ranks is ALONE else agreed_blocks(ranks, blocks)
+    binder = Binder(blocks, options.method.most_inflation)
     pieces = []
     constants: dict[str, Tensor] = {}
     for entry in grouping.terms:
@@ -118,6 +119,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         _ties(ties, binder),
         options.method,
         idle,
+        narrow=frozenset(binder.narrow),
         rough=frozenset(
             x.term.site
             for x in grouping.terms

@@ -100,4 +100,6 @@ def agreed_plan(plan: Plan) -> Plan:
     numbers = [n for n, block in enumerate(plan.blocks) if block.is_sharded or n in plan.induced]
     sizes = plan.ranks.gathered(*(plan.blocks[number].free_size for number in numbers))
     plan.totals = {number: int(sum(own)) for number, own in zip(numbers, sizes, strict=True)}
+    flags = plan.ranks.gathered(*(number in plan.narrow for number in range(len(plan.blocks))))
+    plan.narrow = frozenset(number for number, own in enumerate(flags) if any(own))
     return plan

@@ -58,7 +58,7 @@ class Group(Ranks):
         if self.own < 0:
             raise OptionError("This process is not in process_group. Make the CVI on its members.")
         self.count = distributed.get_world_size(group)
-        self.bytes_sent = 0  # as payloads, before the backend passes them around
+        self.calls = self.bytes_sent = 0  # as payloads, before the backend passes them around
         self._depth = 0
 
     @property
@@ -68,7 +68,7 @@ class Group(Ranks):
         return torch.device("cuda", torch.cuda.current_device())
 
     def _call(self, collective: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
-        self.bytes_sent += args[-1].nbytes
+        self.calls, self.bytes_sent = self.calls + 1, self.bytes_sent + args[-1].nbytes
         try:
             collective(*args, group=self.group, **kwargs)
         except RuntimeError as cause:

@@ -98,7 +98,17 @@ def _validate(fn: Any, value: Tensor) -> None:
 
 
 def _independent(densities: Densities, fn: Any, value: Tensor) -> Tensor:
-    return sum_rightmost(densities.log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
+    density, axes = densities.log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims
+    return density.sum(-1) if axes == 1 else sum_rightmost(density, axes)
+
+
+def _normal(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    """With a known scale, in fewer recorded operations. It is the commonest density."""
+    if traced(fn.scale):
+        return None
+    _validate(fn, value)
+    level = fn.scale.log() + math.log(2 * math.pi) / 2
+    return (value - fn.loc).square() / (-2 * fn.scale.square()) - level
 
 
 def _expanded(densities: Densities, fn: Any, value: Tensor) -> Tensor:
@@ -258,6 +268,7 @@ _SPELLINGS: dict[type, Callable[..., Tensor | None]] = {
     for module in (dist, torch.distributions)
     for name, spelling in {
         "Independent": _independent,
+        "Normal": _normal,
         "Bernoulli": _trials(lambda fn, value: (value, 1 - value, 0)),
         "Binomial": _binomial,
         "Geometric": _trials(lambda fn, value: (torch.ones_like(value), value, 0)),

@@ -26,7 +26,7 @@ _NESTS = (tuple, list, dict)
 _creation_order = itertools.count()
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False, repr=False, slots=True)
 class Node:
     """A tensor that depends on latents. It keeps the call that made it, but not its value."""
 
@@ -40,7 +40,7 @@ class Node:
     output: int | None = None  # which result, if func returns several
     meaning: Meaning = OPAQUE
     parents: tuple["Node", ...] = ()
-    order: int = field(default_factory=lambda: next(_creation_order))
+    order: int = field(default_factory=_creation_order.__next__)
 
     @property
     def numel(self) -> int:
@@ -88,6 +88,13 @@ def map_nested(function: Callable[[Any], Any], nest: Any) -> Any:
     return function(nest)
 
 
+def map_call(
+    function: Callable[[Any], Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """``map_nested`` for the arguments of a call, which few have by keyword."""
+    return map_nested(function, args), map_nested(function, kwargs) if kwargs else {}
+
+
 def leaves(nest: Any) -> list[Any]:
     if type(nest) not in _NESTS:
         return [nest]
@@ -108,7 +115,7 @@ def call_node(
     label: str | None = None,
 ) -> Node:
     """The node for ``func(*args, **kwargs)``, whose result has the shape and type of ``like``."""
-    inputs = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Node)]
+    inputs = [leaf for leaf in leaves((args, kwargs) if kwargs else args) if type(leaf) is Node]
     meaning = meaning or interpret(func, args, kwargs)
     # A latent that picks the positions, as in x[z.argmax()], makes this no fixed rearrangement.
     if meaning.op is Op.MOVE and len(inputs) != sum(isinstance(x, Node) for x in meaning.operands):
@@ -127,7 +134,7 @@ def call_node(
         kwargs=kwargs,
         output=output,
         meaning=meaning,
-        parents=tuple(dict.fromkeys(inputs)),
+        parents=tuple(dict.fromkeys(inputs) if len(inputs) > 1 else inputs),
     )
 
 

@@ -75,7 +75,7 @@ def functions(names: str) -> frozenset[Function]:
 
 def name_of(func: Function) -> str:
     """The name by which a user knows the function."""
-    name = getattr(func, "__name__", repr(func))
+    name = getattr(func, "__name__", None) or repr(func)
     if name == "__get__":
         return str(func.__self__.__name__)  # type: ignore[attr-defined]
     return name.strip("_") if name.startswith("__") else name.removeprefix("special_")

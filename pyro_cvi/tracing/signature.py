@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.numerics import compact
-from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_nested
+from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_call, map_nested
 from pyro_cvi.tracing.latents import Latent
-from pyro_cvi.tracing.snapshot import Snapshot, is_small
+from pyro_cvi.tracing.snapshot import Snapshot, is_small, sample_of
 from pyro_cvi.tracing.trace import Trace
 
 _PLAIN = (int, float, str, NoneType, EllipsisType, torch.dtype, torch.device, torch.Size)
@@ -36,6 +36,23 @@ class Signature:
         pairs = zip(self.data, later.data, strict=True)
         is_shared = all(_is_alias(old, new) for old, new in pairs if not is_small(old))
         return self.snapshot.matches(later.data) and self.snapshot.matches(self.data, is_shared)
+
+
+class Glance:
+    """Sees whether a model brings new data at each call, without a copy of that data."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.signature = signature_of(trace)
+        self.samples = Snapshot(list(map(sample_of, self.signature.data)))
+
+    def matches(self, trace: Trace) -> bool:
+        """Samples show whether a buffer that both traces read has been filled anew."""
+        first, later = self.signature, signature_of(trace)
+        if first.structure != later.structure:
+            return False
+        pairs = zip(first.data, later.data, strict=True)
+        is_shared = all(is_small(old) or _is_alias(old, new) for old, new in pairs)
+        return is_shared and self.samples.matches(list(map(sample_of, later.data)))
 
 
 def _is_alias(old: Tensor, new: Tensor) -> bool:
@@ -65,7 +82,7 @@ class _Writer:
     def node(self, node: Node) -> Any:
         self.numbers[node] = len(self.numbers)
         is_ours = isinstance(node.func, (MethodType, functools.partial))  # made anew by each run
-        arguments = map_nested(self.leaf, (node.args, node.kwargs))
+        arguments = map_call(self.leaf, node.args, node.kwargs)
         return is_ours or node.func, node.label, node.output, node.shape, node.dtype, arguments
 
     def latent(self, latent: Latent) -> Any:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _SMALL = 2**14  # elements; such tensors are compared end to end
+_SAMPLED = 1024
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -29,6 +30,19 @@ def _runs(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [x.view(_BITS[x.itemsize]) if x.is_floating_point() else x for x in runs]
 
 
+def sample_of(tensor: Tensor) -> Tensor:
+    """Some elements of a large tensor, spread over all its axes."""
+    if tensor.layout != torch.strided or is_small(tensor):
+        return tensor
+    places = torch.arange(_SAMPLED, device=tensor.device) * (tensor.numel() // _SAMPLED - 1 | 1)
+    return tensor.detach().take(places)
+
+
+def _differs(old: Tensor, new: Tensor) -> Tensor:
+    flags = (old != new).view(torch.uint8)
+    return flags.amax() if flags.numel() else flags.new_zeros(())  # far quicker than ``any``
+
+
 def _kind(tensor: Tensor) -> tuple[object, ...]:
     return tensor.shape, tensor.dtype, tensor.device
 
@@ -48,5 +62,5 @@ class Snapshot:
             return False
         if len(runs) == 1 and is_small(runs[0]):
             return torch.equal(own[0], runs[0])
-        flags = [(old != new).any().to(own[0].device) for old, new in zip(own, runs, strict=True)]
+        flags = [_differs(old, new).to(own[0].device) for old, new in zip(own, runs, strict=True)]
         return not flags or not torch.stack(flags).any()

@@ -14,7 +14,7 @@ from torch.distributions.utils import vec_to_tril_matrix
 from torch.nn import functional
 
 from pyro_cvi.tracing.deferred import is_large, may_be_large, stand_ins
-from pyro_cvi.tracing.graph import Node, call_node, leaves, map_nested
+from pyro_cvi.tracing.graph import Node, call_node, leaves, map_call, map_nested
 from pyro_cvi.tracing.links import simplified
 from pyro_cvi.tracing.operations import (
     COPIES,
@@ -33,7 +33,7 @@ from pyro_cvi.tracing.ordinal import repairs_ordinal
 from pyro_cvi.tracing.rewrites import REWRITES
 from pyro_cvi.tracing.running_sums import with_scales_outside
 from pyro_cvi.tracing.softmax import with_normalizer_outside
-from pyro_cvi.tracing.tape import Tape, frames, is_validating
+from pyro_cvi.tracing.tape import Tape, frames, is_validating, is_validating_support
 
 _METADATA = functions(
     """shape size dim ndim ndimension numel nelement __len__ dtype device layout requires_grad
@@ -42,6 +42,8 @@ _METADATA = functions(
     result_type"""
 )
 _CHECKS = functions("__bool__ _is_all_true _is_any_true")
+_COMPARISONS = functions("eq ge gt le lt __eq__ __ge__ __gt__ __le__ __lt__")
+_ALWAYS_NEW = (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.MATMUL)  # and so never a view
 _TEMPLATED = functions(
     """zeros_like ones_like empty_like full_like rand_like randn_like randint_like
     new_zeros new_ones new_empty new_full new_tensor new"""
@@ -135,7 +137,8 @@ class _Call:
 
     def __init__(self, func: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.func, self.args, self.kwargs = func, args, kwargs
-        self.inputs: list[Symbolic] = [leaf for leaf in leaves((args, kwargs)) if traced(leaf)]
+        self.leaves = leaves((args, kwargs) if kwargs else args)
+        self.inputs: list[Symbolic] = list(filter(traced, self.leaves))
 
     def run(self) -> Any:
         func, args, kwargs = self.func, self.args, self.kwargs
@@ -152,6 +155,8 @@ class _Call:
             return True  # the entries that were selected are checked where they are sampled
         if func in _CHECKS and func is not Tensor.__bool__:
             return self.evaluate()
+        if func in _COMPARISONS and not self.is_deferred and is_validating_support():
+            return self.evaluate()  # which keeps all the rest of the check out of the graph
         if func in REWRITES and kwargs.get("out") is None:
             rewritten = REWRITES[func](*args, **kwargs)
             if rewritten is not NotImplemented:
@@ -166,12 +171,16 @@ class _Call:
         stand_ins = self.stand_ins()
         return self.record(self.evaluate()) if stand_ins is None else self.defer(stand_ins)
 
+    @property
+    def is_deferred(self) -> bool:
+        return self.inputs[0].tape.defers and any(tensor.deferred for tensor in self.inputs)
+
     def stand_ins(self) -> Any:
-        inherited = any(tensor.deferred for tensor in self.inputs)
+        if not self.inputs[0].tape.defers:
+            return None
+        inherited = self.is_deferred
         examples = [tensor.example for tensor in self.inputs]
-        if not inherited and not (
-            self.inputs[0].tape.defers and may_be_large(self.func, self.args, examples)
-        ):
+        if not inherited and not may_be_large(self.func, self.args, examples):
             return None
         args, kwargs = map_nested(_example, (self.args, self.kwargs))
         results = stand_ins(self.func, args, kwargs, examples[0].device)
@@ -194,7 +203,7 @@ class _Call:
         return type(stand_ins)([wrap(each, output) for output, each in enumerate(stand_ins)])
 
     def evaluate(self, unwrap: Callable[[Any], Any] = concrete) -> Any:
-        args, kwargs = map_nested(unwrap, (self.args, self.kwargs))
+        args, kwargs = map_call(unwrap, self.args, self.kwargs)
         # A symbolic tensor in a container that is not searched then meets __torch_dispatch__.
         with torch._C.DisableTorchFunctionSubclass():
             return self.func(*args, **kwargs)
@@ -224,12 +233,11 @@ class _Call:
         def to_graph(leaf: Any) -> Any:
             if traced(leaf):
                 return leaf.node
-            leaf = concrete(leaf)
             if isinstance(leaf, Tensor):
-                tape.watch(leaf)
+                tape.watch(leaf := concrete(leaf))
             return leaf
 
-        return map_nested(to_graph, (self.args, self.kwargs))
+        return map_call(to_graph, self.args, self.kwargs)
 
     def record(self, result: Any) -> Any:
         if isinstance(result, Tensor):
@@ -249,7 +257,7 @@ class _Call:
                 return tensor
         node = with_normalizer_outside(simplified(self.node(result, output)))
         wrapped = Symbolic(result, with_scales_outside(node, result.device), self.inputs[0].tape)
-        for leaf in leaves(self.args):
+        for leaf in () if node.meaning.op in _ALWAYS_NEW else self.leaves:
             if isinstance(leaf, Tensor) and _share_memory(result, _example(leaf)):
                 wrapped.aliased = True
                 if isinstance(leaf, Symbolic):

@@ -8,13 +8,14 @@ from types import FrameType
 import pyro
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Geometric, Uniform, Wishart
+from torch.distributions import Distribution, Geometric, Uniform, Wishart, constraints
 
 # Where values are read only to check arguments, which either raises or changes nothing.
 _VALIDATION = {
     Distribution._validate_sample.__code__,
     *(kind.__init__.__code__ for kind in (Distribution, Geometric, Uniform, Wishart)),
 }
+_DISPATCH = os.path.dirname(__file__), torch.overrides.__file__, torch._tensor.__file__
 _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep
     for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
@@ -30,6 +31,12 @@ def frames() -> Iterator[FrameType]:
 
 def is_validating() -> bool:
     return any(frame.f_code in _VALIDATION for frame in frames())
+
+
+def is_validating_support() -> bool:
+    """Whether the torch call at hand comes straight from the ``check`` of a constraint."""
+    callers = (x.f_code for x in frames() if not x.f_code.co_filename.startswith(_DISPATCH))
+    return next(callers).co_filename == constraints.__file__ and is_validating()
 
 
 class Tape:

@@ -91,6 +91,11 @@ class Trace:
         return self.random or self.scaled or bool(self.rows)
 
     @property
+    def is_all_data(self) -> bool:
+        """Whether its graph and the values of its constants say all that a plan depends on."""
+        return not (self.parameters or self.differentiable or self.escape)
+
+    @property
     def untraced_sites(self) -> list[str]:
         known = {term.site for term in self.terms if not term.is_jacobian}
         return [site for site in self.roles if site not in known]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from pyro_cvi.errors import NumericalError
 from pyro_cvi.families.factor import Factor, Messages
@@ -34,6 +33,11 @@ def finite_messages(estimate: Estimate, number: int) -> Messages:
 
 
 def mirror_direction(estimate: Estimate, number: int) -> Direction:
-    messages = finite_messages(estimate, number)
-    step = partial(estimate.factors[number].step, messages)
+    old, messages = estimate.factors[number], finite_messages(estimate, number)
+    rough = messages.roughened() if estimate.plan.is_rough(number, old) else None
+
+    def step(rate: float) -> Factor | None:
+        new = rough and old.step(rough, rate)
+        return new if new and estimate.plan.is_rough(number, new) else old.step(messages, rate)
+
     return Direction(step, estimate.scores_the_elbo(number), messages.noisy)

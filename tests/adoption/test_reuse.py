@@ -7,7 +7,7 @@ import torch
 from pyro import poutine
 from pyro.infer import autoguide
 
-from pyro_cvi import CVI
+from pyro_cvi import CVI, AutoNatural
 from tests.adoption.helpers import stepped
 from tests.helpers import assert_close, normal_vector, observe, pyro_loss
 from tests.zoo import ZOO, data
@@ -28,7 +28,8 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_every_change_is_seen(change):
+@pytest.mark.parametrize("kind", [autoguide.AutoNormal, AutoNatural])
+def test_every_change_is_seen(change, kind):
     held = {
         "x": torch.randn(20, 2),
         "y": torch.bernoulli(torch.full((20,), 0.5)),
@@ -45,14 +46,32 @@ def test_every_change_is_seen(change):
         with poutine.scale(scale=held["scale"]), poutine.mask(mask=held["mask"]):
             observe(dist.Bernoulli(logits=held["gain"] * logits), held["y"])
 
-    cvi = CVI(model, guide := autoguide.AutoNormal(model))
+    cvi = CVI(model, guide := kind(model))
     stepped(cvi, 2)
-    plan = cvi._driver.state.memory.kept.estimate.plan
+    memory = cvi._driver.engine.state().memory
+    plan = memory.kept.estimate.plan
     cvi.step()
-    assert cvi._driver.state.memory.kept.estimate.plan is plan
+    assert memory.kept.estimate.plan is plan
     CHANGES[change](held)
     assert_close(CVI(model, guide).evaluate_loss(), cvi.step())
-    assert cvi._driver.state.memory.kept.estimate.plan is not plan
+    assert memory.kept.estimate.plan is not plan
+
+
+@pytest.mark.parametrize("kind", [autoguide.AutoNormal, AutoNatural])
+@pytest.mark.parametrize("change", ["data", "data with a gradient", "q"])
+def test_a_q_at_its_optimum_does_not_rest_through_a_change(kind, change):
+    x, y = torch.randn(20_000, 1), torch.randn(20_000)
+    x.requires_grad_(change == "data with a gradient")
+
+    def model():
+        observe(dist.Normal(x @ normal_vector("w", 1), 1.0), y)
+
+    cvi = CVI(model, guide := kind(model))
+    stepped(cvi, 4)
+    (next(guide.parameters()) if change == "q" else x).data[-1] += 3
+    assert_close(CVI(model, guide).evaluate_loss(), cvi.step())
+    stepped(cvi, 4)
+    assert_close(guide.median()["w"], y @ x / (1 + x.square().sum()), 1e-3)
 
 
 BEYOND_AUTONORMAL = ("wishart", "mixture", "loop", "hidden_markov", "spike", "binomial_latent")

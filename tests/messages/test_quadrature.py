@@ -65,3 +65,19 @@ def test_rows_keep_their_own_data_across_chunks_and_refinement():
 def test_an_invalid_value_counts_only_within_the_bulk():
     assert moments(torch.log, 1.0, 0.1).isfinite().all()
     assert not moments(torch.log, 1.0, 0.5)[0].isfinite()
+
+
+@pytest.mark.parametrize("name", ["logistic", "probit", "student"])
+def test_few_nodes_serve_the_narrow_rows_and_only_those(name):
+    mean, sd = 3 * torch.randn(5000), 0.3 * torch.rand(5000) + 4 * (torch.rand(5000) < 0.02)
+    counts = []
+
+    def function(points, rows):
+        counts.append(points.numel())
+        return FUNCTIONS[name](points)
+
+    quick, work = quadrature_moments(function, mean, sd**2, tol=1e-3), sum(counts)
+    exact = quadrature_moments(function, mean, sd**2)
+    assert work < 0.8 * (sum(counts) - work)
+    for ours, theirs in zip(quick[:3], exact[:3], strict=True):
+        assert_close(ours, theirs, 5e-5)

@@ -3,6 +3,8 @@
 Each case makes all the data from one seed, takes its ``rows`` of it, and returns what must agree.
 """
 
+from unittest import mock
+
 import gpytorch
 import pyro
 import pyro.distributions as dist
@@ -129,6 +131,26 @@ def optim_steps(rows, sharding):
     return _parameters() | {"losses": torch.tensor([*losses, cvi.evaluate_loss(x[rows], y[rows])])}
 
 
+def steps_on_a_kept_plan(rows, sharding):
+    """The data of one rank changes on the way."""
+    x, y = logistic_data()
+    plate = {"sharded_plate": "rows", **sharding} if sharding else {}
+    cvi, losses = CVI(logistic_model, AutoNatural(logistic_model), **plate), []
+    for step in range(5):
+        x[0, 0] += step == 3
+        losses.append(cvi.step(x[rows], y[rows]))
+    return {"losses": torch.tensor(losses)}
+
+
+def narrow_on_one_rank(rows, sharding):
+    def model(x, y):
+        w = pyro.sample("w", dist.Normal(x.new_zeros(4), 1.0).to_event(1))
+        observe(dist.Bernoulli(logits=x @ w), y)
+
+    with mock.patch("pyro_cvi.forms.algebra._NARROW", 400):
+        return fitted(model, [each[rows].float() for each in logistic_data()], sharding, tol=1e-3)
+
+
 def _gp(rows, sharding, frozen, **options):
     x, f = models.curve(COUNT)
     x, y = x.sort().values, models.labels(f)[x.argsort()]
@@ -194,9 +216,10 @@ ALSO_EXACT = [
     local_rates,
     learned_parameters,
     optim_steps,
+    steps_on_a_kept_plan,
     sparse_gp_under_an_optimizer,
 ]
-NOISY = [minibatches, draws, gp_from_a_loader]
+NOISY = [minibatches, draws, gp_from_a_loader, narrow_on_one_rank]
 
 
 def run(case, rows=slice(0, COUNT), sharding=None):

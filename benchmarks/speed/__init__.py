@@ -1,0 +1,1 @@
+"""What the generality costs: beside bare torch, SVI, NumPyro and scikit-learn, and at scale."""

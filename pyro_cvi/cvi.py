@@ -8,7 +8,10 @@ import torch
 
 from pyro_cvi import arguments
 from pyro_cvi.adoption.plain import Plain
+from pyro_cvi.blame import explained
 from pyro_cvi.checkpoints.checkpointer import Checkpointer
+from pyro_cvi.diagnostics.arviz import to_arviz
+from pyro_cvi.diagnostics.importance import Diagnosis, diagnose
 from pyro_cvi.drivers.adopting import AdoptingDriver
 from pyro_cvi.drivers.natural import NaturalDriver
 from pyro_cvi.engine import FitResult
@@ -81,12 +84,16 @@ class CVI:
         self.model, self.guide, self.optim = model, guide, optim
         self._progress = False if self._ranks.own else progress
         self._has_invalid_rows = False
+        self._loss, self._settings = loss, settings
+        self._start()
+
+    def _start(self) -> None:
         self._driver = (
-            NaturalDriver(guide, settings)
-            if isinstance(guide, AutoNatural)
-            else AdoptingDriver(Plain(model, guide, loss), settings)
+            NaturalDriver(self.guide, self._settings)
+            if isinstance(self.guide, AutoNatural)
+            else AdoptingDriver(Plain(self.model, self.guide, self._loss), self._settings)
         )
-        self._checkpointer = Checkpointer(model, guide, self._driver)
+        self._checkpointer = Checkpointer(self.model, self.guide, self._driver)
 
     @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
@@ -95,11 +102,11 @@ class CVI:
 
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
         """The negative ELBO, with every constant. It is exact unless some term is sampled."""
-        return self._run(self._driver.evaluate_loss, args, kwargs)
+        return self._run(lambda program: self._driver.evaluate_loss(program), args, kwargs)
 
     def explain(self, *args: Any, **kwargs: Any) -> Report:
         """How each site's log-density is handled, and each latent's family and structure."""
-        return self._run(self._driver.explain, args, kwargs)
+        return self._run(lambda program: self._driver.explain(program), args, kwargs)
 
     @torch.inference_mode(False)
     def fit(self, *args: Any, **kwargs: Any) -> FitResult:
@@ -108,6 +115,14 @@ class CVI:
             result = self._run(lambda x: self._driver.fit(x, self.optim, show), args, kwargs)
         self._driver.engine.warn_if_unconverged(result)
         return result
+
+    def diagnose(self, *args: Any, **kwargs: Any) -> Diagnosis:
+        """Check the fitted guide by Pareto-smoothed importance sampling, on 4,000 draws."""
+        return self._run(lambda program: diagnose(program, self.guide), args, kwargs)
+
+    def to_arviz(self, *args: Any, **kwargs: Any) -> Any:
+        """1,000 draws for ArviZ: posterior, posterior predictive and pointwise log-likelihood."""
+        return self._run(lambda program: to_arviz(program, self.guide), args, kwargs)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that is needed to resume, in tensors and plain values."""
@@ -127,10 +142,18 @@ class CVI:
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Result:
         program = self._program(args, kwargs)
-        with self._ranks.together():
-            self._checkpointer.prove(program, self.optim)
-        with self._checkpointer.ledger:
-            return self._leniently(method, program)
+        if self._checkpointer.ledger.is_cleared:
+            self._start()
+        try:
+            with self._ranks.together():
+                self._checkpointer.prove(program, self.optim)
+            with self._checkpointer.ledger:
+                return self._leniently(method, program)
+        except Exception as error:
+            if (better := explained(error, program)) is None:
+                raise
+            vars(better).update(vars(error))  # for its notes
+            raise better from error
 
     def _leniently(self, method: Callable[[Program], Result], program: Program) -> Result:
         """Where torch's validation objects only to masked rows, do without it."""

@@ -167,6 +167,10 @@ class Engine:
                         self.restart()
                 if self.control.converged or self.control.stalled:
                     break
+        except BaseException as error:
+            note = f"CVI has kept the q of step {len(losses)}. Call fit again to go on from there."
+            vars(error).setdefault("__notes__", []).extend([note] if losses else [])
+            raise
         finally:
             if losses and is_whole:  # after an error or an interrupt too, the last good step stands
                 is_whole = state.keep(estimate)

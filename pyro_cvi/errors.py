@@ -33,6 +33,10 @@ class CheckpointError(CVIError, ValueError):
     """A checkpoint is damaged, of a later format, or another model's."""
 
 
+class MissingPackageError(CVIError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class RankError(CVIError, RuntimeError):
     """Another process of a sharded fit has failed, died or gone another way."""
 
@@ -43,6 +47,33 @@ class UnknownSiteError(CVIError, KeyError):
     def __str__(self) -> str:
         # KeyError would print the sentence in quotes.
         return str(self.args[0])
+
+
+class DataRuntimeError(CVIError, RuntimeError):
+    """Torch cannot compute with the data's shapes or types."""
+
+
+class DataTypeError(CVIError, TypeError, AttributeError):
+    """The data is no tensor."""
+
+
+class DataIndexError(CVIError, IndexError):
+    """The data holds an index that does not exist."""
+
+
+class EmptyPlateError(CVIError, ZeroDivisionError):
+    """A plate has no rows."""
+
+
+# For what torch or Pyro raises about bad data, the error that says it with the site's name.
+DATA_ERRORS: dict[type, type[Exception]] = {
+    ValueError: ModelError,
+    RuntimeError: DataRuntimeError,
+    TypeError: DataTypeError,
+    AttributeError: DataTypeError,
+    IndexError: DataIndexError,
+    ZeroDivisionError: EmptyPlateError,
+}
 
 
 class ConvergenceWarning(UserWarning):

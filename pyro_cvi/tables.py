@@ -1,5 +1,6 @@
 """Reports that can be indexed by site name and that print as tables."""
 
+import html
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
@@ -47,3 +48,15 @@ class SiteTable(Mapping[str, Entry]):
             return "  ".join(cells).rstrip()
 
         return "\n".join(map(line, rows))
+
+    def _repr_html_(self) -> str:
+        def line(row: Sequence[str], tag: str) -> str:
+            sides = ("right" if n in self.right_aligned else "left" for n in range(len(row)))
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for side, cell in zip(sides, row, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        body = "".join(line(row, "td") for row in self._rows())
+        return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"

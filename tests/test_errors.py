@@ -178,10 +178,12 @@ def test_a_gradient_that_is_not_finite():
 
 def test_the_models_own_error_passes_through():
     def model():
-        normal_vector("w", 2) @ torch.ones(3)
+        normal_vector("w", 2)
+        raise RuntimeError("a dtype of my own")
 
-    with pytest.raises(RuntimeError, match="size"):
+    with pytest.raises(RuntimeError) as raised:
         fit(model)
+    assert raised.value.args == ("a dtype of my own",)
 
 
 def test_an_interrupted_fit_keeps_its_last_step():

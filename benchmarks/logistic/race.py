@@ -12,7 +12,7 @@ TUNED = {
         "numpyro": {"rate": 0.1, "decay": 0.01, "steps": 625, "particles": 64},
         "pyro": {"rate": 0.1, "decay": 0.01, "steps": 625, "particles": 64},
     },
-    "a7a": {"numpyro": {"rate": 0.1, "decay": 0.01, "steps": 625, "particles": 64}},
+    "a7a": {"numpyro": {"rate": 0.03, "decay": 0.01, "steps": 5100, "particles": 16}},
 }
 
 

@@ -43,6 +43,15 @@ class Ledger(Messenger):
         if (leaf := leaf_of(site)) is not None:
             self.entries[site["name"]] = Saved(leaf, constraint_of(site) or constraints.real)
 
+    @property
+    def is_cleared(self) -> bool:
+        """Whether the param store has lost them all. A module keeps its own, as under SVI."""
+        store = pyro.get_param_store()._params
+        return bool(self.entries) and not any(
+            name in store or isinstance(own.value, nn.Parameter)
+            for name, own in self.entries.items()
+        )
+
     def live(self, name: str) -> Saved | None:
         store = pyro.get_param_store()
         if name in store._params:

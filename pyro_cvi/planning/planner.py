@@ -10,6 +10,7 @@ from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
 from pyro_cvi.forms.pieces import Piece
 from pyro_cvi.planning.binding import Binder
 from pyro_cvi.planning.blocks import WISHART, Block
+from pyro_cvi.planning.budget import check_memory
 from pyro_cvi.planning.expandable import check_expandable
 from pyro_cvi.planning.fusion import fuse
 from pyro_cvi.planning.grouping import Grouping
@@ -92,6 +93,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
     ties = find_ties(grouping)
     blocks = list(fixed or choose_blocks(grouping, ties))
     blocks = blocks if ranks is ALONE else agreed_blocks(ranks, blocks)
+    check_memory(blocks, trace.workspace)
     binder = Binder(blocks, options.method.most_inflation)
     pieces = []
     constants: dict[str, Tensor] = {}

@@ -26,6 +26,7 @@ COSTLY_SLACK = 10  # on tol
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
 _MANY_COORDINATES = 1000
 _RECENCY, _TRACKING_RATE, _TRACKED_PASSES = 3.0, 0.01, 2
+_MEASURABLE = 1e-6  # the rate below which a step's length is lost in rounding
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
 
 
@@ -248,8 +249,9 @@ def advance(
         after, moves, control = _exact_step(before, control, settings, step_size)
     norm = math.hypot(*(move.gradient_norm for move in moves.values()))
     stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
+    is_measured = noisy or step_size or all(x.rate > _MEASURABLE for x in moves.values())
     rates = {number: move.next_rate for number, move in moves.items()}
-    converged = control.converged and not stalls
+    converged = control.converged and not stalls and bool(is_measured)
     # The proximal test has the predictors' units, so quadrature may be too coarse to ever pass it.
     is_at_floor = control.gradient_norm <= norm < settings.tol / 10
     if converged and not noisy and settings.method.update == "proximal" and not is_at_floor:

@@ -15,13 +15,20 @@ from torch import Tensor
 
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import Block
 from pyro_cvi.updates.extrapolation import combined
 from pyro_cvi.updates.mirror import Move, distance
 
 _MOST_STEPS, _LEAST_STEPS = 8, 2
 _REMEMBERED_COORDINATES = 2**20  # over all steps
+_ENTRIES = 16  # of a matrix, that count as one of those
 _SHARES = (1.0, 0.25)  # of the jump, in the order in which they are tried
 _RIDGE = 1e-6
+
+
+def _burden(block: Block) -> int:
+    """In coordinates, of which a matrix's entries are the cheaper."""
+    return block.size * (1 + block.size // _ENTRIES if block.structure == "dense" else 1)
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,7 @@ class Anderson:
     histories: Mapping[int, History] = field(default_factory=dict)
 
     def after(self, before: Estimate, after: Estimate, moves: Mapping[int, Move]) -> "Anderson":
-        size = int(after.plan.ranks.max(sum(factor.size for factor in after.factors)))
+        size = int(after.plan.ranks.max(sum(map(_burden, after.plan.blocks)))) or 1
         memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
         return Anderson(
             {

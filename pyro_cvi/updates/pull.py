@@ -48,4 +48,5 @@ class Pull:
     @property
     def error(self) -> float:
         """The variance that noise leaves in each, in units of the ELBO's own curvature."""
-        return 0.0 if self.scatter is None else float(self.scatter) / self.steps / len(self.total)
+        count = self.steps * max(1, len(self.total))
+        return 0.0 if self.scatter is None else float(self.scatter) / count

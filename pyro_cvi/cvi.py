@@ -28,17 +28,24 @@ Result = TypeVar("Result")
 class CVI:
     """Conjugate-computation variational inference, in place of :class:`pyro.infer.SVI`.
 
+    Each method passes its arguments to the model untouched.
+
     :param model: A Pyro model.
     :param guide: An :class:`AutoNatural`, one of Pyro's autoguides, or a guide of your own.
     :param optim: Trains whatever has no natural parameters. With ``None``, CVI does that too.
-    :param loss: An ELBO, which supplies ``num_particles`` and ``max_plate_nesting``.
-    :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
+    :param loss: A ``Trace_ELBO``, ``TraceMeanField_ELBO``, ``TraceGraph_ELBO`` or
+        ``TraceEnum_ELBO``, or a ``Jit`` form of one. Its ``num_particles`` is the least number of
+        draws on sampled terms, and its ``max_plate_nesting`` is used in shape checks.
+    :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it. A
+        given β is shortened only to keep q valid and the loss finite. Local latents of a minibatch
+        ignore it.
     :param expectation: ``"auto"`` averages a non-conjugate term in closed form, else by
         quadrature, else over draws; ``"sampled"`` always draws. ``"laplace"`` and ``"delta"``
         expand it to second order about the mean.
     :param update: ``"mirror"`` for mirror descent in mean-parameter space, ``"proximal"`` for the
         KL proximal-gradient step, or ``"gradient"`` for ascent on a location and a scale matrix.
-    :param num_samples: Draws per step on sampled terms; ``None`` adapts it.
+    :param num_samples: Draws per step on sampled terms, rounded up to an even number; ``None``
+        adapts it.
     :param max_steps: The most steps that one ``fit`` takes: by default 1,000, or 20,000 on
         minibatches.
     :param tol: ``fit`` stops when the natural gradient, in the Fisher metric, is shorter than
@@ -101,7 +108,11 @@ class CVI:
         return self._run(lambda program: self._driver.step(program, self.optim), args, kwargs)
 
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
-        """The negative ELBO, with every constant. It is exact unless some term is sampled."""
+        """The negative ELBO, with every constant. It changes nothing.
+
+        It is exact unless a term is sampled, or the guide was fitted with a structure that these
+        arguments do not give.
+        """
         return self._run(lambda program: self._driver.evaluate_loss(program), args, kwargs)
 
     def explain(self, *args: Any, **kwargs: Any) -> Report:
@@ -110,7 +121,7 @@ class CVI:
 
     @torch.inference_mode(False)
     def fit(self, *args: Any, **kwargs: Any) -> FitResult:
-        """Step until convergence, and warn if it does not come within ``max_steps``."""
+        """Step until convergence, and warn if it does not come. Call it again to go on."""
         with progress_bar(self._progress) as show:
             result = self._run(lambda x: self._driver.fit(x, self.optim, show), args, kwargs)
         self._driver.engine.warn_if_unconverged(result)

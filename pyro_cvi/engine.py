@@ -4,20 +4,18 @@ import math
 import operator
 import warnings
 import weakref
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.checkpoints.encoding import decoded, encoded
+from pyro_cvi.course import Course, layout_of
 from pyro_cvi.errors import ConvergenceWarning
-from pyro_cvi.gaussian.induced import InducedGaussian
-from pyro_cvi.learning.learner import Learner, Learning
+from pyro_cvi.learning.learner import Learner
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.planning.blocks import INDUCING
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Plan
 from pyro_cvi.precision import full_precision
@@ -26,19 +24,27 @@ from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.signature import Glance
 from pyro_cvi.tracing.trace import Trace
-from pyro_cvi.updates.advance import advance, finite_loss, settle_locals
-from pyro_cvi.updates.control import Control, Settings
+from pyro_cvi.updates.advance import advance, finite_loss
+from pyro_cvi.updates.control import Settings
+from pyro_cvi.updates.noisy import settle_locals
 
 MAX_STEPS, MAX_MINIBATCH_STEPS = 1000, 20_000
 RUNS_FOR_LOSS = 32  # of a program that is random
-_REMEMBERED_LAYOUTS = 16
 _MORE_SWEEPS = 3
 
 
 @dataclass(frozen=True)
 class FitResult:
-    loss: float  # the negative ELBO of the fitted guide
-    losses: list[float] = field(repr=False)  # after each step
+    """What ``fit`` returns.
+
+    :ivar loss: The negative ELBO of the fitted guide.
+    :ivar losses: The same after each step.
+    :ivar steps: How many it took.
+    :ivar converged: Whether it met its tolerance.
+    """
+
+    loss: float
+    losses: list[float] = field(repr=False)
     steps: int
     converged: bool
 
@@ -64,58 +70,12 @@ class GuideState(Protocol):
     def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor: ...
 
 
-def _layout(plan: Plan) -> tuple[Hashable, ...]:
-    """What must stay the same for one step's factors to be compared with the next one's."""
-    return tuple(
-        (
-            block.tag,
-            block.names,
-            block.is_local
-            or block.structure == INDUCING
-            or (block.size, *getattr(block.pattern, "shape", ())),
-        )
-        for block in plan.blocks
-    )
-
-
-class Engine:
+class Engine(Course):
     def __init__(self, state: Callable[[], GuideState], settings: Settings) -> None:
+        super().__init__()
         self.state, self.settings = state, settings
-        self.control, self.passes, self.learning = Control(), Passes(), Learning()
-        self._controls: dict[
-            tuple[Hashable, ...], Control
-        ] = {}  # by layout: sites may vary by call
-        self._device: torch.device | None = None  # of all that is remembered, once that is known
         # An estimate that no step would change, for as long as the guide's state keeps it.
         self._optimum: Callable[[], Estimate | None] = lambda: None
-
-    def progress(self) -> dict[str, Any]:
-        """All that steps remember. A sparse GP's iterates mean nothing without its kernel."""
-        layouts = {
-            key: own.without_factors() if InducedGaussian.__name__ in key else own
-            for key, own in self._controls.items()
-        }
-        return {
-            "control": self.control.without_factors(),
-            "layouts": layouts,
-            "learning": replace(self.learning, last=None),
-            "passes": self.passes,
-        }
-
-    def resume(self, progress: Mapping[str, Any]) -> None:
-        self.control, self._controls = progress["control"], dict(progress["layouts"])
-        self.learning, self.passes, self._device = progress["learning"], progress["passes"], None
-
-    def amend(self, **changes: Any) -> None:
-        """Change the control of the last step."""
-        self.control = replace(self.control, **changes)
-        self._controls |= dict.fromkeys(list(self._controls)[-1:], self.control)
-
-    def _move_to(self, device: torch.device) -> None:
-        if self._device != device and (self._device or self.control.steps):
-            # Pyro draws a plate's rows on the plate's own device.
-            self.resume(decoded(encoded(self.progress()), device) | {"passes": self.passes})
-        self._device = device
 
     @full_precision
     def step(self, program: Program, optim: Any, thrifty: bool = False) -> tuple[float, Estimate]:
@@ -198,9 +158,6 @@ class Engine:
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def restart(self) -> None:
-        self.control, self.learning, self._controls = self.control.restarted(), Learning(), {}
-
     def next_batch(self, program: Program) -> Program:
         return replace(program, batches=Batches(self.passes))
 
@@ -257,9 +214,7 @@ class Engine:
         self, estimate: Estimate, optim: Any, minibatch: bool, follows: bool = True
     ) -> tuple[float, Estimate]:
         estimate, first = self._opened(estimate)
-        self._move_to(estimate.plan.trace.workspace.device)
-        layout = (*_layout(estimate.plan), *(type(x).__name__ for x in estimate.factors))
-        control = replace(self._controls.get(layout, Control()), steps=self.control.steps)
+        layout, control = self.control_for(estimate)
         program = estimate.plan.trace.program
         if estimate.plan.trace.parameters:
             outcome = self._learner(program, optim, follows).step(
@@ -268,9 +223,7 @@ class Engine:
             loss, estimate, self.control, self.learning = outcome
         else:
             loss, estimate, self.control = advance(estimate, control, self.settings, minibatch)
-        others = [pair for pair in self._controls.items() if pair[0] != layout]
-        kept = ((key, each.forgetting_iterates()) for key, each in others[-_REMEMBERED_LAYOUTS:])
-        self._controls = {**dict(kept), layout: self.control}
+        self.remember(layout)
         self.passes = program.batches.passes if program.batches else self.passes
         return first if math.isfinite(first) else loss, estimate
 
@@ -305,7 +258,7 @@ class Engine:
             loss = estimate.loss()
         estimate.release()
         plan = self.plan(program)
-        if plan.ranks.any(_layout(plan) != _layout(estimate.plan)):
+        if plan.ranks.any(layout_of(plan) != layout_of(estimate.plan)):
             return False
         with torch.no_grad():
             again = estimate.under(plan).loss()

@@ -2,7 +2,13 @@
 
 
 class CVIError(Exception):
-    """Base class of every error that pyro_cvi raises."""
+    """The base of every error of this package.
+
+    Each is also of the built-in type that Pyro raises in the same place: ``ValueError`` for a bad
+    option, a bad checkpoint or a density that is not finite, ``NotImplementedError`` for what CVI
+    cannot fit, ``KeyError`` for an unknown site, and torch's own type for data that torch cannot
+    compute with. What the model itself raises passes through unchanged.
+    """
 
 
 class OptionError(CVIError, ValueError):

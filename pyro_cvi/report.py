@@ -12,14 +12,31 @@ from pyro_cvi.tables import SiteTable
 
 @dataclass(frozen=True)
 class SiteReport:
-    role: str  # "latent", "observed", "factor" or "deterministic"
-    kind: str  # of its log-density: "conjugate", "quadrature", "sampled", "laplace" or "delta"
-    reason: str  # why it is not conjugate; empty if it is
+    """What ``explain(...)[name]`` is, for every sample site.
+
+    :ivar role: ``"latent"``, ``"observed"``, ``"factor"`` or ``"deterministic"``.
+    :ivar kind: How its log-density is handled: ``"conjugate"``, ``"quadrature"``, ``"sampled"``,
+        ``"laplace"`` or ``"delta"``.
+    :ivar reason: Why it is not conjugate; empty if it is.
+    :ivar family: Of a latent: the name of its q's class, or ``"LogNormal"`` or
+        ``"TransformedNormal"`` for a constrained Gaussian. Both halves of a joint family give its
+        name: ``"NormalGamma"``, ``"NormalInverseGamma"`` or ``"NormalWishart"``.
+    :ivar structure: Of a Gaussian latent: ``"dense"``, ``"dual"``, ``"blocks"``, ``"chain"``,
+        ``"arrow"``, ``"diagonal"``, your guide's ``"low-rank"``, or a GPyTorch model's
+        ``"inducing"``. Of a discrete one in a Markov chain: ``"chain"``.
+    :ivar block: The names of the latents that share its factor of q, its own included.
+    :ivar note: Why correlations were dropped, or why the site is not adopted.
+    :ivar adopted: Of a latent: whether CVI updates its q, and not ``optim``.
+    """
+
+    role: str
+    kind: str
+    reason: str
     family: str | None = None
-    structure: str | None = None  # "dense", "dual", "blocks", "chain", "arrow" or "diagonal"
-    block: tuple[str, ...] = ()  # the latents that share its factor, itself included
-    note: str = ""  # why correlations were dropped, or why it is not adopted
-    adopted: bool | None = None  # of a latent: whether CVI updates its q, and not ``optim``
+    structure: str | None = None
+    block: tuple[str, ...] = ()
+    note: str = ""
+    adopted: bool | None = None
 
 
 class Report(SiteTable[SiteReport]):

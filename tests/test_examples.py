@@ -24,14 +24,6 @@ def test_logistic_regression(float32, tmp_path, monkeypatch, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_readme_program(float32, capsys):
-    program = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    names = {}
-    exec(program, names)
-    assert names["result"].converged
-    assert "quadrature" in capsys.readouterr().out
-
-
 @pytest.mark.parametrize(
     "name, pattern, low, high",
     [

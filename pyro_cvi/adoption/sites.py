@@ -1,5 +1,6 @@
 """Read a site of a guide as one of our families, and say how to write a new one back."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,7 @@ from torch.distributions import constraints
 from pyro_cvi.adoption.held import Held, held_in
 from pyro_cvi.adoption.inverses import NotAdoptable, Path, Slot, unnormalized
 from pyro_cvi.adoption.recording import Recorder
+from pyro_cvi.families.catalogue import FAMILIES
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.planning import blocks
 from pyro_cvi.tracing.graph import Node
@@ -193,7 +195,8 @@ def _delta(reader: Reader, fn: Any) -> None:
         raise NotAdoptable("is a Delta with a log_density")
 
 
-def _gamma(reader: Reader, fn: Any, family: str = blocks.GAMMA) -> None:
+def _gamma(reader: Reader, fn: Any, family: str) -> None:
+    fn = getattr(fn, "base_dist", fn)  # the Gamma of which it is a power
     concentration, rate = (
         reader.node("concentration", fn.concentration),
         reader.node("rate", fn.rate),
@@ -259,8 +262,10 @@ _READERS: dict[type, Callable[[Reader, Any], None]] = {
     dist.MultivariateNormal: _multivariate_normal,
     dist.LowRankMultivariateNormal: _low_rank,
     dist.Delta: _delta,
-    dist.Gamma: _gamma,
-    dist.InverseGamma: lambda reader, fn: _gamma(reader, fn.base_dist, blocks.INVERSE_GAMMA),
+    **{
+        FAMILIES[key].distribution: functools.partial(_gamma, family=key)
+        for key in blocks.GAMMA_POWERS
+    },
     dist.Beta: lambda reader, fn: _dirichlet(reader, fn._dirichlet, blocks.BETA),
     dist.Dirichlet: _dirichlet,
     dist.Wishart: _wishart,

@@ -10,6 +10,7 @@ from pyro import poutine
 from torch import Tensor, nn
 
 from pyro_cvi.checkpoints.encoding import decoded, encoded
+from pyro_cvi.checkpoints.format import FORMAT, progress_in, reading
 from pyro_cvi.checkpoints.parameters import Handover, Ledger, Saved, check_shape
 from pyro_cvi.errors import CheckpointError
 from pyro_cvi.guides.auto_natural import AutoNatural
@@ -19,7 +20,6 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import random_state, set_random_state
 
-FORMAT = 1
 _REMEDY = "Load it into the model and the guide that saved it."
 
 
@@ -44,30 +44,15 @@ def _entries(state: Mapping[str, Any]) -> int:
 
 
 def _read(state: Any, is_natural: bool, keys: Set[str]) -> _Contents:
-    version = state.get("format") if isinstance(state, Mapping) else None
-    if not isinstance(version, int):
-        raise CheckpointError("This is no checkpoint. Pass what CVI.state_dict() returned.")
-    if version != FORMAT:
-        raise CheckpointError(
-            f"The checkpoint has format {version}, and this version of pyro_cvi reads up to "
-            f"{FORMAT}. Upgrade pyro_cvi."
-        )
-    if state.get("is_natural", is_natural) != is_natural:
-        kind = "no AutoNatural" if is_natural else "an AutoNatural"
-        raise CheckpointError(f"The checkpoint's guide was {kind}. {_REMEDY}")
-    try:
-        parameters = {name: Saved(*decoded(own)) for name, own in state["parameters"].items()}
-        modules = (dict(state[key]) for key in ("model", "guide", "optim"))
-        progress = decoded(state["progress"])
-        if missing := keys - progress.keys():
-            raise KeyError(min(missing))
+    with reading(state):
+        if state["is_natural"] != is_natural:
+            kind = "no AutoNatural" if is_natural else "an AutoNatural"
+            raise CheckpointError(f"The checkpoint's guide was {kind}. {_REMEDY}")
         if state["entries"] != _entries(state):
             raise KeyError("entries")
-        return _Contents(state["is_natural"], parameters, *modules, progress)  # type: ignore
-    except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
-        raise CheckpointError(
-            f"The checkpoint is incomplete or damaged ({error!r}). Load an earlier one."
-        ) from error
+        parameters = {name: Saved(*decoded(own)) for name, own in state["parameters"].items()}
+        model, guide, optim = (dict(state[key]) for key in ("model", "guide", "optim"))
+        return _Contents(is_natural, parameters, model, guide, optim, progress_in(state, keys))
 
 
 def _module(program: Any) -> nn.Module:

@@ -26,8 +26,8 @@ from pyro_cvi.numerics import Workspace
 from pyro_cvi.report import Report
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import random_state, set_random_state
-from pyro_cvi.updates.advance import COSTLY_SLACK
 from pyro_cvi.updates.control import Settings
+from pyro_cvi.updates.noisy import COSTLY_SLACK
 
 _STEPS_ON_A_BOUND = 60  # after which it is compared with the loss, converged or not
 

@@ -1,16 +1,20 @@
 """The Beta family."""
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from pyro_cvi.families.catalogue import family
 from pyro_cvi.families.dirichlet import Dirichlet
 from pyro_cvi.families.positive_parameters import ScalarFamily
 from pyro_cvi.numerics import row_chunks
+from pyro_cvi.tracing.supports import UNIT
 
 _QUANTILE_NODES = 1025
 
 
+@family("beta", UNIT, dist.Beta)
 class Beta(Dirichlet, ScalarFamily):
     """x = sigmoid(u), as the Dirichlet on (x, 1 - x): η = (a, b), T(x) = (log x, log(1 - x))."""
 

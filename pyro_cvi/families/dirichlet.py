@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_cvi.families.catalogue import family
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.log_gamma import log_draw
 from pyro_cvi.families.positive_parameters import PositiveParameters
+from pyro_cvi.tracing.supports import SIMPLEX
 
 
+@family("dirichlet", SIMPLEX, dist.Dirichlet)
 class Dirichlet(PositiveParameters):
     """p(x) = exp(⟨α, log x⟩ - A(α)) / Π x, with η = α of shape ``(U, K)``."""
 

@@ -18,7 +18,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import CurvedDesign, Design
+from pyro_cvi.designs.base import CurvedDesign, Design
 from pyro_cvi.ranks.base import ALONE, Ranks
 
 

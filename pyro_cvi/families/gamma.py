@@ -1,20 +1,25 @@
 """The Gamma family, which also serves Exponential and Chi2 priors."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import ClassVar
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import Design
+from pyro_cvi.designs.base import Design
+from pyro_cvi.families.catalogue import family
 from pyro_cvi.families.factor import Factor, Messages, cautiously
 from pyro_cvi.families.log_gamma import log_draw, log_quantile
 from pyro_cvi.families.positive_parameters import ScalarFamily
+from pyro_cvi.tracing.supports import POSITIVE
 
 _MAX_NOISY_SHIFT = 0.3
 
 
+@family("gamma", POSITIVE, dist.Gamma)
 class Gamma(ScalarFamily):
     """x = exp(u) ~ Gamma(α, β), as p(x) = exp(⟨η, T(x)⟩ - A(η)) / x with T(x) = (log x, -x).
 
@@ -30,16 +35,16 @@ class Gamma(ScalarFamily):
     @classmethod
     def near(cls, mean: Tensor, variance: Tensor) -> "Gamma":
         """With about the given moments of u."""
-        alpha = 1 / variance + 0.5
+        alpha = cls.power**-2 / variance + 0.5
         return cls(torch.stack([alpha, (alpha.digamma() - cls.power * mean).exp()], -1))
 
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
-        return self.power * (self.alpha.digamma() - self.beta.log())
+        return (self.alpha.digamma() - self.beta.log()) / self.power
 
     @cached_property
     def marginal_variance(self) -> Tensor:
-        return self.alpha.polygamma(1)
+        return self.alpha.polygamma(1) / self.power**2
 
     def natural_parameters(self) -> tuple[Tensor, ...]:
         return self.alpha, self.beta
@@ -50,10 +55,11 @@ class Gamma(ScalarFamily):
 
     def log_mean_exp(self, design: Design) -> Tensor:
         """The planner admits only rows that are one coordinate times the power, or zero."""
-        return design.apply(self.power * (self.alpha.log() - self.beta.log()))
+        return design.apply((self.alpha.log() - self.beta.log()) / self.power)
 
     def entropy(self) -> Tensor:
-        return (self.alpha.lgamma() - self.alpha * self.alpha.digamma() + self.alpha).sum()
+        of_logs = (self.alpha.lgamma() - self.alpha * self.alpha.digamma() + self.alpha).sum()
+        return of_logs - len(self.alpha) * math.log(abs(self.power))
 
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, Gamma)
@@ -65,7 +71,7 @@ class Gamma(ScalarFamily):
         return (shape + self.alpha * (ratio - 1) - other.alpha * ratio.log()).sum()
 
     def draw(self, noise: Tensor) -> Tensor:
-        return self.power * (log_draw(self.alpha, noise) - self.beta.log())
+        return (log_draw(self.alpha, noise) - self.beta.log()) / self.power
 
     def moved_towards(self, target: Tensor, rate: float, noisy: bool = False) -> Factor | None:
         if not noisy:
@@ -82,11 +88,12 @@ class Gamma(ScalarFamily):
 
     def quantile(self, noise: Tensor) -> Tensor:
         """Of u, at Φ(noise)."""
-        return self.power * (log_quantile(self.alpha, self.power * noise) - self.beta.log())
+        level = noise if self.power > 0 else -noise
+        return (log_quantile(self.alpha, level) - self.beta.log()) / self.power
 
     def centre_and_spread(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         alpha, beta = eta.unbind(-1)
-        return self.power * (alpha / beta).log(), alpha.polygamma(1).sqrt()
+        return (alpha / beta).log() / self.power, alpha.polygamma(1).sqrt() / abs(self.power)
 
     def statistics(self, free: Tensor) -> tuple[Tensor, Tensor]:
         log_x = self.power * free
@@ -95,14 +102,14 @@ class Gamma(ScalarFamily):
     def solve_fisher(self, gradient: Tensor) -> Tensor:
         """The Fisher matrix is [[ψ′(α), -1/β], [-1/β, α/β²]]."""
         by_alpha, by_log_beta = gradient[:, 0], gradient[:, 1] * self.beta
-        trigamma = self.marginal_variance
+        trigamma = self.power**2 * self.marginal_variance
         alpha, beta = self.alpha * by_alpha + by_log_beta, by_alpha + trigamma * by_log_beta
         return torch.stack([alpha, self.beta * beta], -1) / (self.alpha * trigamma - 1)[:, None]
 
     def target(self, messages: Messages) -> Tensor:
-        # The term a log x - b x has the curvature b E[x] in u.
-        beta = messages.curvature_diagonal * self.beta / self.alpha
-        return torch.stack([self.power * messages.linear, beta], -1)
+        # The term a log x - b xᵖ has the curvature p² b E[xᵖ] in u.
+        beta = messages.curvature_diagonal * self.beta / (self.power**2 * self.alpha)
+        return torch.stack([messages.linear / self.power, beta], -1)
 
     def to_fields(self) -> dict[str, Tensor]:
         return {"log_concentration": self.alpha.log(), "log_rate": self.beta.log()}

@@ -4,13 +4,17 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_cvi.families.catalogue import family
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.triangles import cholesky, tril_from_fields, tril_to_fields
+from pyro_cvi.tracing.supports import MATRIX
 
 
+@family("wishart", MATRIX, dist.Wishart)
 class Wishart(Factor):
     """``(U,)`` degrees of freedom ν, and scale matrices W with W⁻¹ = L Lᵀ, ``(U, D, D)``.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from pyro_cvi.design import CurvedDesign, Design
+from pyro_cvi.designs.base import CurvedDesign, Design
 from pyro_cvi.families.factor import Factor, SampledMessage
 
 # Sampled curvature is noisy, so in one step no variance may grow by more than this factor.

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import CurvedDesign
+from pyro_cvi.designs.base import CurvedDesign
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage, cautiously
 from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import CurvedDesign, Design
+from pyro_cvi.designs.base import CurvedDesign, Design
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.triangles import cholesky
 from pyro_cvi.gaussian.base import Gaussian

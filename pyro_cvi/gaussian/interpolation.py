@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import SparseDesign
+from pyro_cvi.designs.base import SparseDesign
 from pyro_cvi.gaussian.products import lower_times
 from pyro_cvi.gaussian.stacked import times
 from pyro_cvi.ranks.base import ALONE, Ranks

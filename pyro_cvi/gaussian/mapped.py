@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import SparseDesign
+from pyro_cvi.designs.base import SparseDesign
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.bases import Basis, RunningSums, Whitening
 from pyro_cvi.gaussian.dense import DenseGaussian

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from pyro_cvi.design import Design
+from pyro_cvi.designs.base import Design
 from pyro_cvi.families.factor import Factor, Messages, SampledMessage
 from pyro_cvi.gaussian.base import Gaussian, WhitenedGaussian
 from pyro_cvi.gaussian.blocks import BlockGaussian

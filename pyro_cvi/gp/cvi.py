@@ -13,6 +13,8 @@ from gpytorch.mlls import VariationalELBO
 from torch import Tensor, nn
 
 from pyro_cvi import arguments
+from pyro_cvi.checkpoints.encoding import encoded
+from pyro_cvi.checkpoints.format import FORMAT, progress_in, reading
 from pyro_cvi.engine import FitResult
 from pyro_cvi.errors import OptionError
 from pyro_cvi.gp.classes import known_class
@@ -63,7 +65,7 @@ class CVI:
     :param optimizers: The script's optimizers of all other parameters. After each of their steps, q
         follows the parameters.
     :param model: The module to call on the inputs, if that is not ``mll.model`` itself but a
-        module around it, as in deep kernel learning.
+        module around it, as in deep kernel learning. It must return the GP's distribution as it is.
     :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it.
     :param max_steps: The most steps that one ``fit`` takes.
     :param tol: When ``fit`` stops, as for :class:`pyro_cvi.CVI`.
@@ -132,7 +134,8 @@ class CVI:
     ) -> FitResult:
         """Learn q and every parameter that requires a gradient, until convergence.
 
-        Takes inputs and targets, or else a loader of ``(inputs, targets)`` batches.
+        Takes inputs and targets, or else a loader of ``(inputs, targets)`` batches, which are moved
+        to the model's device.
         """
         if y is None and isinstance(x, Tensor):
             raise OptionError("fit was given inputs but no targets. Call fit(x, y) or fit(loader).")
@@ -175,6 +178,16 @@ class CVI:
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
         with self._ranks.together():
             return explain(self._engine.plan(program))
+
+    def state_dict(self) -> dict[str, Any]:
+        """The step count and the schedules. q and the parameters are in the model's own."""
+        return {"format": FORMAT, "gp": True, "progress": encoded(self._engine.progress())}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Resume from a ``state_dict``, beside that of the model."""
+        with reading(state):
+            progress = state["gp"] and progress_in(state, self._engine.progress().keys())
+        self._engine.resume(progress)
 
     def _program(
         self,

@@ -6,7 +6,7 @@ import torch
 from gpytorch import variational
 from torch import Tensor
 
-from pyro_cvi.design import SparseDesign
+from pyro_cvi.designs.base import SparseDesign
 from pyro_cvi.numerics import Shape
 
 MULTITASK = (

@@ -39,14 +39,21 @@ def _announce(name: str, parameter: Tensor) -> Tensor:
 class AutoNatural(AutoGuide):
     """A guide of exponential families that ``CVI`` updates in their natural parameters.
 
+    It is a Pyro ``AutoGuide``, and works with ``Predictive``, ``Trace_ELBO`` (vectorized particles
+    too), ``poutine``, ``SVI`` and ``.to``. It learns the model's sites at its first call or step.
+
     :param model: A Pyro model.
-    :param families: Site name to distribution class, in place of the default.
-        ``dist.Delta`` makes a point estimate.
-    :param covariance: ``"auto"`` keeps the correlations that the model's structure implies,
-        ``"full"`` all of them, and ``"diagonal"`` none.
+    :param families: Site name to distribution class, in place of the default. ``Normal``,
+        ``MultivariateNormal`` and ``LogNormal`` all mean a Gaussian in unconstrained space.
+        ``Gamma``, ``InverseGamma``, ``Beta``, ``Dirichlet`` and ``Wishart`` need a site with their
+        support. ``Delta`` is a point estimate of the value itself, as with ``AutoDelta``.
+        ``StudentT`` needs ``update="gradient"``, and learns its degrees of freedom in [1, 200].
+    :param covariance: ``"auto"`` keeps the correlations that the model's structure implies.
+        ``"full"`` makes all continuous global latents one Gaussian. ``"diagonal"`` keeps none.
     :param init_loc_fn: A per-site initialization, as for Pyro's autoguides. By default a real
-        site starts at its prior mean, and any other at zero in unconstrained space.
-    :param create_plates: As for Pyro's autoguides.
+        site starts at its prior mean, and any other at zero in unconstrained space. It is not
+        asked about discrete sites.
+    :param create_plates: As for Pyro's autoguides: it chooses the subsamples.
     """
 
     def __init__(
@@ -101,7 +108,10 @@ class AutoNatural(AutoGuide):
         return {name: sampler.values[name] for name in latents if name in sampler.values}
 
     def marginal(self, name: str) -> Any:
-        """The site's posterior, as a Pyro distribution in the site's own shape and support."""
+        """The site's posterior, as a Pyro distribution in the site's own shape and support.
+
+        Elements in a plate are reported one by one. Call the guide for joint draws.
+        """
         return self._marginal(name).distribution()
 
     def natural_params(self, name: str) -> tuple[Tensor, ...]:
@@ -113,7 +123,11 @@ class AutoNatural(AutoGuide):
         return self._marginal(name).coordinates(natural=False)
 
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """The posterior median of each latent site."""
+        """The posterior median of each latent site, which stays in its support.
+
+        For a discrete site it is the most probable state, for a Dirichlet or a Wishart the mean,
+        and for a transformed Gaussian the image of its mean.
+        """
         return {name: site.median() for name, site in self._marginals(args, kwargs).items()}
 
     def quantiles(self, quantiles: Sequence[float], *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -126,7 +140,10 @@ class AutoNatural(AutoGuide):
         }
 
     def summary(self) -> Summary:
-        """A printable table of each element's mean, standard deviation and 90% interval."""
+        """A printable table of each element's mean, standard deviation and 90% interval.
+
+        ``summary()[name]`` has ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
         return summarize(self._marginals((), {}))
 
     @property

@@ -64,18 +64,6 @@ class TransformedNormal(dist.TransformedDistribution):
         return expanded
 
 
-class MomentInverseGamma(dist.InverseGamma):
-    """Pyro's class has no mean or variance."""
-
-    @property
-    def mean(self) -> Tensor:
-        return self.rate / (self.concentration - 1).clamp(min=0)
-
-    @property
-    def variance(self) -> Tensor:
-        return self.mean.square() / (self.concentration - 2).clamp(min=0)
-
-
 def bartlett_draw(scale_tril: Tensor, chi2: Tensor, normals: Tensor) -> Tensor:
     root = scale_tril @ (chi2.sqrt().diag_embed() + normals.tril(-1))
     return root @ root.mT

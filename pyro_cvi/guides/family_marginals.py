@@ -8,9 +8,11 @@ from torch import Tensor
 
 from pyro_cvi.families import bernoulli
 from pyro_cvi.families.beta import Beta
+from pyro_cvi.families.catalogue import FAMILIES, derived_from
 from pyro_cvi.families.categorical import safe_log
 from pyro_cvi.families.log_gamma import log_draw
-from pyro_cvi.guides.distributions import BartlettWishart, MomentInverseGamma, bartlett_draw
+from pyro_cvi.families.positive_parameters import ScalarFamily
+from pyro_cvi.guides.distributions import BartlettWishart, bartlett_draw
 from pyro_cvi.guides.gaussian_marginals import (
     GaussianMarginal,
     PointMarginal,
@@ -45,12 +47,7 @@ class _Parametric(Marginal):
 
 class ScalarMarginal(_Parametric):
     def distribution(self) -> Any:
-        kinds = {
-            blocks.GAMMA: dist.Gamma,
-            blocks.INVERSE_GAMMA: MomentInverseGamma,
-            blocks.BETA: dist.Beta,
-        }
-        kind = kinds[self.record.block.family]
+        kind = FAMILIES[self.record.block.family].marginal
         return self.build(kind, *self.factor.eta.unbind(-1))
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
@@ -155,14 +152,13 @@ _MARGINALS: dict[str, type[Marginal]] = {
     blocks.GAUSSIAN: GaussianMarginal,
     blocks.POINT: PointMarginal,
     blocks.STUDENT: StudentMarginal,
-    blocks.GAMMA: ScalarMarginal,
-    blocks.INVERSE_GAMMA: ScalarMarginal,
-    blocks.BETA: ScalarMarginal,
+    **dict.fromkeys(derived_from(ScalarFamily), ScalarMarginal),
     blocks.DIRICHLET: DirichletMarginal,
     blocks.WISHART: WishartMarginal,
     blocks.CATEGORICAL: DiscreteMarginal,
 }
-_NAMES = {blocks.POINT: "Delta", blocks.STUDENT: "StudentT", blocks.INVERSE_GAMMA: "InverseGamma"}
+_NAMES = {blocks.POINT: "Delta", blocks.STUDENT: "StudentT"}
+_NAMES |= {key: own.distribution.__name__ for key, own in FAMILIES.items()}
 
 
 def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
@@ -183,7 +179,7 @@ def family_name(latent: Latent, block: blocks.Block) -> str:
     if block.structure == blocks.POINT:
         return _NAMES[blocks.POINT]
     if block.family != blocks.GAUSSIAN:
-        return _NAMES.get(block.family, block.family.capitalize())
+        return _NAMES[block.family]
     if latent.is_real:
         return "MultivariateNormal" if is_joint(latent, block) else "Normal"
     return "LogNormal" if latent.is_positive else "TransformedNormal"

@@ -6,6 +6,7 @@ import pyro.distributions as dist
 from torch import distributions
 
 from pyro_cvi.errors import OptionError
+from pyro_cvi.families.catalogue import FAMILIES
 from pyro_cvi.planning import blocks
 from pyro_cvi.planning.plan import Options
 from pyro_cvi.tracing import supports
@@ -19,11 +20,7 @@ _OFFERED: dict[str, tuple[str, str | None]] = {
     "StudentT": (blocks.STUDENT, supports.REAL),
     "MultivariateStudentT": (blocks.STUDENT, supports.REAL),
     "LogNormal": (blocks.GAUSSIAN, supports.POSITIVE),
-    "Gamma": (blocks.GAMMA, supports.POSITIVE),
-    "InverseGamma": (blocks.INVERSE_GAMMA, supports.POSITIVE),
-    "Beta": (blocks.BETA, supports.UNIT),
-    "Dirichlet": (blocks.DIRICHLET, supports.SIMPLEX),
-    "Wishart": (blocks.WISHART, supports.MATRIX),
+    **{own.distribution.__name__: (key, own.support) for key, own in FAMILIES.items()},
     "Bernoulli": (blocks.CATEGORICAL, supports.DISCRETE),
     "Categorical": (blocks.CATEGORICAL, supports.DISCRETE),
     "OneHotCategorical": (blocks.CATEGORICAL, supports.DISCRETE),
@@ -33,9 +30,8 @@ _OFFERED: dict[str, tuple[str, str | None]] = {
 def options_for(families: Mapping[str, type], covariance: str) -> Options:
     for name, kind in families.items():
         label = getattr(kind, "__name__", repr(kind))
-        if label not in _OFFERED or not any(
-            kind is getattr(m, label, None) for m in (dist, distributions)
-        ):
+        known = [getattr(module, label, None) for module in (dist, distributions)]
+        if label not in _OFFERED or kind not in known + [x.distribution for x in FAMILIES.values()]:
             raise OptionError(
                 f"families= gives site '{name}' {label}, which is not a family that CVI fits. "
                 f"Pass one of these classes of pyro.distributions: {', '.join(sorted(_OFFERED))}."

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import CurvedDesign, Design, WholeDesign
+from pyro_cvi.designs.base import CurvedDesign, Design, WholeDesign
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.dense import DenseGaussian

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import SparseDesign
+from pyro_cvi.designs.base import SparseDesign
 from pyro_cvi.families.categorical import Categorical
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.positive_parameters import ScalarFamily

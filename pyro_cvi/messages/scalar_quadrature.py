@@ -7,7 +7,7 @@ from the same nodes, so a conjugate f is recovered exactly.
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import SparseDesign
+from pyro_cvi.designs.base import SparseDesign
 from pyro_cvi.families.positive_parameters import ScalarFamily
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.messages.conjugate import Moments

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import Design, WholeDesign
+from pyro_cvi.designs.base import Design, WholeDesign
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.forms.pieces import NOT_CLOSED
 from pyro_cvi.forms.shared import SharedFunction

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import Design, Selection, VectorDesign
+from pyro_cvi.designs.base import Design, Selection, VectorDesign
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.messages.conjugate import Moments, mean_of, variance_of

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.bundles import BundledDesign
-from pyro_cvi.design import DenseDesign, Design, Selection, SparseDesign, VectorDesign
+from pyro_cvi.designs.base import DenseDesign, Design, Selection, SparseDesign, VectorDesign
+from pyro_cvi.designs.bundles import BundledDesign
+from pyro_cvi.designs.narrow import NarrowDesign
 from pyro_cvi.forms.affine import Affine, Part
 from pyro_cvi.forms.pieces import Body, Condition, Piece
 from pyro_cvi.forms.predictors import Cubature
-from pyro_cvi.narrow import NarrowDesign
 from pyro_cvi.numerics import Workspace, broadcast_shapes, compact
 from pyro_cvi.planning.blocks import UNCONSTRAINED, Block
 from pyro_cvi.planning.plan import BoundPiece, BoundSide, Columns, Predictor

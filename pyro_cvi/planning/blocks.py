@@ -8,15 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_cvi.families.beta import Beta
+from pyro_cvi.families.catalogue import FAMILIES, derived_from
 from pyro_cvi.families.categorical import Categorical
-from pyro_cvi.families.dirichlet import Dirichlet
 from pyro_cvi.families.gamma import Gamma
-from pyro_cvi.families.inverse_gamma import InverseGamma
 from pyro_cvi.families.markov_chain import MarkovChain
 from pyro_cvi.families.matrix_point import MatrixPoint
 from pyro_cvi.families.simplex_point import BetaPoint, SimplexPoint
-from pyro_cvi.families.wishart import Wishart
 from pyro_cvi.gaussian.bases import Basis
 from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.bordered import ArrowGaussian, ChainGaussian
@@ -28,11 +25,11 @@ from pyro_cvi.gaussian.student import DenseStudent, DiagonalStudent
 from pyro_cvi.tracing.latents import Latent
 
 GAUSSIAN, POINT, STUDENT = "gaussian", "point", "studentt"
-GAMMA, INVERSE_GAMMA, BETA, DIRICHLET = "gamma", "inversegamma", "beta", "dirichlet"
+GAMMA, BETA, DIRICHLET = "gamma", "beta", "dirichlet"
 WISHART, CATEGORICAL = "wishart", "categorical"
 UNCONSTRAINED = (GAUSSIAN, POINT)
 SCALED = (*UNCONSTRAINED, STUDENT)  # a location and a scale matrix, which latents can share
-GAMMA_POWERS = {GAMMA: 1, INVERSE_GAMMA: -1}
+GAMMA_POWERS = {key: own.factor.power for key, own in derived_from(Gamma).items()}
 INDUCING = "inducing"  # the structure of a sparse GP's values, whose q is held by the GP itself
 
 # Saved parameters are named by these tags, so none may change.
@@ -53,11 +50,7 @@ FACTORS: dict[str, Any] = {
     "beta-point": BetaPoint,
     "dirichlet-point": SimplexPoint,
     "wishart-point": MatrixPoint,
-    "gamma-diagonal": Gamma,
-    "inversegamma-diagonal": InverseGamma,
-    "beta-diagonal": Beta,
-    "dirichlet-diagonal": Dirichlet,
-    "wishart-diagonal": Wishart,
+    **{f"{key}-diagonal": own.factor for key, own in FAMILIES.items()},
     "categorical-diagonal": Categorical,
     "categorical-chain": MarkovChain,
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from pyro_cvi.design import Selection, SparseDesign, VectorDesign
+from pyro_cvi.designs.base import Selection, SparseDesign, VectorDesign
 from pyro_cvi.forms.pieces import Body
 from pyro_cvi.forms.row_program import RowProgram
 from pyro_cvi.planning.plan import BoundPiece, Columns, Predictor

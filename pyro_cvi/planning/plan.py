@@ -7,7 +7,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from pyro_cvi.design import Design, Selection
+from pyro_cvi.designs.base import Design, Selection
 from pyro_cvi.families.factor import Factor, SampledMessage
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyro_cvi.bundles import Bundle
+from pyro_cvi.designs.bundles import Bundle
 from pyro_cvi.forms.affine import Part
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.blocks import Block

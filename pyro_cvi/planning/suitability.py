@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import torch
 
+from pyro_cvi.families.catalogue import derived_from
+from pyro_cvi.families.positive_parameters import ScalarFamily
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.pieces import Body, Piece, Split
 from pyro_cvi.forms.predictors import Cubature
@@ -13,9 +15,7 @@ from pyro_cvi.forms.statistics import Statistics
 from pyro_cvi.planning.blocks import (
     BETA,
     DIRICHLET,
-    GAMMA,
     GAMMA_POWERS,
-    INVERSE_GAMMA,
     UNCONSTRAINED,
     WISHART,
 )
@@ -26,7 +26,7 @@ Families = Mapping[str, str]
 
 # The family that a support is tried with first.
 BY_SUPPORT = {UNIT: BETA, SIMPLEX: DIRICHLET, MATRIX: WISHART}
-_SCALAR = (GAMMA, INVERSE_GAMMA, BETA)
+_SCALAR = derived_from(ScalarFamily).keys()
 
 
 def statistics_of(trace: Trace, families: Families) -> Statistics:

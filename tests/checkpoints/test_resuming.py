@@ -1,6 +1,7 @@
 import io
 from pathlib import Path
 
+import gpytorch
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,6 +10,7 @@ from pyro.infer.autoguide import AutoNormal
 
 from pyro_cvi import CVI, AutoNatural, CVIError
 from tests.checkpoints.programs import LABELS, PROGRAMS, REAL, X, kernel, started
+from tests.gp import models
 from tests.helpers import assert_close, normal_vector, observe
 
 
@@ -155,3 +157,21 @@ def test_a_checkpoint_holds_no_other_models_parameters():
     cvi = CVI(kernel, AutoNatural(kernel))
     cvi.step(X, LABELS)
     assert set(cvi.state_dict()["parameters"]) == {"power"}
+
+
+def test_a_sparse_gp_resumes_its_average_over_batches():
+    x, f = models.curve(60)
+    batches = list(zip(x.split(10), models.labels(f).split(10), strict=True))
+
+    def new():
+        likelihood = gpytorch.likelihoods.BernoulliLikelihood()
+        return models.setup(models.Model(models.grid(5)), likelihood, 60, frozen=True)
+
+    (cvi, mll), (resumed, other) = new(), new()
+    for batch in batches[:3]:
+        cvi.step(*batch)
+    other.load_state_dict(mll.state_dict())
+    resumed.load_state_dict(through_a_file(cvi.state_dict()))
+    assert_close(*([own.step(*batch).item() for batch in batches[3:]] for own in (cvi, resumed)))
+    with pytest.raises(CVIError, match="another kind"):
+        resumed.load_state_dict(started("draws")[0].state_dict())

@@ -4,8 +4,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_cvi.bundles import Bundle, BundledDesign
-from pyro_cvi.design import SparseDesign
+from pyro_cvi.designs.base import SparseDesign
+from pyro_cvi.designs.bundles import Bundle, BundledDesign
 from pyro_cvi.families.factor import Messages
 from pyro_cvi.gaussian.bordered import ArrowGaussian, ChainGaussian
 from pyro_cvi.gaussian.dense import DenseGaussian

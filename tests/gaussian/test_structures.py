@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_cvi.design import DenseDesign, SparseDesign
+from pyro_cvi.designs.base import DenseDesign, SparseDesign
 from pyro_cvi.families.factor import Messages
 from pyro_cvi.gaussian.dense import DenseGaussian
 from pyro_cvi.gaussian.diagonal import DiagonalGaussian

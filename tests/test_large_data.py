@@ -10,7 +10,7 @@ import torch
 from torch.nn import functional
 
 from examples import gaussian_mixture
-from pyro_cvi.narrow import NarrowDesign
+from pyro_cvi.designs.narrow import NarrowDesign
 from tests.helpers import assert_close, fit, gaussian_posterior, make, normal_vector, observe
 from tests.zoo import ZOO, data
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.design import Covariance, CurvedDesign
+from pyro_cvi.designs.base import Covariance, CurvedDesign
 from pyro_cvi.numerics import row_chunks
 
 

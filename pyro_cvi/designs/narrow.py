@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.design import Covariance, CurvedDesign, DenseDesign
+from pyro_cvi.designs.base import Covariance, CurvedDesign, DenseDesign
 from pyro_cvi.numerics import row_chunks
 
 _MOST_DENSITY = 1 / 6  # up to which it pays to skip the zeros

@@ -30,6 +30,8 @@ def _fitted(blocks: Tensor, length: int, delay: int = 0) -> Tensor:
     """Moved ``delay`` places on, and cut or filled with zeros to the length."""
     if len(blocks) == length and not delay:
         return blocks
+    if not blocks.numel():  # which torch 2.4 cannot pad
+        return blocks.new_zeros(length, *blocks.shape[1:])
     return functional.pad(blocks, (0, 0, 0, 0, delay, length - delay - len(blocks)))
 
 

@@ -11,6 +11,7 @@ from pyro_cvi.messages.quadrature import hermite_rule
 _POINTS_OVER_ALL_ROWS = 2**18
 _LEAST_POINTS, _MOST_POINTS = 64, 4096
 _LEAST_NODES, _MOST_NODES = 4, 16  # along each axis of a product rule
+_MOST_AXES = 4  # with more, its few nodes err alike in all rows, and scattered points do better
 _LEAST_POINTS_PER_AXIS = 16
 _ROTATIONS = 64
 _FEW_NODES = (7, 5, 4)  # along each axis, by the number of axes
@@ -48,7 +49,7 @@ def _rule(
 ) -> tuple[Tensor, Tensor]:
     """``(variants, E, P)`` standard normal points, and ``(P,)`` weights."""
     nodes = min(_MOST_NODES * (2 if length == 1 else 1), int(budget ** (1 / length) + 1e-9))
-    if nodes >= _LEAST_NODES:
+    if nodes >= _LEAST_NODES and length <= _MOST_AXES:
         points, weights = _product_rule(nodes, length)
     else:
         least = 2 ** math.ceil(math.log2(_LEAST_POINTS_PER_AXIS * length))

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from gpytorch import likelihoods, means
 
-from tests.gp.models import Model, curve, grid, independent, labels, noisy
+from tests.gp.models import Model, Poisson, curve, grid, independent, labels, noisy
 
 
 def class_blocks(rows, distribution):
@@ -21,7 +21,7 @@ def counts(rows, distribution):
     x = torch.linspace(0, 1, rows)
     y = torch.poisson((3 + 2 * (2 * torch.pi * x).sin()).exp())
     model = Model(torch.linspace(0, 1, 50), "whitened", distribution)
-    return model, likelihoods.PoissonLikelihood(), x, y
+    return model, Poisson(), x, y
 
 
 def proportions(distribution):

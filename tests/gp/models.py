@@ -95,6 +95,12 @@ def noisy(f):
     return f + 0.3 * torch.randn_like(f)
 
 
+class SoftplusPoisson(likelihoods._OneDimensionalLikelihood):
+    def forward(self, f):
+        return torch.distributions.Poisson(torch.nn.functional.softplus(f))
+
+
+Poisson = getattr(likelihoods, "PoissonLikelihood", SoftplusPoisson)  # GPyTorch 1.13 has none
 LIKELIHOODS = {
     "bernoulli": (likelihoods.BernoulliLikelihood, labels),
     "gaussian": (likelihoods.GaussianLikelihood, noisy),
@@ -104,7 +110,7 @@ LIKELIHOODS = {
     ),
     "laplace": (likelihoods.LaplaceLikelihood, noisy),
     "beta": (likelihoods.BetaLikelihood, lambda f: noisy(f).sigmoid()),
-    "poisson": (likelihoods.PoissonLikelihood, lambda f: torch.poisson(f.exp())),
+    "poisson": (Poisson, lambda f: torch.poisson(f.exp())),
 }
 
 

@@ -13,6 +13,7 @@ from tests.gp.models import (
     STRATEGIES,
     Logistic,
     Model,
+    Poisson,
     coregionalized,
     curve,
     grid,
@@ -35,7 +36,7 @@ def test_the_optimum_is_gpytorchs_and_lives_in_the_state_dict(strategy, distribu
     x, f = curve()
     y, model = torch.poisson(f.exp()), Model(grid(), strategy, distribution)
     model.mean_module.constant = 0.7
-    cvi, mll = setup(model, likelihoods.PoissonLikelihood(), 80, frozen=True, tol=1e-6)
+    cvi, mll = setup(model, Poisson(), 80, frozen=True, tol=1e-6)
     result = cvi.fit(x, y)
     assert result.converged and result.steps < 20
     assert_close(result.loss, their_loss(mll, x, y).item(), 1e-7)
@@ -135,7 +136,7 @@ def test_multitask_regression_takes_one_step(kind, own):
 def test_each_row_may_have_one_task(kind):
     (x, f), tasks = three_tasks(), torch.randint(3, (40,))
     y = torch.poisson(f[range(40), tasks].clamp(max=2).exp())
-    cvi, mll = setup(MULTITASK[kind](), likelihoods.PoissonLikelihood(), 40, frozen=True, tol=1e-5)
+    cvi, mll = setup(MULTITASK[kind](), Poisson(), 40, frozen=True, tol=1e-5)
     loss = cvi.fit(x, y, task_indices=tasks).loss
     assert_close(loss, their_loss(mll, x, y, task_indices=tasks).item(), 1e-6)
     assert largest_gradient(mll, x, y, task_indices=tasks) < 1e-3
@@ -170,7 +171,7 @@ def test_batches_of_models_sum_their_losses(batch, wrap, shape):
 def test_beta_and_num_data_are_the_objectives():
     x, f = curve()
     y = torch.poisson(f.exp())
-    cvi, mll = setup(Model(grid()), likelihoods.PoissonLikelihood(), 240, frozen=True, beta=0.3)
+    cvi, mll = setup(Model(grid()), Poisson(), 240, frozen=True, beta=0.3)
     for _ in range(15):
         loss = cvi.step(x, y)
     loss.backward()  # as a script does, though nothing is left to learn

@@ -17,6 +17,7 @@ from tests.gp.models import (
     DISTRIBUTIONS,
     STRATEGIES,
     Model,
+    Poisson,
     curve,
     grid,
     independent,
@@ -84,7 +85,7 @@ def test_one_word_and_one_step(strategy, distribution):
 
 def test_fit_learns_the_kernel_and_the_loss_is_pyros():
     x, f = curve()
-    y, model = torch.poisson(f.exp()), HighLevel(likelihoods.PoissonLikelihood(), 80)
+    y, model = torch.poisson(f.exp()), HighLevel(Poisson(), 80)
     model.covar_module.register_prior("prior", gpytorch.priors.GammaPrior(2.0, 1.0), "outputscale")
     methods = dict(vars(_PyroMixin))
     result = CVI(model.model, model.guide).fit(x, y)

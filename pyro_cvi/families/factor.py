@@ -8,6 +8,7 @@ is -E[∇²f]. They hold what the gradient in mean parameters does, without the 
 would cancel when the mean is many standard deviations from zero.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -50,6 +51,7 @@ class Messages:
     ranks: Ranks = ALONE
 
     def add(self, design: Design, gradient: Tensor, curvature: Tensor | None = None) -> None:
+        vars(self).pop("gradient", None)
         if curvature is None:
             design.add_transposed(gradient, self.linear)
         else:
@@ -74,9 +76,14 @@ class Messages:
             ranks.sum(self.sampled.gradient), ranks.sum(self.sampled.curvature)
         )
         natural = None if self.natural is None else ranks.sum(self.natural)
-        return Messages(
-            ranks.sum(self.linear), self.rows, sampled, natural, self.noisy, ranks=ranks
-        )
+        # A curvature that is not finite spoils the gradient, so that every rank sees it.
+        spoilers = (0 * weights.sum() for _, weights in self.curved)
+        shares = (design.transpose(gradient) for design, gradient, _ in self.rows)
+        own = sum(itertools.chain(spoilers, shares), torch.zeros_like(self.linear))
+        linear, rest = ranks.sum(torch.stack([self.linear, own]))
+        summed = Messages(linear, self.rows, sampled, natural, self.noisy, ranks=ranks)
+        summed.gradient = linear + rest + (sampled.gradient if sampled else 0)
+        return summed
 
     def roughened(self) -> "Messages":
         """With the same gradient, and a curvature from rough products."""
@@ -121,7 +128,7 @@ class Messages:
         tensors = [self.gradient, *(weights for _, weights in self.curved)]
         tensors += [self.sampled.curvature] if self.sampled else []
         tensors += [] if self.natural is None else [self.natural]
-        return self.ranks.all(math.isfinite(torch.stack([x.sum() for x in tensors]).sum()))
+        return math.isfinite(torch.stack([x.sum() for x in tensors]).sum())
 
 
 def cautiously(precision: Tensor, change: Tensor) -> Tensor:

@@ -70,6 +70,7 @@ class Estimate:
         self._row_sums: dict[BoundPiece, vectors.Sums] = {}
         self._averages: Averages | None = None
         self._loss: float | None = None
+        self._scores: dict[int, Score] = {}
         self._induced: dict[int, Messages] = {}  # which serve both the step and the dual bound
 
     @property
@@ -249,6 +250,13 @@ class Estimate:
 
     def score(self, number: int) -> Score:
         """The part of the ELBO that depends on one block."""
+        if number in self.plan.outside:  # whose terms each step sets anew
+            return self._score(number)
+        if number not in self._scores:
+            self._scores[number] = self._score(number)
+        return self._scores[number]
+
+    def _score(self, number: int) -> Score:
         share = self.plan.share(number)
         entropy, size = share * self._entropy(number), share * self.plan.blocks[number].size
         values, sizes, errors = [entropy], [entropy.abs()], [torch.zeros_like(entropy)]

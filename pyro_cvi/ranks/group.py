@@ -16,7 +16,7 @@ from torch import Tensor, distributed
 from pyro_cvi.errors import ModelError, NumericalError, OptionError, RankError, UnsupportedError
 from pyro_cvi.ranks.base import Ranks
 
-_SLOTS = 6  # for numbers that travel in the header itself
+_SLOTS = 125  # for numbers that travel in the header itself, which saves an exchange
 # What a failed rank has met, and what the others then raise. The engine recovers from some.
 _ERRORS: Sequence[tuple[type[BaseException], type[Exception]]] = (
     (NumericalError, NumericalError),
@@ -152,6 +152,9 @@ class Group(Ranks):
         return self._all_texts(own := text.encode(), self.max(len(own)))
 
     def sum(self, tensor: Tensor) -> Tensor:
+        if tensor.numel() <= _SLOTS:
+            columns = self._open(tensor.numel(), tensor.reshape(-1).tolist())
+            return tensor.new_tensor(list(map(sum, columns))).reshape(tensor.shape)
         self._open(tensor.nbytes)
         total = tensor.detach().to(self._device, copy=True, memory_format=torch.contiguous_format)
         self._call(distributed.all_reduce, total)

@@ -27,7 +27,9 @@ def gradient_not_finite(estimate: Estimate, number: int) -> NumericalError:
 
 
 def finite_messages(estimate: Estimate, number: int) -> Messages:
-    if not estimate.plan.ranks.all((messages := estimate.messages(number)).is_finite()):
+    messages, ranks = estimate.messages(number), estimate.plan.ranks
+    is_finite = messages.is_finite()
+    if not (is_finite if messages.ranks is ranks else ranks.all(is_finite)):
         raise gradient_not_finite(estimate, number)
     return messages
 

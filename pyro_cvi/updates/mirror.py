@@ -34,11 +34,18 @@ class Move:
         return math.sqrt(self.distance) / self.rate if self.rate else math.inf
 
 
-def _divergences(plan: Plan, number: int, old: Factor, new: Factor) -> tuple[float, float]:
-    """KL(new ‖ old) and the symmetric divergence, which is never below its own rounding."""
+def _measured(
+    plan: Plan, number: int, old: Factor, new: Factor
+) -> tuple[tuple[float, float], bool]:
+    """KL(new ‖ old) with the symmetric divergence, and whether the step was a natural one.
+
+    The symmetric divergence is never below its own rounding.
+    """
     own = torch.stack([new.divergence(old), old.divergence(new)]).tolist()
-    forward, backward = (plan.share(number) * sum(x) for x in plan.ranks.gathered(*own))
-    return forward, abs(forward + backward) + torch.finfo(old.mean.dtype).eps ** 1.5
+    *divergences, naturally = plan.ranks.gathered(*own, new.steps_naturally)
+    forward, backward = (plan.share(number) * sum(x) for x in divergences)
+    rounding = torch.finfo(old.mean.dtype).eps ** 1.5
+    return (forward, abs(forward + backward) + rounding), all(naturally)
 
 
 def distance(plan: Plan, number: int, old: Any, new: Any) -> float:
@@ -131,10 +138,10 @@ def _guarded_step(
         after = _score_if_valid(proposal, number)
         gain = after.value - before.value
         if math.isfinite(after.value) and gain >= -(rounding + before.error):
-            kl = _divergences(estimate.plan, number, old, new)
+            kl, naturally = _measured(estimate.plan, number, old, new)
             noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))
             gain /= 1.0 if isinstance(weight, torch.Tensor) else weight
-            is_natural = direction.is_natural and estimate.plan.ranks.all(new.steps_naturally)
+            is_natural = direction.is_natural and naturally
             share = min(1.0, math.sqrt(kl[1]) / direction.length) if direction.length else rate
             return proposal, Move(share, kl[1], _next_rate(is_natural, rate, gain, noise, kl))
     return estimate, Move(0.0, 0.0, first)

@@ -16,7 +16,14 @@ from tests.helpers import assert_close, fit, make, normal_vector, observe
 from tests.zoo import ZOO, data
 
 pytestmark = pytest.mark.filterwarnings("ignore:CVI did not converge")
-DISTINCT = ["logistic", "wishart_regression", "gamma_shape_and_rate", "sampled", "chain", "sparse GP"]
+DISTINCT = [
+    "logistic",
+    "wishart_regression",
+    "gamma_shape_and_rate",
+    "sampled",
+    "chain",
+    "sparse GP",
+]
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,12 @@ class CVI:
     @torch.inference_mode(False)
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from a ``state_dict``. One that is refused changes nothing."""
+        self._restart_if_cleared()
         self._checkpointer.load(state, self.optim)
+
+    def _restart_if_cleared(self) -> None:
+        if self._checkpointer.ledger.is_cleared:
+            self._start()
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
@@ -153,12 +158,11 @@ class CVI:
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Result:
         program = self._program(args, kwargs)
-        if self._checkpointer.ledger.is_cleared:
-            self._start()
+        self._restart_if_cleared()
         try:
             with self._ranks.together():
                 self._checkpointer.prove(program, self.optim)
-            with self._checkpointer.ledger:
+            with self._checkpointer.ledger.noting():
                 return self._leniently(method, program)
         except Exception as error:
             if (better := explained(error, program)) is None:

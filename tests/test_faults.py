@@ -270,3 +270,13 @@ def test_a_fresh_process_under_a_memory_cap():
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert re.search(r"for w has 20,000 coordinates.*at least 19\.2 GB", done.stdout)
+
+
+@GUIDES
+def test_a_callback_may_use_the_cvi_and_a_copy_of_it_goes_on(kind):
+    (x, y), seen = regression_data(), []
+    cvi = CVI(linear, kind(linear), step_size=lambda _: seen.append(cvi.evaluate_loss(x, y)) or 0.5)
+    assert_close([cvi.step(x, y) for _ in range(3)], seen)
+    other = CVI(linear, kind(linear))
+    loss = other.fit(x, y).loss
+    assert_close(copy.copy(other).step(x, y), loss, 1e-4)

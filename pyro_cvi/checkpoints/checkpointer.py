@@ -5,7 +5,6 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import pyro
 from pyro import poutine
 from torch import Tensor, nn
 
@@ -138,9 +137,7 @@ class Checkpointer:
                 self._run(program, loaded, handover)
         except CheckpointError:
             for name in loaded.parameters.keys() - before.parameters.keys():
-                del self.ledger.entries[name]
-                if name in pyro.get_param_store():
-                    del pyro.get_param_store()[name]
+                self.ledger.forget(name)
             self._write(before, optim)
             self._unproven = None
             raise

@@ -1,10 +1,12 @@
 """The parameters that a fit's programs read, wherever Pyro keeps them."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pyro
 import torch
+from pyro.poutine import runtime
 from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
@@ -38,19 +40,32 @@ class Ledger(Messenger):
     def __init__(self) -> None:
         super().__init__()
         self.entries: dict[str, Saved] = {}  # with the live tensors
+        self._stored: set[str] = set()  # those that were read from the param store
+
+    def noting(self) -> contextlib.AbstractContextManager[Any]:
+        """A callback may use the CVI while it runs, and Pyro takes no handler twice."""
+        return contextlib.nullcontext() if self in runtime._PYRO_STACK else self
 
     def _pyro_post_param(self, site: Site) -> None:
         if (leaf := leaf_of(site)) is not None:
             self.entries[site["name"]] = Saved(leaf, constraint_of(site) or constraints.real)
+            if site["name"] in pyro.get_param_store():
+                self._stored.add(site["name"])
 
     @property
     def is_cleared(self) -> bool:
         """Whether the param store has lost them all. A module keeps its own, as under SVI."""
         store = pyro.get_param_store()._params
-        return bool(self.entries) and not any(
-            name in store or isinstance(own.value, nn.Parameter)
-            for name, own in self.entries.items()
+        return bool(self._stored) and not any(
+            name in store or isinstance(self.entries[name].value, nn.Parameter)
+            for name in self._stored
         )
+
+    def forget(self, name: str) -> None:
+        del self.entries[name]
+        self._stored.discard(name)
+        if name in (store := pyro.get_param_store()):
+            del store[name]
 
     def live(self, name: str) -> Saved | None:
         store = pyro.get_param_store()

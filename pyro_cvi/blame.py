@@ -16,13 +16,9 @@ from torch import Tensor
 from pyro_cvi.errors import DATA_ERRORS
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.tape import LIBRARIES
 
-_OURS = os.path.dirname(__file__) + os.sep
-_LIBRARIES = (
-    _OURS,
-    *(os.path.dirname(x) + os.sep for x in (torch.__file__, pyro.__file__)),
-    "<frozen",
-)
+_LIBRARIES = *LIBRARIES, os.path.dirname(__file__) + os.sep, "<frozen"
 # What torch and Pyro say, and the cause with its remedy.
 _CAUSES = {
     "found invalid values": "is given an invalid argument. Drop or mask rows with NaN or infinity",

@@ -151,8 +151,15 @@ class CVI:
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
-        shards: Any = {"ranks": self._ranks, "sharded_plate": self._sharded_plate}
-        return Program(self.model, args, kwargs, plates, self._max_plate_nesting, **shards)
+        return Program(
+            self.model,
+            args,
+            kwargs,
+            plates,
+            self._max_plate_nesting,
+            ranks=self._ranks,
+            sharded_plate=self._sharded_plate,
+        )
 
     def _run(
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from pyro_cvi.checkpoints.encoding import decoded, encoded
 from pyro_cvi.checkpoints.format import FORMAT, progress_in, reading
-from pyro_cvi.checkpoints.parameters import Handover, Ledger, Saved, check_shape
+from pyro_cvi.checkpoints.parameters import REMEDY, Handover, Ledger, Saved, check_shape
 from pyro_cvi.errors import CheckpointError
 from pyro_cvi.guides.auto_natural import AutoNatural
 from pyro_cvi.guides.layout import by_layout
@@ -18,8 +18,6 @@ from pyro_cvi.guides.prototype import run_prototype
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import random_state, set_random_state
-
-_REMEDY = "Load it into the model and the guide that saved it."
 
 
 class Resumable(Protocol):
@@ -46,7 +44,7 @@ def _read(state: Any, is_natural: bool, keys: Set[str]) -> _Contents:
     with reading(state):
         if state["is_natural"] != is_natural:
             kind = "no AutoNatural" if is_natural else "an AutoNatural"
-            raise CheckpointError(f"The checkpoint's guide was {kind}. {_REMEDY}")
+            raise CheckpointError(f"The checkpoint's guide was {kind}. {REMEDY}")
         if state["entries"] != _entries(state):
             raise KeyError("entries")
         parameters = {name: Saved(*decoded(own)) for name, own in state["parameters"].items()}
@@ -70,7 +68,7 @@ def _check_sites(guide: Mapping[str, Any], latents: Mapping[str, Latent]) -> Non
             shapes = (x.get(name, "no such latent") for x in (saved, own))
             raise CheckpointError(
                 "At site '{}' the checkpoint has {}, but the model has {}. ".format(name, *shapes)
-                + _REMEDY
+                + REMEDY
             )
 
 
@@ -159,5 +157,5 @@ class Checkpointer:
         if loaded.parameters and handover.read.isdisjoint(loaded.parameters):
             raise CheckpointError(
                 f"The model and the guide read none of the checkpoint's parameters, such as "
-                f"'{min(loaded.parameters)}'. {_REMEDY}"
+                f"'{min(loaded.parameters)}'. {REMEDY}"
             )

@@ -15,6 +15,8 @@ from pyro_cvi.errors import CheckpointError
 from pyro_cvi.tracing.latents import Site
 from pyro_cvi.tracing.parameters import constraint_of, leaf_of
 
+REMEDY = "Load it into the model and the guide that saved it."
+
 
 class Saved(NamedTuple):
     value: Tensor  # unconstrained
@@ -25,7 +27,7 @@ def check_shape(name: str, saved: Tensor, own: Tensor) -> None:
     if saved.shape != own.shape:
         raise CheckpointError(
             f"The checkpoint gives '{name}' the shape {tuple(saved.shape)}, but here it has "
-            f"{tuple(own.shape)}. Load it into the model and the guide that saved it."
+            f"{tuple(own.shape)}. {REMEDY}"
         )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 
@@ -28,7 +27,6 @@ def _check_whole(trace: Any) -> None:
 
 
 @full_precision
-@torch.no_grad()
 def _traces(program: Program, guide: Callable[..., Any]) -> tuple[poutine.Trace, poutine.Trace]:
     drawn = poutine.trace(guide).get_trace(*program.args, **program.kwargs)
     model = poutine.trace(poutine.replay(program.model, drawn))

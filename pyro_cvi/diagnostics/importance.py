@@ -76,8 +76,8 @@ def smoothed(logs: Tensor) -> tuple[Tensor, float]:
 
 
 def _total(sites: dict[str, Site]) -> Tensor:
-    densities = {name: log_density(site) for name, site in sites.items()}
-    return torch.stack([Workspace(x.device).real(x).sum() for x in densities.values()]).sum()
+    densities = map(log_density, sites.values())
+    return torch.stack([Workspace(x.device).real(x).sum() for x in densities]).sum()
 
 
 def _log_weight(program: Program, drawn: dict[str, Site], replayed: dict[str, Site]) -> float:

@@ -256,14 +256,11 @@ def _contract(
     (operand, labels), *others = (pair for pair in labelled if isinstance(pair[0], Node))
     if others or (form := forms.get(operand)) is None:
         return None
+    constant = forms.matrix if isinstance(form, Affine) else forms.constant
     constants = [
-        (forms.matrix(value) if isinstance(form, Affine) else forms.constant(value), names)
+        (constant(value).expand(value.shape), names)
         for value, names in labelled
         if value is not operand
-    ]
-    shapes = (value.shape for value in operands if value is not operand)
-    constants = [
-        (x.expand(shape), names) for (x, names), shape in zip(constants, shapes, strict=True)
     ]
     if isinstance(form, Affine):
         return contract(form, labels, constants, output)

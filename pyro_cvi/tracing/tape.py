@@ -16,7 +16,7 @@ _VALIDATION = {
     *(kind.__init__.__code__ for kind in (Distribution, Geometric, Uniform, Wishart)),
 }
 _DISPATCH = os.path.dirname(__file__), torch.overrides.__file__, torch._tensor.__file__
-_LIBRARIES = tuple(
+LIBRARIES = tuple(
     os.path.dirname(path) + os.sep
     for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
 )
@@ -54,7 +54,7 @@ class Tape:
             return
         self.escape = how
         for frame in frames():
-            if not frame.f_code.co_filename.startswith(_LIBRARIES):
+            if not frame.f_code.co_filename.startswith(LIBRARIES):
                 self.escape += (
                     f" ({os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno})"
                 )

@@ -13,15 +13,16 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_cvi.errors import DATA_ERRORS
+from pyro_cvi.errors import DATA_ERRORS, InternalError
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.tape import LIBRARIES
 
 _LIBRARIES = *LIBRARIES, os.path.dirname(__file__) + os.sep, "<frozen"
+_INVALID = "is given an invalid argument"
 # What torch and Pyro say, and the cause with its remedy.
 _CAUSES = {
-    "found invalid values": "is given an invalid argument. Drop or mask rows with NaN or infinity",
+    "found invalid values": _INVALID,
     "numpy.ndarray|'list'": "is given data that is no tensor. Convert it with torch.as_tensor",
     "dtype|scalar type|bool tensor": "is given data of another type. Cast it, as by x.float()",
     "size cannot be zero": "has no rows. Skip an empty batch",
@@ -72,8 +73,28 @@ def _not_finite(program: Program) -> str:
     return "" if found is None else f" Argument {found!r} has NaN or infinity."
 
 
+def explained_assertion(error: Exception) -> InternalError | None:
+    """For an assertion that has failed in a library, an error that says where and what to do."""
+    stack = list(traceback.walk_tb(error.__traceback__))
+    if type(error) is not AssertionError or not stack or _is_users(stack[-1][0]):
+        return None
+    frame, line = stack[-1]
+    source = linecache.getline(frame.f_code.co_filename, line, frame.f_globals).strip()
+    place = f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}"
+    subject = _subject(stack) if any(_is_users(each) for each, _ in stack) else "The program"
+    if frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        remedy = "This is a fault in pyro_cvi: please report it, and use SVI meanwhile."
+    else:
+        remedy = "Check the shapes and the arguments that it is given."
+    return InternalError(
+        f"{subject} breaks an assumption of {place}: `{source}`. {remedy} {error}".strip()
+    )
+
+
 def explained(error: Exception, program: Program) -> Exception | None:
-    """An error of the same built-in type that says more; None if it is not about the data."""
+    """An error of the same built-in type that says more; None if there is no more to say."""
+    if assertion := explained_assertion(error):
+        return assertion
     stack = list(traceback.walk_tb(error.__traceback__))
     cause = next((own for words, own in _CAUSES.items() if re.search(words, str(error))), None)
     if (
@@ -86,5 +107,12 @@ def explained(error: Exception, program: Program) -> Exception | None:
     source = linecache.getline(frame.f_code.co_filename, line, frame.f_globals)
     if _is_users(frame) and source.lstrip().startswith("raise"):
         return None
-    message = f"{_subject(stack)} {cause}.{_not_finite(program)}\n{error}"
+    found = _not_finite(program)
+    if cause is _INVALID and (found or re.search(r"\b(nan|inf)\b", str(error))):
+        cause += ". Drop or mask rows with NaN or infinity" if found else ", NaN or infinity"
+    elif cause is _INVALID:
+        cause += (
+            ". If latents enter it, keep it valid by exp, softplus or sigmoid, or by their priors"
+        )
+    message = f"{_subject(stack)} {cause}.{found}\n{error}"
     return DATA_ERRORS[type(error)](message)

@@ -1,15 +1,20 @@
 """The public class, which takes the place of ``SVI``."""
 
+import copy
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
+from pyro.infer.autoguide import AutoGuide
 
 from pyro_cvi import arguments
 from pyro_cvi.adoption.plain import Plain
 from pyro_cvi.blame import explained
+from pyro_cvi.checking.checker import Checker
 from pyro_cvi.checkpoints.checkpointer import Checkpointer
+from pyro_cvi.checkpoints.encoding import decoded, encoded
 from pyro_cvi.diagnostics.arviz import to_arviz
 from pyro_cvi.diagnostics.importance import Diagnosis, diagnose
 from pyro_cvi.drivers.adopting import AdoptingDriver
@@ -142,12 +147,41 @@ class CVI:
     @torch.inference_mode(False)
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from a ``state_dict``. One that is refused changes nothing."""
-        self._restart_if_cleared()
+        self._follow_changes()
         self._checkpointer.load(state, self.optim)
 
-    def _restart_if_cleared(self) -> None:
-        if self._checkpointer.ledger.is_cleared:
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CVI":
+        """With copies of the model, the guide and the optimizer, and the same progress."""
+        twin = memo[id(self)] = copy.copy(self)
+        own = {
+            name: x for name, x in vars(self).items() if name not in ("_driver", "_checkpointer")
+        }
+        guides = self.guide.modules() if isinstance(self.guide, AutoGuide) else ()
+        links = [(x, x._model, x.master) for x in guides if isinstance(x, AutoGuide)]
+        vars(twin).update(copy.deepcopy(own, memo))
+        # Pyro leaves the model out of a guide's copy, by taking it from the original.
+        for guide, model, master in links:
+            vars(guide).update(_model=model, master=master)
+            copied_master = master and weakref.ref(memo[id(master())])
+            vars(memo[id(guide)]).update(_model=copy.deepcopy(model, memo), master=copied_master)
+        twin._start()
+        leaves = [entry.value for entry in self._checkpointer.ledger.entries.values()]
+        leaves += [memo[id(leaf)] for leaf in leaves if id(leaf) in memo]
+        twin._driver.resume(decoded(encoded(self._driver.progress())), leaves)
+        return twin
+
+    def _follow_changes(self) -> None:
+        """Of the param store, and of the attributes ``model`` and ``guide``."""
+        checkpointer, driver = self._checkpointer, self._driver
+        is_adopting = isinstance(driver, AdoptingDriver) and not isinstance(self.guide, AutoNatural)
+        if checkpointer.ledger.is_cleared or not (is_adopting or self.guide is checkpointer.guide):
             self._start()
+        elif self.model is not checkpointer.model or self.guide is not checkpointer.guide:
+            arguments.check_programs(self.model, self.guide)
+            checkpointer.model, checkpointer.guide = self.model, self.guide
+            driver.engine.checker = Checker()
+            if isinstance(driver, AdoptingDriver):
+                driver.use(Plain(self.model, self.guide, self._loss))
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
@@ -165,7 +199,7 @@ class CVI:
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Result:
         program = self._program(args, kwargs)
-        self._restart_if_cleared()
+        self._follow_changes()
         try:
             with self._ranks.together():
                 self._checkpointer.prove(program, self.optim)

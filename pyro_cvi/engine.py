@@ -11,6 +11,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from pyro_cvi.checking.checker import Checker
+from pyro_cvi.checking.supports import check_bounds
 from pyro_cvi.course import Course, layout_of
 from pyro_cvi.errors import ConvergenceWarning
 from pyro_cvi.learning.learner import Learner
@@ -22,15 +24,15 @@ from pyro_cvi.precision import full_precision
 from pyro_cvi.ranks.aligning import align_in_place
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.tracing.signature import Glance
 from pyro_cvi.tracing.trace import Trace
-from pyro_cvi.updates.advance import advance, finite_loss
+from pyro_cvi.updates.advance import advance, reported_loss
 from pyro_cvi.updates.control import Settings
 from pyro_cvi.updates.noisy import settle_locals
 
 MAX_STEPS, MAX_MINIBATCH_STEPS = 1000, 20_000
 RUNS_FOR_LOSS = 32  # of a program that is random
 _MORE_SWEEPS = 3
+_FIRST_REVIEW = 32  # the step from which q is taken to be near its optimum, converged or not
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,8 @@ class GuideState(Protocol):
     def opening(self, estimate: Estimate) -> Estimate | None:
         """Where to take a first step from, if this is one and ``estimate`` has not chosen that."""
 
-    def has_changed(self, estimate: Estimate) -> bool:
-        """Whether steps are to average over objectives, of which this is another."""
+    def has_changed(self) -> bool:
+        """Whether steps are to average over objectives, of which the last trace is another."""
 
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate: ...
 
@@ -73,7 +75,7 @@ class GuideState(Protocol):
 class Engine(Course):
     def __init__(self, state: Callable[[], GuideState], settings: Settings) -> None:
         super().__init__()
-        self.state, self.settings = state, settings
+        self.state, self.settings, self.checker = state, settings, Checker()
         # An estimate that no step would change, for as long as the guide's state keeps it.
         self._optimum: Callable[[], Estimate | None] = lambda: None
 
@@ -84,18 +86,27 @@ class Engine(Course):
         It sweeps again while nothing is noisy, and leaves it to the next step to follow a change
         in the model's parameters.
         """
-        estimate = self.estimate(self.next_batch(program))
+        estimate, was_converged = self.next_estimate(program), self.control.converged
         if estimate is self._optimum():
             self.control = replace(self.control, steps=self.control.steps + 1)
             self.state().keep(estimate)
             return estimate.loss(), estimate
-        minibatch = estimate.plan.trace.is_batch or self.state().has_changed(estimate)
+        minibatch = estimate.plan.trace.is_batch or self.state().has_changed()
         loss, estimate = self._advance(estimate, optim, minibatch, not thrifty)
         plan = estimate.plan
         is_exact = not (minibatch or estimate.is_noisy or plan.trace.parameters or plan.is_one_step)
         for _ in range(_MORE_SWEEPS if thrifty and is_exact and not self.settings.step_size else 0):
             if not self.control.converged and not self.control.stalls:
                 estimate = self._advance(estimate, optim, minibatch)[1]
+        has_arrived = self.control.converged and not was_converged
+        if plan.is_one_step and not minibatch:
+            has_arrived = not plan.is_checked_at_optimum and self.control.steps.bit_count() == 1
+        if self.control.stalled or (has_arrived and not self.settings.step_size):
+            check_bounds(estimate, self.control.stalled)
+            # The plan holds the parameters as they were before this step.
+            if not (minibatch or plan.trace.parameters or self._passes_at_optimum(estimate)):
+                self.state().keep(estimate)
+                return loss, self.step(program, optim, thrifty)[1]
         self.state().keep(estimate)
         if plan.is_one_step and self.control.converged and not self.settings.step_size:
             self._optimum = weakref.ref(estimate)
@@ -106,8 +117,6 @@ class Engine(Course):
         self.restart()
         state, estimate = self.state(), self.estimate(self.next_batch(program))
         varies, is_whole = estimate.plan.trace.random, True
-        trace = estimate.plan.trace
-        glance = Glance(trace) if trace.is_all_data and not varies else None
         losses: list[float] = []
         try:
             while len(losses) < (
@@ -115,14 +124,14 @@ class Engine(Course):
             ):
                 if varies and losses:
                     state.keep(estimate)
-                    estimate = self.estimate(self.next_batch(program), varies=True)
+                    estimate = self.next_estimate(program, varies=True)
                 loss, estimate = self._advance(estimate, optim, minibatch=varies)
                 losses.append(loss)
                 show(loss)
                 if self.control.converged and not varies:
-                    if not (is_whole := state.keep(estimate)):
+                    if not (is_whole := state.keep(estimate) and self._passes_at_optimum(estimate)):
                         break
-                    if not self._is_reproduced(estimate, glance):
+                    if not self._is_reproduced(estimate):
                         varies = True
                         self.restart()
                 if self.control.converged or self.control.stalled:
@@ -134,7 +143,11 @@ class Engine(Course):
         finally:
             if losses and is_whole:  # after an error or an interrupt too, the last good step stands
                 is_whole = state.keep(estimate)
-        if not is_whole:
+        if is_whole and (
+            self.control.converged or self.control.stalled or len(losses) >= _FIRST_REVIEW
+        ):
+            check_bounds(estimate, self.control.stalled)
+        if not is_whole or not (varies or self._passes_at_optimum(estimate)):
             return self.fit(program, optim, show)
         last = self._last_pass(estimate.plan.trace.program) if varies else self.loss(estimate)
         return FitResult(last, [*losses[1:], last], len(losses), self.control.converged)
@@ -163,12 +176,43 @@ class Engine(Course):
 
     @full_precision
     def plan(self, program: Program, as_held: bool = False, varies: bool = False) -> Plan:
+        """The program's plan, which has been checked against a plain run."""
         state = self.state()
-        trace = state.trace(program)
-        if align_in_place(program.ranks, {name: x.leaf for name, x in trace.parameters.items()}):
+
+        def trace_of(program: Program) -> Trace:
             trace = state.trace(program)
-        trace.random |= varies
-        return state.plan(trace, self.settings.method, as_held)
+            if align_in_place(program.ranks, {n: x.leaf for n, x in trace.parameters.items()}):
+                trace = state.trace(program)
+            trace.random |= varies
+            return trace
+
+        def is_one_of_many(plan: Plan) -> bool:
+            trace = plan.trace
+            return (
+                trace.is_batch or not trace.is_all_data or bool(plan.induced) or state.has_changed()
+            )
+
+        def plan_of(trace: Trace) -> Plan:
+            return state.plan(trace, self.settings.method, as_held)
+
+        return self.checker.plan(program, trace_of, plan_of, is_one_of_many)
+
+    def next_estimate(self, program: Program, varies: bool = False) -> Estimate:
+        """For the next step. At steps 32, 64, 128 and so on, its plan is checked at a draw of q."""
+        own = self.next_batch(program)
+        estimate, steps = self.estimate(own, varies), self.control.steps
+        if steps >= _FIRST_REVIEW and steps.bit_count() == 1:
+            check_bounds(estimate)
+            if not self._passes_at_optimum(estimate):
+                return self.estimate(own, varies)
+        return estimate
+
+    def _passes_at_optimum(self, estimate: Estimate) -> bool:
+        """If not, the next plan corrects the sites that failed, and the steps begin anew."""
+        passes = self.checker.passes_at_optimum(estimate)
+        if not passes:
+            self.restart()
+        return passes
 
     @full_precision
     def estimate(self, program: Program, varies: bool = False) -> Estimate:
@@ -178,12 +222,14 @@ class Engine(Course):
     @full_precision
     @torch.no_grad()
     def loss(self, estimate: Estimate) -> float:
-        return finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
+        return reported_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))[1]
 
     @torch.no_grad()
     def _own_loss(self, estimate: Estimate) -> float:
         """This rank's share."""
-        estimate, loss = finite_loss(estimate, self.control.pairs_for_loss(estimate, self.settings))
+        estimate, loss = reported_loss(
+            estimate, self.control.pairs_for_loss(estimate, self.settings)
+        )
         return loss if estimate.plan.ranks.count == 1 else estimate.own_loss()
 
     def _learner(self, program: Program, optim: Any, follows: bool) -> Learner:
@@ -246,13 +292,11 @@ class Engine(Course):
         weights = weights if len(weights) == len(losses) else [1.0] * len(losses)
         return last.ranks.total(math.fsum(map(operator.mul, weights, losses)) / math.fsum(weights))
 
-    def _is_reproduced(self, estimate: Estimate, glance: Glance | None) -> bool:
+    def _is_reproduced(self, estimate: Estimate) -> bool:
         """Whether a new trace gives the same loss. A model may draw its batch from NumPy."""
         program = estimate.plan.trace.program
-        if program.ranks.all(glance is not None) and glance:
-            trace = self.state().trace(program)
-            if program.ranks.all(trace.is_all_data and glance.matches(trace)):
-                return True
+        if program.ranks.all(estimate.plan.is_confirmed):
+            return True
         with torch.no_grad():
             estimate = estimate if estimate.noise else estimate.redrawn()
             loss = estimate.loss()

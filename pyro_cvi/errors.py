@@ -19,6 +19,10 @@ class ModelError(CVIError, ValueError):
     """The model, with these arguments, does not define a posterior."""
 
 
+class OutOfBoundsError(ModelError):
+    """At the latents' values, an argument or an observation is outside its constraint."""
+
+
 class NumericalError(CVIError, ValueError):
     """A log-density or its gradient is not finite."""
 
@@ -69,6 +73,10 @@ class DataIndexError(CVIError, IndexError):
 
 class EmptyPlateError(CVIError, ZeroDivisionError):
     """A plate has no rows."""
+
+
+class InternalError(CVIError, AssertionError):
+    """An assumption of this package, or of Pyro's, does not hold for the program."""
 
 
 # For what torch or Pyro raises about bad data, the error that says it with the site's name.

@@ -23,7 +23,9 @@ def hidden_markov():
 # How to make an object, and the private names that are read from it.
 PRIVATE = {
     "Tensor": (lambda: ONE, "_version _make_wrapper_subclass _is_all_true _is_any_true"),
-    "torch._C": (lambda: torch._C, "DisableTorchFunctionSubclass"),
+    "torch._C": (lambda: torch._C, "DisableTorchFunctionSubclass _jit_get_schemas_for_operator"),
+    "kernel": (lambda: torch.ops.aten.add.Tensor, "_schema is_view tags overloadpacket"),
+    "torch.utils": (lambda: torch.utils, "_python_dispatch _pytree"),
     "Module": (torch.nn.Module, "_apply _parameters _load_from_state_dict"),
     "Normal": (lambda: dist.Normal(0.0, 1.0), "_validate_args _validate_sample"),
     "Beta": (lambda: dist.Beta(ONE, ONE), "_dirichlet"),

@@ -107,7 +107,7 @@ def test_num_samples_sets_the_draws():
     cvi.step()
     runs.clear()
     cvi.evaluate_loss()
-    assert len(runs) == 1 + 10
+    assert len(runs) == 1 + 2 + 10  # the trace, the check at a mirrored pair, and the draws
 
 
 def test_the_same_seed_gives_the_same_result_and_exact_models_draw_nothing():

@@ -51,7 +51,8 @@ def test_weights_correct_the_elbo_to_the_evidence():
 
     grid = torch.linspace(-20, 20, 4001)
     truth = (dist.Normal(0.0, 2.0).log_prob(grid).exp() @ grid.sigmoid() ** 3 / 100).log()
-    assert (found := diagnosed(model)).reliable
+    found = diagnosed(model)
+    assert found.reliable
     assert_close(found.log_evidence, truth, 0.02)
 
 

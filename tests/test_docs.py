@@ -87,7 +87,8 @@ def test_every_example_is_run():
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[name].read_text()):
-        assert (target := PAGES[name].parent / path if path else PAGES[name]).exists()
+        target = PAGES[name].parent / path if path else PAGES[name]
+        assert target.exists()
         titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in (re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles)
 

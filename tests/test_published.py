@@ -104,7 +104,8 @@ def test_a1a_with_autonormal(data_dir, float32):
 @pytest.mark.parametrize("model", posteriordb.MODELS)
 def test_posteriordb_with_either_guide(data_dir, model, kind):
     data, reference = posteriordb.load(data_dir, model)
-    assert CVI(model, guide := kind(model)).fit(data).converged
+    guide = kind(model)
+    assert CVI(model, guide).fit(data).converged
     mean_error, sd_error = posteriordb.errors_of_draws(model, guide, data, reference)
     if model in (posteriordb.eight_schools, posteriordb.gp_pois_regr):
         assert mean_error < 0.35

@@ -86,9 +86,15 @@ class Direct:
             x.is_real for x in trace.latents.values()
         ):
             return None
-        assert isinstance(joint := trace.program.model, Joint)
+        joint = trace.program.model
+        assert isinstance(joint, Joint)
         names, leaves = plan.blocks[0].names, leaves_of(run.readings.values())
-        return Direct(replace(joint, run=None), names, leaves, control.normalizers[0].to(leaves[0]))
+        return Direct(
+            replace(joint, run=None, watches_data=False),
+            names,
+            leaves,
+            control.normalizers[0].to(leaves[0]),
+        )
 
     def step(self, program: Program, optim: Any) -> float | None:
         """None, with nothing changed, if the program is no longer what it was."""

@@ -5,6 +5,7 @@ drawn as it would be under SVI, and its log-density is subtracted as a factor. S
 transforms an auxiliary draw, as the autoguides do, needs no treatment of its own.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,8 @@ from pyro_cvi.adoption.recording import Recorder, Source
 from pyro_cvi.adoption.sites import Reader, Reading
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Workspace
-from pyro_cvi.planning.blocks import POINT
+from pyro_cvi.planning.blocks import FACTORS, POINT
+from pyro_cvi.tracing.data_watch import DataWatch
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.latents import Latent, Site, bare_support, describe_latent, note_subsample
 from pyro_cvi.tracing.parameters import constraint_of, leaf_of
@@ -42,6 +44,7 @@ class Verdicts:
 
     released: dict[str, str] = field(default_factory=dict)  # why each is left to the optimizer
     supports: dict[str, constraints.Constraint] = field(default_factory=dict)  # of point estimates
+    is_bounded: bool = False  # the model is invalid where the unconstrained values are zero
 
 
 @dataclass
@@ -62,6 +65,7 @@ class Run:
     is_random: bool = False
     shared: set[str] = field(default_factory=set)  # sites whose parameters other terms read
     seeds: list[Tensor] = field(default_factory=random_state)  # as it began
+    beside_parameters: list[Tensor] = field(default_factory=list)  # see ``DataWatch``
 
     @property
     def held(self) -> dict[str, Held]:
@@ -99,8 +103,15 @@ def _own_scale(site: Site, latent: Latent) -> float:
     return 1.0 if math.isclose(scale, 1) else scale
 
 
-def _centre(latent: Latent, reading: Reading) -> Tensor:
-    """The unconstrained value at which to run the model."""
+def _centre(latent: Latent, reading: Reading, is_bounded: bool) -> Tensor:
+    """The unconstrained value at which to run the model.
+
+    Zero serves for a family other than the Gaussian, unless the model ``is_bounded`` there.
+    """
+    if is_bounded and "eta" in reading.values:
+        eta = reading.values["eta"]
+        factor = FACTORS[f"{reading.family}-diagonal"](eta.reshape(-1, eta.shape[-1]))
+        return factor.draw(eta.new_zeros(2 * factor.size)).reshape(latent.free_shape)
     if reading.family != POINT:
         return reading.values.get("loc", latent.origin())
     value = reading.values["value"]
@@ -143,7 +154,10 @@ class _GuideSites(Messenger):
             device = next((x.value.device for x in self.recorder.sources.values()), "cpu")
             reading = Reader(self.recorder, Workspace(torch.device(device))).read(site["fn"])
             latent = self.described(site, reading)
-            site["infer"][DECLARED] = latent, _centre(latent, reading)
+            site["infer"][DECLARED] = (
+                latent,
+                _centre(latent, reading, self.joint.verdicts.is_bounded),
+            )
         except (NotAdoptable, UnsupportedError) as reason:
             run.loose[name] = str(reason)
             return False
@@ -262,11 +276,18 @@ class Joint:
     guide: Callable[..., Any]
     verdicts: Verdicts
     sums_over: Callable[[Site], bool]  # whether the loss does, over a latent of the model alone
+    watches_data: bool = False  # for what the traced run combines with parameters
     latest: Run = field(default_factory=Run)
     run: Run | None = None  # the traced one, which later runs repeat
     example: Tensor = field(default_factory=lambda: torch.zeros(()))
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
+        watch = DataWatch() if self.watches_data and self.run is None else None
+        with watch or contextlib.nullcontext():
+            self._run_both(args, kwargs)
+        self.latest.beside_parameters = list(watch.inputs.values()) if watch else []
+
+    def _run_both(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.latest, recorder = Run(), Recorder()
         run = self.latest
         with _GuideSites(self, run, recorder) as sites, recorder:

@@ -11,8 +11,9 @@ from pyro_cvi.gaussian.base import Gaussian
 from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.guides.seeding import break_symmetry
-from pyro_cvi.guides.start import JITTER, PRODUCT_JITTER, START_SD, loss_if_valid, narrowed
+from pyro_cvi.guides.start import JITTER, PRODUCT_JITTER, START_SD, narrowed
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.updates.recovery import loss_if_valid
 
 
 def _start(estimate: Estimate, jitters: dict[int, float], number: int, sd: float) -> Factor:
@@ -29,7 +30,8 @@ def _start(estimate: Estimate, jitters: dict[int, float], number: int, sd: float
 
 def _tamed(estimate: Estimate, number: int) -> Estimate:
     """A GP converges soonest from its prior, unless its link explodes out there."""
-    assert isinstance(factor := estimate.factors[number], InducedGaussian)
+    factor = estimate.factors[number]
+    assert isinstance(factor, InducedGaussian)
     loss = loss_if_valid(estimate := estimate.redrawn())
     touching = estimate.plan.touching[number]
     if loss < math.inf and not any(number in bound.exponent_blocks for bound in touching):

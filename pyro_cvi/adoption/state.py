@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.poutine.guide import GuideMessenger
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from pyro_cvi.adoption.factors import factor_of, values_of
@@ -18,7 +18,7 @@ from pyro_cvi.adoption.plain import Plain
 from pyro_cvi.adoption.shared import SharedTerms, find_shared
 from pyro_cvi.adoption.sites import leaves_of
 from pyro_cvi.adoption.writing import Change, changes, commit
-from pyro_cvi.errors import OptionError, UnsupportedError
+from pyro_cvi.errors import OptionError, OutOfBoundsError, UnsupportedError
 from pyro_cvi.families.factor import Factor
 from pyro_cvi.gaussian.induced import InducedGaussian
 from pyro_cvi.guides.memory import Memory
@@ -36,11 +36,28 @@ from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace, trace_model
 from pyro_cvi.updates.mirror import sweep
 
+_ROUNDING = 1e-5
+
 
 class NothingToAdopt(Exception):
     def __init__(self, reasons: dict[str, str], refusal: str = "") -> None:
         super().__init__()
         self.reasons, self.refusal = reasons, refusal
+
+
+def _flat_values(plan: Plan) -> list[Tensor]:
+    """Of the adopted sites, block by block."""
+    readings = run_of(plan.trace).readings
+    own = (readings[x].values for block in plan.blocks for x in block.names if x in readings)
+    return [values[key].reshape(-1) for values in own for key in sorted(values)]
+
+
+def _are_close(written: list[Tensor], read: list[Tensor]) -> bool:
+    """Up to the rounding of the transforms that lie between values and parameters."""
+    if [x.shape for x in written] != [x.shape for x in read]:
+        return False
+    old, new = torch.cat(written), torch.cat(read)
+    return torch.allclose(old, new.to(old), rtol=_ROUNDING, atol=_ROUNDING**2)
 
 
 class AdoptedState:
@@ -52,6 +69,12 @@ class AdoptedState:
         self.adopted: set[str] = set()  # in any run so far
         self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
         self.points: dict[tuple[str, ...], Factor] = {}
+        self._written: list[Tensor] = []  # the sites' values, as the last step left them
+        self._watches_data = True  # while parameters may hide a change of the data
+
+    def use(self, plain: Plain, model: Callable[..., Any], guide: Callable[..., Any]) -> None:
+        """Go on with other programs."""
+        self.plain, self._programs, self.verdicts = plain, (model, guide), Verdicts()
 
     @property
     def has_sites(self) -> bool:
@@ -67,9 +90,14 @@ class AdoptedState:
         if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
             raise NothingToAdopt({}, "the guide runs inside the model")
         while True:
-            joint = Joint(*self._programs, self.verdicts, self.plain.sums_over)
+            joint = Joint(*self._programs, self.verdicts, self.plain.sums_over, self._watches_data)
             try:
                 trace = trace_model(replace(program, model=joint), Latent.origin, promoted, False)
+            except OutOfBoundsError:
+                if self.verdicts.is_bounded:
+                    raise
+                self.verdicts.is_bounded = True
+                continue
             except UnsupportedError as error:
                 if promoted or error.site not in joint.latest.readings:
                     raise self._refused(joint.latest, str(error)) from None
@@ -86,6 +114,7 @@ class AdoptedState:
             self.verdicts.released |= run.news.released
             self.verdicts.supports |= run.news.supports
         own = set(map(id, leaves_of(run.readings.values())))
+        learned = own.union(id(each.leaf) for each in trace.parameters.values())
         trace.parameters = {n: x for n, x in trace.parameters.items() if id(x.leaf) not in own}
         for held in run.held.values():
             trace.strides |= held.strides(trace.parameters)
@@ -93,6 +122,14 @@ class AdoptedState:
         trace.random = run.is_random or bool(
             run.shared or program.batches and program.batches.chosen
         )
+        if not promoted:
+            self._watches_data = bool(trace.differentiable) and not trace.is_batch
+        if self._watches_data:
+            trace.data_behind_parameters = [
+                tensor.detach()
+                for tensor in run.beside_parameters
+                if id(tensor) not in learned and not isinstance(tensor, nn.Parameter)
+            ]
         return trace
 
     def _refused(self, run: Run, refusal: str) -> NothingToAdopt:
@@ -159,6 +196,9 @@ class AdoptedState:
         readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
         leaves = leaves_of(readings.values())
         estimate = None if plan.induced else self.memory.estimate(plan, leaves)
+        # Other arguments may make the guide read other parts of the same parameters.
+        if estimate and not _are_close(self._written, _flat_values(plan)):
+            estimate = None
         estimate = estimate or estimate_of(
             plan, [self._factor(block, plan) for block in plan.blocks]
         )
@@ -168,7 +208,7 @@ class AdoptedState:
             if not shared.isdisjoint(block.names)
         }
         summed = [n for n, block in enumerate(plan.blocks) if block.names[0] not in readings]
-        return sweep(estimate, summed, measured=False)[0] if summed else estimate
+        return sweep(estimate.redrawn(), summed, measured=False)[0] if summed else estimate
 
     @torch.no_grad()
     def opening(self, estimate: Estimate) -> Estimate | None:
@@ -193,7 +233,7 @@ class AdoptedState:
             return self.plain.gradient(trace.program, parameters)
         return parameters.gradient(estimate)
 
-    def has_changed(self, estimate: Estimate) -> bool:
+    def has_changed(self) -> bool:
         """SVI climbs the average of changing objectives. Full steps would fit the last alone."""
         return self.memory.has_changed
 
@@ -216,7 +256,7 @@ class AdoptedState:
         """Write q into the guide, and say whether its parameters could take all of it."""
         readings, released = run_of(estimate.plan.trace).readings, {}
         planned: list[Change] = []
-        writers = []
+        writers, written = [], []
         for block, factor in zip(estimate.plan.blocks, estimate.factors, strict=True):
             if block.names[0] not in readings:
                 continue
@@ -225,6 +265,7 @@ class AdoptedState:
                 continue
             own = values_of(block, factor, [readings[name].values for name in block.names])
             for name, values in zip(block.names, own, strict=True):
+                written += [values[key].reshape(-1) for key in sorted(values)]
                 try:
                     planned += list(changes(readings[name], values))
                 except NotAdoptable as reason:
@@ -235,5 +276,6 @@ class AdoptedState:
         for write in writers:
             write()
         self.verdicts.released |= released
+        self._written = written
         self.memory.keep(estimate, None if released else leaves_of(readings.values()))
         return not released

@@ -4,6 +4,7 @@ Means and gradients are exact, from chunks that are widened in cache. The produc
 are *rough*, in float32, while q is so well conditioned that their rounding is lost in ``tol``.
 """
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,16 @@ from pyro_cvi.numerics import row_chunks
 _MOST_DENSITY = 1 / 6  # up to which it pays to skip the zeros
 _SAMPLED_ROWS = 256
 _ROWS_IN_A_SUM = 512  # each is a plain running sum in float32
+
+
+def _sparse_product(columns: Tensor, starts: Tensor, entries: Tensor, vector: Tensor) -> Tensor:
+    shape, entries = (len(starts) - 1, len(vector)), entries.to(vector.dtype)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        matrix = torch.sparse_csr_tensor(
+            starts, columns, entries, shape, device=vector.device, check_invariants=False
+        )
+    return matrix @ vector.contiguous()
 
 
 class _Nonzeros:
@@ -35,20 +46,29 @@ class _Nonzeros:
 
     @staticmethod
     def _starts(ordered: Tensor, count: int) -> Tensor:
-        every = torch.arange(count, dtype=ordered.dtype, device=ordered.device)
+        """Where each of ``count`` runs of equal numbers starts, and then where the last ends."""
+        every = torch.arange(count + 1, dtype=ordered.dtype, device=ordered.device)
         return torch.searchsorted(ordered, every, out_int32=True)
 
     def times(self, right: Tensor) -> Tensor:
         columns, starts, values = self.by_row
         return functional.embedding_bag(
-            columns, right, starts, mode="sum", per_sample_weights=values
+            columns, right, starts[:-1], mode="sum", per_sample_weights=values
         )
+
+    def apply(self, vector: Tensor) -> Tensor:
+        """The ``(R,)`` product with a ``(D,)`` vector, in the vector's type."""
+        return _sparse_product(*self.by_row, vector)
+
+    def transpose(self, values: Tensor) -> Tensor:
+        """The transpose's ``(D,)`` product with ``(R,)`` values, in their type."""
+        return _sparse_product(*self.by_column, values).view(-1, self.matrix.shape[1]).sum(0)
 
     def gram(self, weights: Tensor) -> Tensor:
         (rows, starts, values), width = self.by_column, self.matrix.shape[1]
         shares = weights.index_select(0, rows).mul_(values)
         sums = functional.embedding_bag(
-            rows, self.matrix, starts, mode="sum", per_sample_weights=shares
+            rows, self.matrix, starts[:-1], mode="sum", per_sample_weights=shares
         )
         return sums.view(-1, width, width).sum(0)
 
@@ -74,12 +94,22 @@ class NarrowDesign(DenseDesign):
             return None
         return [_Nonzeros(self.matrix[rows]) for rows in self._chunks()]
 
+    def _known_nonzeros(self, operand: Tensor) -> list[_Nonzeros] | None:
+        """Those that a rough product has already found. They would not repay a search here."""
+        return None if operand.requires_grad else vars(self).get("_nonzeros")
+
     def apply(self, vector: Tensor) -> Tensor:
         vector = vector if self.columns is None else vector[self.columns]
+        if nonzeros := self._known_nonzeros(vector):
+            return torch.cat([each.apply(vector) for each in nonzeros])
         return torch.cat([block @ vector for _, block in self._blocks()])
 
     def transpose(self, values: Tensor) -> Tensor:
-        shares = [values[rows] @ block for rows, block in self._blocks()]
+        if nonzeros := self._known_nonzeros(values):
+            chunks = zip(self._chunks(), nonzeros, strict=True)
+            shares = [each.transpose(values[rows]) for rows, each in chunks]
+        else:
+            shares = [values[rows] @ block for rows, block in self._blocks()]
         return self._spread(torch.stack(shares).sum(0))
 
     def variance(self, covariance: Covariance) -> Tensor:

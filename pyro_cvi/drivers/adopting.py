@@ -49,6 +49,12 @@ class AdoptingDriver:
         self._shortcut: Direct | Resting | None = None  # for steps that need no trace
         self._examined = WeakIdKeyDictionary()  # parameters, in a run that had nothing to adopt
 
+    def use(self, plain: Plain) -> None:
+        """Go on with another model or guide, as SVI does when its attribute is replaced."""
+        self.plain, self._shortcut, self._has_run = plain, None, False
+        self.state.use(plain, *_as_traced(plain))
+        self._examined.clear()
+
     def progress(self) -> dict[str, Any]:
         if isinstance(self._shortcut, Direct):
             wide = Workspace(self._shortcut.leaves[0].device).zeros()

@@ -70,6 +70,17 @@ class Categorical(Factor):
         below = self.probs.cumsum(-1)[:, :-1] < torch.special.ndtr(noise).unsqueeze(-1)
         return below.sum(-1).to(noise.dtype)
 
+    def coordinate_weights(self, weights: Tensor) -> Tensor:
+        """From a ``(U,)`` weight for each unit to one for each coordinate."""
+        return weights.repeat(self.probs.shape[-1])
+
+    def unweighted(self, messages: Messages, weights: Tensor) -> Messages:
+        """The messages divided by the ``(U,)`` weights that the units' entropies have."""
+        inverse = torch.where(weights > 0, 1 / weights, 0.0)
+        natural = None if messages.natural is None else messages.natural * inverse[:, None]
+        linear = messages.linear * self.coordinate_weights(inverse)
+        return Messages(linear, natural=natural, noisy=messages.noisy)
+
     def step(self, messages: Messages, rate: float) -> Factor | None:
         logits = messages.linear.reshape(self.probs.mT.shape)
         logits = logits if messages.natural is None else logits + messages.natural.mT

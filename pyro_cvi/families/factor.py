@@ -163,6 +163,19 @@ class Factor(ABC):
         """As for a ``Covariance``. Only a dense Gaussian knows it, and has rough products."""
         return math.inf
 
+    @property
+    def value_in_place_of_draws(self) -> Tensor | None:
+        """The latent's mean in its own support, if the factor has no ``draw``."""
+        return None
+
+    def concentrated(self, times: float) -> "Factor":
+        """With about the same centre, and standard deviations that many ``times`` smaller."""
+        return self
+
+    def shifted(self, change: Tensor) -> "Factor":
+        """Moved by a ``(D,)`` change of the coordinates, if the family can be."""
+        return self
+
     def with_fields(self, fields: Mapping[str, Tensor]) -> "Factor":
         """Another factor for the same block."""
         return self.from_fields(fields)

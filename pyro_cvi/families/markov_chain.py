@@ -92,6 +92,10 @@ class MarkovChain(Categorical):
         units = torch.arange(len(self.previous), device=states.device)
         return safe_log(self.transitions)[units, states[..., self.previous], states].sum(-1)
 
+    def coordinate_weights(self, weights: Tensor) -> Tensor:
+        pairs = weights.repeat_interleave(self.transitions.shape[-1] ** 2)
+        return torch.cat([super().coordinate_weights(weights), pairs])
+
     def step(self, messages: Messages, rate: float) -> Factor | None:
         count, states, _ = self.transitions.shape
         own, pairs = messages.linear.split([count * states, count * states**2])

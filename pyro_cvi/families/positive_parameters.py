@@ -27,6 +27,9 @@ class PositiveParameters(Factor):
     def solve_fisher(self, gradient: Tensor) -> Tensor:
         """From a gradient in η to the gradient in mean parameters."""
 
+    def concentrated(self, times: float) -> Factor:
+        return type(self)(self.eta * times**2)
+
     def moved_towards(self, target: Tensor, rate: float, noisy: bool = False) -> Factor | None:
         change = rate * (target - self.eta)
         if noisy:  # each unit shortens its own step, or the worst of many would hold back all

@@ -22,6 +22,10 @@ class SimplexPoint(Dirichlet):
     def mean(self) -> Tensor:  # type: ignore[override]
         return self.value.log().reshape(-1)
 
+    @property
+    def value_in_place_of_draws(self) -> Tensor:
+        return self.value
+
     def entropy(self) -> Tensor:
         return self.eta.new_zeros(())
 

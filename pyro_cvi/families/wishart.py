@@ -55,6 +55,10 @@ class Wishart(Factor):
         constant = self.order * (self.order - 1) / 4 * math.log(math.pi)
         return self.df / 2 * self._log_det_scale + self._halves.lgamma().sum(-1) + constant
 
+    @property
+    def value_in_place_of_draws(self) -> Tensor:
+        return self.mean_matrix
+
     def natural_parameters(self) -> tuple[Tensor, ...]:
         return (self.df - self.order - 1) / 2, -0.5 * self.tril @ self.tril.mT
 

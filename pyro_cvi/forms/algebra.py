@@ -20,7 +20,7 @@ from pyro_cvi.forms.contraction import (
     einsum_labels,
     matmul_labels,
 )
-from pyro_cvi.forms.matrices import Precision, as_precision, cholesky, inverse
+from pyro_cvi.forms.matrices import Precision, as_precision, cholesky, general_log_det, inverse
 from pyro_cvi.forms.routes import shape_of, sources
 from pyro_cvi.forms.sparse import is_sparse_data, sparse_product
 from pyro_cvi.forms.statistics import Statistics
@@ -187,6 +187,17 @@ def _abs(forms: Forms, node: Node, operand: Node) -> Form | None:
     return monomial and Monomial(monomial.coef.abs(), monomial.exponent)
 
 
+def _nonzero(forms: Forms, node: Node, operand: Node) -> Form | None:
+    monomial = forms.monomial(operand)
+    if monomial is None:
+        return None
+    is_zero = monomial.coef == 0
+    if not is_zero.any():
+        return monomial
+    coef = torch.where(is_zero, node.meaning.detail, monomial.coef)
+    return Monomial(coef, monomial.exponent.masked(~is_zero).pruned())
+
+
 def _logsumexp(forms: Forms, node: Node, operand: Node) -> Form | None:
     """Zero, for the logarithms of a simplex."""
     logs, last = forms.affine(operand), node.meaning.detail in (-1, len(operand.shape) - 1)
@@ -329,6 +340,11 @@ def _log_det(forms: Forms, node: Node, matrix: Any) -> Affine | None:
     return found.log_det() if found else None
 
 
+def _general_log_det(forms: Forms, node: Node, matrix: Node) -> Form | None:
+    form = forms.get(matrix)
+    return form and general_log_det(form, forms.statistics)
+
+
 def _inverse(forms: Forms, node: Node, matrix: Node) -> Form | None:
     form = forms.get(matrix)
     return form and inverse(form, forms.statistics)
@@ -358,9 +374,11 @@ _RULES: dict[Op, Callable[..., Form | None]] = {
     Op.LOG: _log,
     Op.LOG1P: _log1p,
     Op.ABS: _abs,
+    Op.NONZERO: _nonzero,
     Op.LOGSUMEXP: _logsumexp,
     Op.XLOGY: _xlogy,
     Op.LOG_DET: _log_det,
+    Op.GENERAL_LOG_DET: _general_log_det,
     Op.INVERSE: _inverse,
     Op.CHOLESKY: _cholesky,
     Op.WHERE: _where,

@@ -70,7 +70,7 @@ def _conditional(total: Node, forms: Forms, points: Mapping[str, Tensor]) -> Con
     count, names = sum(x.numel for x in small), {x.label for x in small}
     if not 0 < count <= _MAX_GIVEN or sum(x.numel for x in sources) - count < _LEAST_REST:
         return None
-    if any(node.jumps for node in graph if node.latents & names):
+    if any(node.jumps or node.is_random for node in graph if node.latents & names):
         return None
     found = Conditional(total, small, forms)
     if not found.holds(points):

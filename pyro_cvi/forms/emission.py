@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from pyro_cvi.forms.affine import Affine, Monomial
@@ -11,18 +12,32 @@ from pyro_cvi.forms.expansion import expand
 from pyro_cvi.forms.kernel import find_kernels
 from pyro_cvi.forms.matrices import ScaledPrecision, WishartPrecision
 from pyro_cvi.forms.multiplier import Multiplier
-from pyro_cvi.forms.pieces import Body, Split
+from pyro_cvi.forms.pieces import IMPOSSIBLE, Body, Piece, Split
 from pyro_cvi.forms.predictors import find_cubatures
 from pyro_cvi.forms.recognition import Recognizer, squared_operand
 from pyro_cvi.forms.routes import broadcast_positions
+from pyro_cvi.forms.row_program import RowProgram
 from pyro_cvi.numerics import broadcast_shapes, compact
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.operations import Op
 
-# An impossible state's log-density, made finite so that its vanishing probability can multiply it.
-_IMPOSSIBLE = -1e30
 # Rows are grouped by their matrix once a matrix for each row would take this many elements.
 _MAX_GATHERED_MATRICES = 2**18
+
+
+def _finite_offset(form: Affine) -> Affine:
+    offset = compact(form.offset).clamp(IMPOSSIBLE, -IMPOSSIBLE)
+    return replace(form, offset=offset.expand(form.offset.shape))
+
+
+def _with_impossible_states(piece: Piece) -> Piece:
+    """A piece under conditions, with ``IMPOSSIBLE`` wherever its body is minus infinity."""
+    if piece.predictor and piece.body in (Body.LINEAR, Body.KERNEL):
+        piece = replace(piece, predictor=_finite_offset(piece.predictor))
+    program = piece.cubature.function if piece.cubature else piece.function
+    if isinstance(program, RowProgram):
+        program.result = program.call(torch.clamp_min, program.result, IMPOSSIBLE)
+    return piece
 
 
 class Emitter:
@@ -31,6 +46,9 @@ class Emitter:
     def __init__(self, recognizer: Recognizer) -> None:
         self.recognizer, self.forms, self.space = recognizer, recognizer.forms, recognizer.space
         self.result = Split(self.space.zeros())
+
+    def add(self, piece: Piece) -> None:
+        self.result.pieces.append(_with_impossible_states(piece) if piece.conditions else piece)
 
     def emit(self, body: Body, multiplier: Multiplier, predictor: Affine | None) -> None:
         if predictor and not predictor.parts:
@@ -41,12 +59,12 @@ class Emitter:
                 self.result.constant = self.result.constant + multiplier.weight.sum()
                 return
             weight = (
-                compact(multiplier.weight).clamp(min=_IMPOSSIBLE).expand(multiplier.weight.shape)
+                compact(multiplier.weight).clamp(min=IMPOSSIBLE).expand(multiplier.weight.shape)
             )
             multiplier = replace(multiplier, weight=weight)
         predictor = predictor and predictor.compacted()
         if len(rows := multiplier.live_rows(predictor.shape if predictor else ())):
-            self.result.pieces.append(rows.piece(body, predictor=rows.form(predictor)))
+            self.add(rows.piece(body, predictor=rows.form(predictor)))
 
     def emit_closed(self, node: Node, multiplier: Multiplier) -> bool:
         op, operands, _ = node.meaning
@@ -130,7 +148,7 @@ class Emitter:
                     "predictor": rows.form(expansion.rest),
                     "product": product.moved(rows.of),
                 }
-                self.result.pieces.append(rows.piece(Body.PRODUCT, **details))
+                self.add(rows.piece(Body.PRODUCT, **details))
             return True
         scales = frozenset().union(*(exponent.latents for exponent, _ in expansion.scaled))
         factors = expansion.rest.latents.union(*(factor.latents for _, factor in expansion.scaled))
@@ -150,7 +168,7 @@ class Emitter:
         positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
         found = find_kernels(self.forms, node, positions)
         for subset, kernel in found or ():
-            self.result.pieces.append(rows.subset(subset).piece(Body.KERNEL, **vars(kernel)))
+            self.add(rows.subset(subset).piece(Body.KERNEL, **vars(kernel)))
         return found is not None
 
     def emit_cubatures(self, node: Node, multiplier: Multiplier, expands: bool) -> bool:
@@ -161,12 +179,12 @@ class Emitter:
             own = rows.subset(subset)
             if len(cubature.columns) == 1 and not cubature.shared:
                 details = {"predictor": cubature.columns[0], "function": cubature.of_one_column()}
-                self.result.pieces.append(own.piece(Body.KERNEL, **details))
+                self.add(own.piece(Body.KERNEL, **details))
             else:
-                self.result.pieces.append(own.piece(Body.CUBATURE, cubature=cubature))
+                self.add(own.piece(Body.CUBATURE, cubature=cubature))
         return found is not None
 
     def emit_opaque(self, node: Node, multiplier: Multiplier) -> None:
         if len(rows := multiplier.live_rows(node.shape)):
             positions = broadcast_positions(node.shape, rows.frame, rows.index, self.space)
-            self.result.pieces.append(rows.piece(Body.OPAQUE, node=node, positions=positions))
+            self.add(rows.piece(Body.OPAQUE, node=node, positions=positions))

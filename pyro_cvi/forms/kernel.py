@@ -188,6 +188,8 @@ def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
     leaf = forms.affine(source)
     if len(root.latents) != 1 or source.numel != 1 or leaf is None:
         return None
+    if any(node.is_random for node in program):
+        return None
     width = sum(node.numel for node in program)
 
     def total(point: Tensor) -> Tensor:

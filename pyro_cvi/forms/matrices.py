@@ -11,6 +11,14 @@ from pyro_cvi.forms.statistics import Statistics
 from pyro_cvi.numerics import Workspace, broadcast_shapes, shrunk, with_rank
 
 
+def _scaled_log_det(constant: Tensor, exponent: Affine, order: int) -> Affine | None:
+    """Of a matrix whose own is ``constant``, once its rows are scaled by exp(exponent)."""
+    shape = (*exponent.shape[:-1], order)
+    axes = range(len(shape))
+    total = contract(exponent.expanded(shape), axes, [], axes[:-1])
+    return total and total + Affine(tuple(constant.shape), constant)
+
+
 @dataclass(frozen=True)
 class WishartPrecision:
     """``coef`` times matrix number ``which`` of a Wishart latent. Both are batches."""
@@ -34,11 +42,8 @@ class ScaledPrecision:
     exponent: Affine  # (..., D), or (..., 1) if it is the same along the diagonal
 
     def log_det(self) -> Affine | None:
-        shape = (*self.exponent.shape[:-1], self.root.shape[-1])
-        axes = range(len(shape))
-        total = contract(self.exponent.expanded(shape), axes, [], axes[:-1])
         constant = 2 * self.root.diagonal(0, -1, -2).abs().log().sum(-1)
-        return total and total + Affine(tuple(constant.shape), constant)
+        return _scaled_log_det(constant, self.exponent, self.root.shape[-1])
 
     def whitened(self, vector: Affine) -> Affine | None:
         """Rᵀ v."""
@@ -110,6 +115,17 @@ def as_precision(
             root, space.ones(root.shape[-1]).diag(), upper=False
         ).mT
     return ScaledPrecision(root, exponent.times(space.real(power)))
+
+
+def general_log_det(form: Form, statistics: Statistics) -> Affine | None:
+    """``torch.logdet``, whose matrix need be neither symmetric nor definite."""
+    if isinstance(form, Affine):
+        found = _wishart(form, statistics)
+        return found[0].log_det() if found and not found[1] else None
+    if (scaling := _scaling(form)) is None:
+        return None
+    matrix, exponent = scaling
+    return _scaled_log_det(torch.logdet(matrix), exponent, matrix.shape[-1])
 
 
 def inverse(form: Form, statistics: Statistics) -> Form | None:

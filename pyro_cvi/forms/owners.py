@@ -27,6 +27,7 @@ _INDEX_SELECT = functions("index_select")
 # The trailing axes of each operand that an operation mixes, and those of its result.
 EVENT_RANKS = {
     Op.LOG_DET: ((2,), 0),
+    Op.GENERAL_LOG_DET: ((2,), 0),
     Op.INVERSE: ((2,), 2),
     Op.CHOLESKY: ((2,), 2),
     Op.MAHALANOBIS: ((2, 1), 0),

@@ -17,6 +17,9 @@ from pyro_cvi.forms.predictors import Cubature
 from pyro_cvi.numerics import Shape, broadcast_shapes
 from pyro_cvi.tracing.graph import Node
 
+# An impossible state's log-density, made finite so that its vanishing probability can multiply it.
+IMPOSSIBLE = -1e30
+
 
 class Body(Enum):
     ONE = auto()

@@ -175,7 +175,8 @@ class _Rows:
             return self.program.call(node.func, *args, **kwargs)
         if (reduced := self.reduced(node, at)) is not None:
             return reduced
-        if op is Op.LOG_DET and (matrix := unexpanded(operands[0])) is not operands[0]:
+        is_log_det = op in (Op.LOG_DET, Op.GENERAL_LOG_DET)
+        if is_log_det and (matrix := unexpanded(operands[0])) is not operands[0]:
             args = map_nested(lambda x: matrix if x is operands[0] else x, node.args)
             return self.broadcast(
                 call_node(node.func, args, {}, Spec(matrix.shape[:-2], node.dtype)), node, at

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.numerics import Workspace
-from pyro_cvi.tracing.graph import Node, ancestors, call_node, replay, vectorized
+from pyro_cvi.tracing.graph import BatchMap, Node, ancestors, call_node, replay
 from pyro_cvi.tracing.operations import Function, Op
 
 _MAX_COORDINATES = 15
@@ -55,6 +55,7 @@ class SharedFunction:
         self.space, self.by_row = space, by_row
         self.outputs: list[Node] = []
         self.graph: list[Node] = []
+        self.batch_map = BatchMap()
 
     def add(self, node: Node) -> int:
         if node not in self.outputs:
@@ -86,4 +87,4 @@ class SharedFunction:
             results = replay(program, dict(zip(inputs, values, strict=True)), self.space)
             return [results[node] for node in self.outputs]
 
-        return vectorized(at_one_point, *inputs.values())
+        return self.batch_map(at_one_point, *inputs.values())

@@ -30,6 +30,11 @@ def _expanded(value: Value, shape: Shape) -> Value:
     return call_node(Tensor.expand, (value, shape), {}, Spec(shape, value.dtype))
 
 
+def _is_zero(value: Any) -> bool:
+    is_number = isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad
+    return is_number and not value.any()
+
+
 def _taken(value: Value, positions: Tensor) -> Value:
     if isinstance(value, Tensor):
         return value.reshape(-1)[positions.to(value.device)]
@@ -70,12 +75,19 @@ class Specializer:
             return operand(operands[0])
         if op in ELEMENTWISE:
             values = {id(leaf): operand(leaf) for leaf in leaves((node.args, node.kwargs))}
-            return self._call(node, values, broadcast_shapes(*map(shape_of, values.values())))
+            shape = broadcast_shapes(*map(shape_of, values.values()))
+            if op is Op.MUL and any(map(_is_zero, values.values())):
+                # So that a state which switches a latent off leaves a constant density.
+                return torch.zeros([1] * len(shape), dtype=node.dtype, device=self.space.device)
+            return self._call(node, values, shape)
         if node.func is pick and (picked := self._picked(node, operand)) is not None:
             return picked
         moves = op is Op.RESHAPE or (op is Op.MOVE and len(operands) == 1) or node.func in INDEXING
-        if moves and not any(
-            isinstance(operand(x), Node) for x in leaves((node.args[1:], node.kwargs))
+        is_join = isinstance(node.args[0], (list, tuple)) if node.args else True
+        if (
+            moves
+            and not is_join
+            and not any(isinstance(operand(x), Node) for x in leaves((node.args[1:], node.kwargs)))
         ):
             return self._move(node, operand)
         return self._batched(node, operand)

@@ -56,6 +56,12 @@ class Gaussian(Factor):
         other.mean = mean
         return other
 
+    def concentrated(self, times: float) -> "Gaussian":
+        return self.rescaled(torch.full_like(self.mean, times))
+
+    def shifted(self, change: Tensor) -> "Gaussian":
+        return self.at(self.mean + change)
+
     def covariance(self, index: Tensor) -> Tensor:
         """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""
         return self.entries(index.unsqueeze(-1), index.unsqueeze(-2))

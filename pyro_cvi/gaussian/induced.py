@@ -91,6 +91,13 @@ class InducedGaussian(DiagonalGaussian):
         tril = self.inducing.tril * max(self.interpolation.ranks.max(float(widest)) / sd, 1)
         return self.holding(StackedGaussian(self.inducing.mean, tril))
 
+    def concentrated(self, times: float) -> "InducedGaussian":
+        return self.holding(StackedGaussian(self.inducing.mean, self.inducing.tril * times))
+
+    def shifted(self, change: Tensor) -> "InducedGaussian":
+        """Unmoved, since its coordinates are not free."""
+        return self
+
     def through(self, interpolation: Interpolation) -> "InducedGaussian":
         """The same q(v), at other inputs or under other parameters."""
         if not interpolation.adopt_if_equal(self.interpolation):

@@ -36,6 +36,9 @@ class Point(Factor):
     def at(self, mean: Tensor) -> "Point":
         return type(self)(self.metric.at(mean))
 
+    def shifted(self, change: Tensor) -> "Point":
+        return self.at(self.mean + change)
+
     def variance(self, design: Design) -> Tensor:
         return _NARROWING**2 * self.metric.variance(design)
 

@@ -36,6 +36,12 @@ class Student(Factor):
     def covariance_root(self, index: Tensor) -> Tensor:
         return self.gaussian.covariance_root(index)
 
+    def concentrated(self, times: float) -> "Student":
+        return type(self)(self.gaussian.concentrated(times), self.df)
+
+    def shifted(self, change: Tensor) -> "Student":
+        return type(self)(self.gaussian.shifted(change), self.df)
+
     def draw(self, noise: Tensor) -> Tensor:
         """From three columns of noise for each coordinate."""
         size, half = self.size, self.df / 2

@@ -1,6 +1,7 @@
 """CVI for a GPyTorch script."""
 
 import contextlib
+import copy
 import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,6 +14,7 @@ from gpytorch.mlls import VariationalELBO
 from torch import Tensor, nn
 
 from pyro_cvi import arguments
+from pyro_cvi.blame import explained_assertion
 from pyro_cvi.checkpoints.encoding import encoded
 from pyro_cvi.checkpoints.format import FORMAT, progress_in, reading
 from pyro_cvi.engine import FitResult
@@ -98,12 +100,15 @@ class CVI:
         for optimizer in optimizers:
             if not isinstance(optimizer, torch.optim.Optimizer):
                 raise OptionError(f"An optimizer must be from torch.optim, but is {optimizer!r}.")
+        self._watch(optimizers)
+
+    def _watch(self, optimizers: tuple[torch.optim.Optimizer, ...]) -> None:
         for optimizer in optimizers:
             hook = optimizer.register_step_post_hook(
                 partial(_catch_up, weakref.ref(self._state.gp))
             )
             weakref.finalize(self, hook.remove)
-        self._is_watching = bool(optimizers)
+        self._optimizers, self._is_watching = optimizers, bool(optimizers)
 
     @full_precision
     @torch.inference_mode(False)
@@ -116,7 +121,7 @@ class CVI:
         """
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
         last = self._state.gp.kept if self._state.gp.unchanged() else None
-        with self._ranks.together():
+        with self._guarded():
             loss = self._engine.differentiable_step(program) / self.mll.num_data
         if last and not self._is_watching and self._state.gp.has_moved(last):
             self._is_watching = True
@@ -145,7 +150,7 @@ class CVI:
             self._state.learns = True
             engine.use(x if y is None else None)
             with (
-                self._ranks.together(),
+                self._guarded(),
                 _training(self.model, *self.mll.children()),
                 progress_bar(self._progress) as show,
             ):
@@ -167,7 +172,7 @@ class CVI:
     ) -> float:
         """The loss of the model as it stands. Nothing changes."""
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
-        with self._ranks.together():
+        with self._guarded():
             return self._engine.loss(self._engine.estimate(program)) / self.mll.num_data
 
     @torch.no_grad()
@@ -176,7 +181,7 @@ class CVI:
     ) -> Report:
         """How the likelihood is handled. Its site is ``"y"``, and the GP's values are ``"f"``."""
         program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
-        with self._ranks.together():
+        with self._guarded():
             return explain(self._engine.plan(program))
 
     def state_dict(self) -> dict[str, Any]:
@@ -188,6 +193,28 @@ class CVI:
         with reading(state):
             progress = state["gp"] and progress_in(state, self._engine.progress().keys())
         self._engine.resume(progress)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CVI":
+        """With copies of the objective, its model and the optimizers, and the same progress."""
+        twin = memo[id(self)] = copy.copy(self)
+        own = copy.deepcopy((self.mll, self.model, self._optimizers), memo)
+        twin.mll, twin.model, optimizers = own
+        twin._state = ObjectiveState(twin.mll, twin.model, self._ranks)
+        twin._state.has_opened = self._state.has_opened
+        twin._engine = ObjectiveEngine(twin._state, self._engine.settings)
+        twin._watch(optimizers)
+        twin.load_state_dict(self.state_dict())
+        return twin
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            with self._ranks.together():
+                yield
+        except AssertionError as error:
+            if better := explained_assertion(error):
+                raise better from error
+            raise
 
     def _program(
         self,

@@ -46,7 +46,7 @@ class ObjectiveEngine(Engine):
 
     def differentiable_step(self, program: Program) -> Tensor:
         """The loss before the step, with the gradient of the dual bound in all else."""
-        before, is_first = self.estimate(program), not self.control.steps
+        before, is_first = self.next_estimate(program), not self.control.steps
         trace, marginals, ranks = (
             before.plan.trace,
             objective_of(before.plan).marginals,

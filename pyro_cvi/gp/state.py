@@ -74,7 +74,8 @@ class _Objective:
 
 
 def objective_of(plan: Plan) -> _Objective:
-    assert isinstance(objective := plan.trace.program.model, _Objective)
+    objective = plan.trace.program.model
+    assert isinstance(objective, _Objective)
     return objective
 
 
@@ -85,7 +86,7 @@ class ObjectiveState:
         self.mll, self.model, self.gp = mll, model, SparseGP(mll.model, ranks)
         self.likelihood_kwargs: Mapping[str, Any] = {}
         self.learns = False  # whether the engine is to step the other parameters too
-        self.follows, self._has_opened = True, False
+        self.follows, self.has_opened = True, False
 
     def _named_parameters(self) -> list[tuple[str, Tensor]]:
         return [*self.mll.named_parameters(), *self.model.named_parameters("outer")]
@@ -160,20 +161,22 @@ class ObjectiveState:
 
     @torch.no_grad()
     def opening(self, estimate: Estimate) -> Estimate | None:
-        if self._has_opened:
+        if self.has_opened:
             return None
-        self._has_opened = True
+        self.has_opened = True
         return opened(estimate, {0})
 
-    def has_changed(self, estimate: Estimate) -> bool:
+    def has_changed(self) -> bool:
         return False
 
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
-        assert isinstance(factor := estimate.factors[0], InducedGaussian)
+        factor = estimate.factors[0]
+        assert isinstance(factor, InducedGaussian)
         return Estimate(plan, [objective_of(plan).marginals.carried(factor)])
 
     def keep(self, estimate: Estimate) -> bool:
-        assert isinstance(factor := estimate.factors[0], InducedGaussian)
+        factor = estimate.factors[0]
+        assert isinstance(factor, InducedGaussian)
         objective_of(estimate.plan).marginals.writer(factor)()
         return True
 

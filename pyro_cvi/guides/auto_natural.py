@@ -11,6 +11,7 @@ from pyro.infer.autoguide import AutoGuide
 from pyro.poutine.runtime import effectful
 from torch import Tensor
 
+from pyro_cvi.checking.checker import Checker
 from pyro_cvi.errors import NotReadyError, OptionError
 from pyro_cvi.guides.family_marginals import marginal_of
 from pyro_cvi.guides.layout import by_layout, read_record
@@ -83,7 +84,8 @@ class AutoNatural(AutoGuide):
         state.prepare(program)
         if not self._parameters:
             with poutine.block():
-                state.keep(state.estimate(state.plan(state.trace(program), Method())), fitted=False)
+                plan = Checker().plan(program, state.trace, lambda x: state.plan(x, Method()))
+                state.keep(state.estimate(plan), fitted=False)
         storage = state.storage
         storage.publish()
         announced = (
@@ -97,10 +99,10 @@ class AutoNatural(AutoGuide):
         rows = {
             name: plate.indices
             for name, plate in plates.items()
-            if plate.subsample_size != plate.size
+            if plate.subsample_size != plate.size or self._is_reordered(plate)
         }
         latents = {name: latent.full.in_rows(rows) for name, latent in latents.items()}
-        sampler = Sampler(plates)
+        sampler = Sampler(plates, latents)
         for layout, fields in records.items():
             sampler.record(
                 record_in_rows(layout, fields, latents), next(iter(fields.values())).dtype
@@ -161,11 +163,9 @@ class AutoNatural(AutoGuide):
 
     def _plates(self, latents: Mapping[str, Latent], program: Program) -> Any:
         frames = {frame.name: frame for latent in latents.values() for frame in latent.frames}
-        if (
-            self.create_plates
-            or not self._model
-            or not any(each.subsamples for each in latents.values())
-        ):
+        has_rows = any(each.subsamples for each in latents.values())
+        may_have_rows = has_rows or (self._knowledge.chooses_rows and bool(frames))
+        if self.create_plates or not self._model or not may_have_rows:
             self._prototype_frames = frames
             return self._create_plates(*program.args, **program.kwargs)
         # Only the model knows which rows these arguments ask for.
@@ -174,6 +174,10 @@ class AutoNatural(AutoGuide):
             name: pyro.plate(name, frame.full_size, subsample=rows.get(name), dim=frame.dim)
             for name, frame in frames.items()
         }
+
+    def _is_reordered(self, plate: Any) -> bool:
+        may_be = self._knowledge.chooses_rows or self.create_plates
+        return bool(may_be and (torch.as_tensor(plate.indices).diff() != 1).any())
 
     def _marginals(
         self, args: tuple[Any, ...], kwargs: dict[str, Any], only: str | None = None

@@ -9,6 +9,7 @@ from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.dual import DualGaussian
 from pyro_cvi.gaussian.mapped import rebased
 from pyro_cvi.guides.layout import Record
+from pyro_cvi.guides.rows import is_subsampled
 from pyro_cvi.planning.blocks import Block
 from pyro_cvi.planning.plan import MAX_DENSE
 
@@ -32,6 +33,8 @@ def carried_over(block: Block, old: Record | None, follows: bool) -> Factor | No
     """
     if old is None or old.block.family != block.family or old.factor.size != block.size:
         return None
+    if is_subsampled(block) != is_subsampled(old.block):
+        return None  # a batch of all the rows has them in another order
     factor, held, wanted = old.factor, old.block.structure, block.structure
     unmoved = _same_bases(old.block, block, follows)
     if unmoved and isinstance(factor, DualGaussian) and wanted in ("dense", "dual"):

@@ -69,8 +69,9 @@ def in_batch(latent: Latent, full: Tensor) -> Tensor:
 
 
 class _Starter(Messenger):
-    def __init__(self, program: Program, init_loc_fn: InitLocFn | None) -> None:
+    def __init__(self, program: Program, init_loc_fn: InitLocFn | None, defers: bool) -> None:
         super().__init__()
+        self.defers = defers
         self.program, self.init_loc_fn = program, init_loc_fn
         self.found, self.tape = Prototype(), Tape()
 
@@ -92,7 +93,8 @@ class _Starter(Messenger):
                 states.origin(),
             )
         if latent.states:  # symbolic, only so that large selections are not computed
-            site["value"] = latent.constrain(symbolic_source(latent, latent.origin(), self.tape))
+            state = symbolic_source(latent, latent.origin(), self.tape)
+            site["value"] = latent.constrain(state if self.defers else state.concrete)
             return
         with torch.no_grad():
             choose = self.init_loc_fn
@@ -113,10 +115,20 @@ def run_prototype(
     program: Program, init_loc_fn: InitLocFn | None, watcher: Messenger | None = None
 ) -> Prototype:
     """No handler sees the run, apart from the ``watcher``."""
-    starter = _Starter(program, init_loc_fn)
+
+    def run(starter: _Starter) -> Prototype:
+        try:
+            with poutine.block(), watcher or Messenger(), starter:
+                program()
+        finally:
+            starter.tape.recording = False
+        return starter.found
+
+    starter = _Starter(program, init_loc_fn, defers=True)
     try:
-        with poutine.block(), watcher or Messenger(), starter:
-            program()
-    finally:
-        starter.tape.recording = False
-    return starter.found
+        return run(starter)
+    except Exception:
+        if not starter.tape.defers:
+            raise
+    # The model may have failed only because its discrete latents were symbolic.
+    return run(_Starter(program, init_loc_fn, defers=False))

@@ -62,19 +62,22 @@ class BlockChain(dist.TorchDistribution):
         return self.factor.log_prob(value).to(self.dtype)
 
 
-def _scaled(scale: float) -> Any:
+def _scaled(scale: float, row_weights: Tensor | None = None) -> Any:
+    if row_weights is not None:
+        return poutine.scale(scale=scale * row_weights)
     return contextlib.nullcontext() if scale == 1 else poutine.scale(scale=scale)
 
 
 class Sampler:
-    def __init__(self, plates: Mapping[str, Any]) -> None:
-        self.plates = plates
+    def __init__(self, plates: Mapping[str, Any], latents: Mapping[str, Latent]) -> None:
+        """The ``latents`` are in the rows that the ``plates`` have chosen."""
+        self.plates, self.latents = plates, latents
         self.values: dict[str, Tensor] = {}
 
     def site(self, latent: Latent, distribution: Any) -> Tensor:
         with contextlib.ExitStack() as stack:
             for context in (
-                _scaled(latent.repeats),
+                _scaled(latent.repeats, latent.row_weights),
                 *(self.plates[frame.name] for frame in latent.frames),
             ):
                 stack.enter_context(context)
@@ -126,6 +129,12 @@ class Sampler:
         for latent, free in record.block.unpack(flat):
             if latent.is_auxiliary:
                 continue
+            if (
+                not latent.subsamples and not stretches
+            ):  # the block is held and drawn in all its rows
+                latent = self.latents[latent.name]
+                for each in latent.subsamples:
+                    free = free.index_select(flat.dim() - 1 + each.axis, each.rows)
             # Plates around the whole guide (particles) line up with the site's own batch axes.
             batch = broadcast_shapes(flat.shape[:-1], latent.shape[: latent.batch_rank])
             free = free.reshape(batch + latent.free_shape[latent.batch_rank :])

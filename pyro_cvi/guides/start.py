@@ -20,6 +20,7 @@ from pyro_cvi.gaussian.student import Student
 from pyro_cvi.guides.carrying import carried_over
 from pyro_cvi.guides.layout import Record
 from pyro_cvi.guides.multiplicative import warm_up
+from pyro_cvi.guides.rows import is_subsampled
 from pyro_cvi.guides.seeding import break_symmetry
 from pyro_cvi.messages.choice import conjugate_messages, estimate_of
 from pyro_cvi.messages.estimate import Estimate
@@ -37,6 +38,7 @@ from pyro_cvi.planning.plan import Plan
 from pyro_cvi.ranks.aligning import aligned
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.updates.mirror import sweep
+from pyro_cvi.updates.recovery import loss_if_valid, without_impossible_states
 
 # Narrow, because exp of a draw from a vague prior overflows.
 START_SD = 0.1
@@ -116,11 +118,12 @@ class Starts:
     def _moments(
         self, latent: Latent, basis: Basis | None, sd: float, jitter: float
     ) -> tuple[Tensor, Tensor]:
-        part, variance = self.holders.get(latent.name), None
+        part, variance, has_all_rows = self.holders.get(latent.name), None, True
         if part and isinstance(part.factor, (Gaussian, Gamma, Point, Student)):
             span = part.block.spans[latent.name]
             mean, jitter = part.posterior.mean[span], 0.0
             variance = None if basis else part.posterior.marginal_variance[span]
+            has_all_rows = not is_subsampled(part.block)
         else:
             mean = self.space.real(self.locations[latent.name]).reshape(-1)
         mean = basis.inverse(self.space.real(mean)) if basis else mean
@@ -129,23 +132,17 @@ class Starts:
             generator = torch.Generator().manual_seed(self.seeds[latent.name])
             noise = torch.randn(len(mean), generator=generator, device="cpu", dtype=torch.float32)
             mean = mean + jitter * sd * self.space.real(noise)
-        rows = latent.positions(len(latent.free_shape)) if len(mean) != latent.size else slice(None)
+        selects = has_all_rows and latent.subsamples
+        rows = latent.positions(len(latent.free_shape)) if selects else slice(None)
         return self.space.real(mean[rows]), self.space.real(variance[rows])
-
-
-def loss_if_valid(estimate: Estimate) -> float:
-    try:
-        with estimate.plan.ranks.together():
-            loss = estimate.loss()
-    except (ValueError, torch.linalg.LinAlgError):
-        return math.inf  # if no narrower start helps, the first step raises it again
-    return loss if math.isfinite(loss) else math.inf
 
 
 def narrowed(estimate: Estimate, with_sd: Callable[[float], Mapping[int, Factor]]) -> Estimate:
     """Columns in large units make any fixed width too wide."""
-    first = estimate = estimate.redrawn()
+    estimate = estimate.redrawn()
     loss = loss_if_valid(estimate)
+    if (first := without_impossible_states(estimate, loss)) is not estimate:
+        estimate, loss = first, loss_if_valid(first)
     for narrowings in range(1, _MAX_NARROWINGS):
         narrower = estimate.replace(with_sd(START_SD / 10**narrowings))
         narrower_loss = loss_if_valid(narrower)

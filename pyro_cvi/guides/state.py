@@ -1,5 +1,6 @@
 """The engine's side of ``AutoNatural``: from its parameters to an estimate, and back."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,16 +8,19 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.errors import ModelError
+from pyro_cvi.errors import ModelError, OutOfBoundsError
 from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.mapped import mapped
+from pyro_cvi.guides.family_marginals import marginal_of
 from pyro_cvi.guides.layout import Fields, Layout, Record, read_bases, read_record
 from pyro_cvi.guides.memory import Memory
 from pyro_cvi.guides.overrides import check_supports
-from pyro_cvi.guides.prototype import InitLocFn, in_batch, run_prototype
+from pyro_cvi.guides.prototype import InitLocFn, Prototype, in_batch, run_prototype
 from pyro_cvi.guides.rows import full_block, has_rows, is_subsampled, put_rows, take_rows
+from pyro_cvi.guides.scaled_rows import check_scaled_latents
 from pyro_cvi.guides.start import Starts, starting_estimate
 from pyro_cvi.guides.storage import Storage
+from pyro_cvi.guides.valid_start import other_prototypes
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.choice import estimate_of
 from pyro_cvi.messages.estimate import Estimate
@@ -25,6 +29,7 @@ from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
 from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.missing import is_from_validation
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace, trace_model
 
@@ -38,6 +43,7 @@ class Knowledge:
     latents: dict[str, Latent] | None = None  # as of the last run
     starts: dict[str, Tensor] = field(default_factory=dict)
     fitted: bool = False
+    chooses_rows: bool = False  # as in ``Trace``
 
 
 def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:
@@ -69,6 +75,15 @@ def _records(estimate: Estimate) -> list[Record]:
     return [Record(_structure_of(block, factor), factor) for block, factor in pairs]
 
 
+def _trace_at(program: Program, centres: Mapping[str, Tensor], promoted: Collection[str]) -> Trace:
+    def point(latent: Latent) -> Tensor:
+        centre = centres.get(latent.name)
+        known = centre is not None and centre.shape == latent.full.free_shape
+        return in_batch(latent, centre) if centre is not None and known else latent.origin()
+
+    return trace_model(program, point, promoted)
+
+
 class State:
     def __init__(
         self, knowledge: Knowledge, storage: Storage, init_loc_fn: InitLocFn | None
@@ -79,11 +94,20 @@ class State:
     def prepare(self, program: Program) -> dict[str, Latent]:
         """Learn the model's latents, once, and take up any parameters that were loaded."""
         if self.knowledge.latents is None:
-            prototype = run_prototype(program, self.init_loc_fn)
+            prototype = self._prototype(program)
             self._check_layouts(prototype.latents)
             self.knowledge.latents, self.knowledge.starts = prototype.latents, prototype.starts
         self.storage.adopt(self.knowledge.latents)
         return self.knowledge.latents
+
+    def _prototype(self, program: Program) -> Prototype:
+        try:
+            return run_prototype(program, self.init_loc_fn)
+        except ValueError as error:
+            searches = self.init_loc_fn is None and is_from_validation(error)
+            if searches and (other := next(other_prototypes(program), None)):
+                return other
+            raise
 
     def _check_layouts(self, latents: Mapping[str, Latent]) -> None:
         for layout in self.storage.fields() if self.knowledge.fitted else ():
@@ -101,7 +125,7 @@ class State:
                 )
 
     def _centres(self, latents: Mapping[str, Latent]) -> dict[str, Tensor]:
-        """Where to run the model. Other families are run at u = 0, which is always valid."""
+        """Where to run the model. Other families than the Gaussian are run at their start."""
         centres, full = (
             dict(self.knowledge.starts),
             {name: each.full for name, each in latents.items()},
@@ -118,18 +142,43 @@ class State:
                 centres.update((latent.name, share) for latent, share in block.unpack(mean))
         return centres
 
+    def _own_centres(self, latents: Mapping[str, Latent]) -> dict[str, Tensor]:
+        """Of q itself in every family, which takes longer to find."""
+        centres, full = self._centres(latents), {name: x.full for name, x in latents.items()}
+        for layout, fields in self.storage.fields().items():
+            if layout.fits(latents):
+                for part in read_record(layout, fields, full).parts():
+                    for latent in part.block.latents:
+                        if not latent.states and part.block.family not in SCALED:
+                            value = marginal_of(latent, part, latent.dtype).median().detach()
+                            centres[latent.name] = latent.transform(value).inv(value)
+        return centres
+
     def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
-        centres = self._centres(self.prepare(program))
-
-        def point(latent: Latent) -> Tensor:
-            centre = centres.get(latent.name)
-            known = centre is not None and centre.shape == latent.full.free_shape
-            return in_batch(latent, centre) if centre is not None and known else latent.origin()
-
-        trace = trace_model(program, point, promoted)
+        latents = self.prepare(program)
+        try:
+            trace = _trace_at(program, self._centres(latents), promoted)
+        except OutOfBoundsError:
+            if (inside := self._trace_inside_bounds(program, latents, promoted)) is None:
+                raise
+            trace = inside
         self._check_layouts(trace.latents)
         check_supports(self.knowledge.families, trace.latents)
+        check_scaled_latents(trace)
         return trace
+
+    def _trace_inside_bounds(
+        self, program: Program, latents: Mapping[str, Latent], promoted: Collection[str]
+    ) -> Trace | None:
+        """At the centre of q, or if there is none yet, at the first valid one of other starts."""
+        if self.storage.fields():
+            return _trace_at(program, self._own_centres(latents), promoted)
+        for prototype in other_prototypes(program) if self.init_loc_fn is None else ():
+            with contextlib.suppress(ValueError):
+                trace = _trace_at(program, prototype.starts, promoted)
+                self.knowledge.starts = prototype.starts
+                return trace
+        return None
 
     def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
         """With ``as_held``, keep the guide's plain blocks, whatever these arguments suggest."""
@@ -162,7 +211,7 @@ class State:
             each.name not in starts or starts[each.name].shape != each.full.free_shape
             for each in wanted
         ):
-            starts = self.knowledge.starts = run_prototype(trace.program, self.init_loc_fn).starts
+            starts = self.knowledge.starts = self._prototype(trace.program).starts
         held = [
             read(layout, fields)
             for layout, fields in self.storage.fields().items()
@@ -233,6 +282,7 @@ class State:
             name: each for name, each in plan.trace.latents.items() if not each.is_hidden
         }
         self.knowledge.fitted |= fitted
+        self.knowledge.chooses_rows |= plan.trace.chooses_rows
         if self.memory:
             self.memory.keep(estimate, self._parameters())
         return True
@@ -243,7 +293,7 @@ class State:
     def opening(self, estimate: Estimate) -> None:
         """``estimate`` has chosen the start."""
 
-    def has_changed(self, estimate: Estimate) -> bool:
+    def has_changed(self) -> bool:
         """Other data asks for another posterior, unless it is scaled as a minibatch."""
         return False
 

@@ -87,7 +87,7 @@ def maximizers(
     try:
         with plan.ranks.together():
             trace, expected = retrace(names), {*plan.trace.latents, *map(latent_name, names)}
-            if trace.escape or trace.latents.keys() != expected:
+            if trace.escape or trace.has_own_cuts or trace.latents.keys() != expected:
                 return None
             latents = [trace.latents[latent_name(name)] for name in names]
             own = [

@@ -1,6 +1,7 @@
 """The model's unconstrained parameters as one vector, and the ELBO's gradient in it."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -11,6 +12,8 @@ from pyro_cvi.errors import NumericalError
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.numerics import Workspace
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.updates.faults import UNDEFINED_DERIVATIVE, gradient_cause, has_bad_data
+from pyro_cvi.updates.recovery import narrower
 
 _STRIDES_PER_UNIT = 5.0
 
@@ -70,20 +73,31 @@ class Parameters:
             raise
 
     def gradient(self, estimate: Estimate) -> Tensor:
-        """Of the ELBO at a fixed q. Where q is optimal, that is also the gradient as q follows."""
+        """Of the ELBO at a fixed q. Where q is optimal, that is also the gradient as q follows.
+
+        If it is not finite at some far node or wild draw, it is taken under a narrower q.
+        """
+        for each in itertools.chain([estimate], narrower(estimate)):
+            if (gradient := self._gradient(each)).sum().isfinite():
+                return gradient
+            if estimate.plan.ranks.any(has_bad_data(estimate)):
+                break
+        raise self._not_finite(gradient, gradient_cause(estimate))
+
+    def _gradient(self, estimate: Estimate) -> Tensor:
         with torch.enable_grad():
             elbo, leaves = estimate.differentiable_elbo(), list(self.tensors.values())
             found: Sequence[Tensor] = ()
             if elbo.requires_grad:
                 found = torch.autograd.grad(elbo, leaves, retain_graph=True, materialize_grads=True)
         own = self.flat(dict(zip(self.tensors, found, strict=False)))
-        return self.checked(estimate.plan.ranks.sum(own))
+        return estimate.plan.ranks.sum(own)
 
     def checked(self, gradient: Tensor) -> Tensor:
         if not gradient.sum().isfinite():
-            name = next(name for name, x in self.split(gradient).items() if not x.sum().isfinite())
-            raise NumericalError(
-                f"The gradient for the parameter '{name}' is not finite. Look for NaN in the data, "
-                "and for sqrt, log or division at zero, such as a distance from a point to itself."
-            )
+            raise self._not_finite(gradient, UNDEFINED_DERIVATIVE)
         return gradient
+
+    def _not_finite(self, gradient: Tensor, cause: str) -> NumericalError:
+        name = next(name for name, x in self.split(gradient).items() if not x.sum().isfinite())
+        return NumericalError(f"The gradient for the parameter '{name}' is not finite. {cause}")

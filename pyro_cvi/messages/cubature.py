@@ -11,10 +11,15 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.families.factor import Factor, Messages
+from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.messages.conjugate import Moments
+from pyro_cvi.messages.derivatives import derivative
 from pyro_cvi.messages.rules import rule_for_rows
 from pyro_cvi.numerics import row_chunks
 from pyro_cvi.planning.plan import BoundPiece, Columns
+
+# A node with less weight than this is not held against q if its value is not finite.
+_NEGLIGIBLE = 1e-6
 
 
 def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
@@ -48,8 +53,31 @@ def _tilted(mean: Tensor, covariance: Tensor, power: int) -> Tensor:
     return moment * (mean[:, 1] + covariance[:, 1, 1] / 2).exp()
 
 
+@torch.no_grad()
+def _with_differences(function: RowFunction, rows: slice, nodes: Tensor, slopes: Tensor) -> Tensor:
+    """The ``(P, E, R)`` slopes at the nodes, by central differences where they are not finite."""
+    steps = torch.finfo(nodes.dtype).eps ** (1 / 3) * (1 + nodes.abs())
+    axes = torch.eye(nodes.shape[1], dtype=nodes.dtype, device=nodes.device).unsqueeze(-1)
+    changes = [function(nodes + x * steps, rows) - function(nodes - x * steps, rows) for x in axes]
+    return slopes.where(slopes.isfinite(), torch.stack(changes, 1) / (2 * steps))
+
+
+def _repaired_values(function: RowFunction, rows: slice, nodes: Tensor, weights: Tensor) -> Tensor:
+    """The function's ``(P, R)`` values, with a gradient that is finite wherever they are."""
+    own = nodes.detach().requires_grad_()
+    values = function(own, rows)
+    slopes = _with_differences(function, rows, own, derivative(values.sum(), own, again=False))
+    slopes = slopes.where(slopes.isfinite() | (weights > _NEGLIGIBLE)[:, None, None], 0.0)
+    return values.detach() + (slopes * (nodes - nodes.detach())).sum(1)
+
+
 def _average(
-    bound: BoundPiece, rows: slice, mean: Tensor, covariance: Tensor, rule: tuple[Tensor, Tensor]
+    bound: BoundPiece,
+    rows: slice,
+    mean: Tensor,
+    covariance: Tensor,
+    rule: tuple[Tensor, Tensor],
+    repairs: bool = False,
 ) -> Tensor:
     if bound.function is None:
         assert bound.columns is not None
@@ -64,9 +92,13 @@ def _average(
             torch.arange(rows.start, rows.start + len(mean), device=mean.device) % len(points)
         ]
     # With the rows adjacent in memory, a sum over a few predictors is vectorized.
-    values = bound.function(
-        (mean.unsqueeze(-1) + root @ points).permute(2, 1, 0).contiguous(), rows
-    )
+    nodes = (mean.unsqueeze(-1) + root @ points).permute(2, 1, 0).contiguous()
+    if repairs:
+        values = _repaired_values(bound.function, rows, nodes, weights)
+    else:
+        values = bound.function(nodes, rows)
+    if len(rule[0]) == 1:  # only a product rule has far nodes
+        values = values.where(values.isfinite() | (weights > _NEGLIGIBLE)[:, None], 0.0)
     return torch.where(failed > 0, math.nan, weights @ values)
 
 
@@ -80,15 +112,22 @@ def cubature_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
 
 
 def send_cubature(
-    bound: BoundPiece, number: int, factors: Sequence[Factor], scale: Tensor, messages: Messages
+    bound: BoundPiece,
+    number: int,
+    factors: Sequence[Factor],
+    scale: Tensor,
+    messages: Messages,
+    repairs: bool = False,
 ) -> None:
+    """With ``repairs``, differences stand in for the gradients that are not finite."""
     assert bound.columns is not None
     mean, covariance = column_moments(bound.columns, factors)
     chunks, points, weights = _chunks(bound, mean)
     for rows in chunks:
         with torch.enable_grad():
             own = [tensor[rows].detach().clone().requires_grad_() for tensor in (mean, covariance)]
-            total = _average(bound, rows, own[0], own[1], (points, weights)) @ scale[rows].detach()
+            average = _average(bound, rows, own[0], own[1], (points, weights), repairs)
+            total = average @ scale[rows].detach()
             mean[rows], covariance[rows] = torch.autograd.grad(total, own, materialize_grads=True)
     send_columns(bound.columns, number, mean, -(covariance + covariance.mT), messages)
 

@@ -72,6 +72,7 @@ class Estimate:
         self._loss: float | None = None
         self._scores: dict[int, Score] = {}
         self._induced: dict[int, Messages] = {}  # which serve both the step and the dual bound
+        self._repairs_gradients = False
 
     @property
     def is_noisy(self) -> bool:
@@ -196,7 +197,8 @@ class Estimate:
             term = ConditionalTerm(bound, self.plan, self.factors, Estimate)
             term.send(self._scale(bound), messages)
         elif bound.columns:
-            send_cubature(bound, number, self.factors, self._scale(bound), messages)
+            scale, repairs = self._scale(bound), self._repairs_gradients
+            send_cubature(bound, number, self.factors, scale, messages, repairs)
 
     def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
         assert bound.function is not None
@@ -321,7 +323,8 @@ class Estimate:
         return bounds + fresh.expected_log_joint()
 
     def _dual_bound(self, number: int) -> Tensor:
-        assert isinstance(factor := self.factors[number], InducedGaussian)
+        factor = self.factors[number]
+        assert isinstance(factor, InducedGaussian)
         with torch.no_grad():
             messages = self.messages(number)
         return self.plan.blocks[number].weight * factor.dual_bound(messages)
@@ -344,6 +347,37 @@ class Estimate:
         """Differentiate the sampled terms now, so that one pass also serves the loss."""
         if self.sampled:
             self._sampled_averages(differentiate=True)
+
+    def repair_gradients(self) -> None:
+        """Let later messages do without the gradients that are not finite at some points."""
+        self._repairs_gradients, self._induced = True, {}
+        if self.sampled:
+            self._averages = self.sampled.repaired(self._sampled_averages(differentiate=True))
+
+    def gain_beyond_score(self, proposal: "Estimate", number: int) -> float:
+        """What to add to a change in ``score``, where the model cuts a gradient.
+
+        A term with a cut counts by the work of its gradient along the step, by the trapezoidal
+        rule, and not by the change in its value.
+        """
+        block = self.plan.blocks[number]
+        is_drawn = number in self.plan.sampled_blocks and not block.latents[0].states
+        if not (self.plan.trace.cut_sites and is_drawn and self.sampled and self.noise):
+            return 0.0
+        old, new = self._sampled_averages(True), proposal._sampled_averages(True)
+        assert old.cut_gradients is not None and new.cut_gradients is not None
+        noise, scales = (
+            self.noise.by_block[number],
+            self._opaque_scales(),
+        )
+        move = proposal.factors[number].draw(noise) - self.factors[number].draw(noise)
+        slopes = old.cut_gradients[number] + new.cut_gradients[number]
+        gain = (slopes * move).sum() / (2 * len(noise))
+        later_scales = proposal._opaque_scales()
+        for key in filter(self.sampled.terms.is_cut, old.values):
+            gain = gain + (old.values[key] * scales.get(key, 1.0)).sum()
+            gain = gain - (new.values[key] * later_scales.get(key, 1.0)).sum()
+        return self.plan.ranks.total(float(gain))
 
     def pathwise_gradients(self, number: int) -> tuple[Tensor, Tensor]:
         """The block's noise, and the gradient of the sampled terms at each of its draws."""
@@ -401,8 +435,7 @@ class Estimate:
         weight = plan.blocks[number].weight
         if isinstance(weight, Tensor):
             assert isinstance(factor, Categorical)
-            weight = weight.to(factor.mean).repeat(factor.probs.shape[-1])
-            return Messages(torch.where(weight > 0, messages.linear / weight, 0.0))
+            return factor.unweighted(messages, weight.to(factor.mean))
         messages = messages if weight == 1 else messages.divided(weight)
         # A sparse GP's coordinates are this rank's rows, so it sums what it makes of them.
         is_whole = plan.ranks is ALONE or plan.blocks[number].is_sharded or number in plan.induced

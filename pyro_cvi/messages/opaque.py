@@ -2,16 +2,18 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.forms.pieces import IMPOSSIBLE
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.plan import BoundPiece, Plan
-from pyro_cvi.tracing.graph import Node, ancestors, replay, vectorized
+from pyro_cvi.tracing.graph import BatchMap, Node, ancestors, replay
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.rerun import untraced_densities
+from pyro_cvi.tracing.trace import Trace
 
 # A piece, or the name of a site that only another run of the model can evaluate.
 Key = BoundPiece | str
@@ -47,72 +49,96 @@ def _as_model_sees(latent: Latent, draw: Tensor) -> Tensor:
     return draw.to(latent.device, torch.long if latent.states else latent.dtype)
 
 
+def graph_inputs(trace: Trace, draws: Mapping[str, Tensor]) -> dict[Node, Tensor]:
+    """The values from which the graph is replayed, for ``(S, *free_shape)`` draws by latent.
+
+    Transforms that mix elements are applied here to the whole batch, since vmap rejects some.
+    """
+    free = {name: _as_model_sees(trace.latents[name], draw) for name, draw in draws.items()}
+    inputs = {trace.sources[name]: draw for name, draw in free.items()}
+    for name in trace.mixed.keys() & free.keys():
+        results = trace.latents[name].constrain_with_jacobian(free[name])
+        inputs.update(zip(trace.mixed[name], results, strict=True))
+    return inputs
+
+
+def graph_program(trace: Trace, roots: Iterable[Node]) -> list[Node]:
+    """The calls that lead from ``graph_inputs`` to the roots, in order."""
+    given = {node for pair in trace.mixed.values() for node in pair}
+    return [node for node in ancestors(roots, stop=given) if node.func is not None]
+
+
 class OpaqueTerms:
     def __init__(self, plan: Plan) -> None:
         self.trace, self.pieces = plan.trace, plan.opaque
         self.space = plan.trace.workspace
         self.roots = {bound: bound.node for bound in self.pieces if bound.node}
-        # Transforms that mix elements are applied to the whole batch, since vmap rejects some.
-        given = {node for pair in self.trace.mixed.values() for node in pair}
-        nodes = ancestors(self.roots.values(), stop=given)
-        self.program = [node for node in nodes if node.func is not None]
-        self.vectorized = True
+        self.program = graph_program(
+            self.trace, (root for bound, root in self.roots.items() if not self.is_cut(bound))
+        )
+        self.cut_program = graph_program(
+            self.trace, (root for bound, root in self.roots.items() if self.is_cut(bound))
+        )
+        self.batch_map = BatchMap()
         # Elements computed for each draw.
-        self.cost = max(1, sum(node.numel for node in self.program))
-        # Whether gradients can miss a part of the dependence.
-        discrete = {name for name, latent in self.trace.latents.items() if latent.states}
+        self.cost = max(1, sum(node.numel for node in (*self.program, *self.cut_program)))
+        # Whether gradients can miss a part of the dependence that is to be followed.
+        discrete = self.trace.discrete
         jumping = (node.jumps and not node.latents <= discrete for node in self.program)
-        self.jumps = self.trace.escape is not None or any(jumping)
+        is_rerun = self.trace.escape is not None and not (
+            self.trace.cut_sites and self.trace.cut_sites.issuperset(self.trace.untraced_sites)
+        )
+        self.jumps = is_rerun or any(jumping)
         self.eps = max(torch.finfo(latent.dtype).eps for latent in self.trace.latents.values())
 
     def __call__(self, draws: Mapping[str, Tensor], seed: int | None) -> dict[Key, Tensor]:
         """At ``(S, *free_shape)`` draws, each term as ``(S, 1)`` totals, or as ``(S, R)`` rows
         without their weights if an exponent or a condition multiplies it."""
-        free = {
-            name: _as_model_sees(self.trace.latents[name], draw) for name, draw in draws.items()
-        }
         results: dict[Key, Tensor] = {}
         with _seeded(seed, self.space.device):
             if self.pieces:
-                results.update(zip(self.pieces, self.replay_batch(free), strict=True))
+                results.update(zip(self.pieces, self.replay_batch(draws), strict=True))
             if self.trace.escape:
-                results.update(self.rerun_batch(free).items())
+                results.update(self.rerun_batch(draws).items())
         return results
 
-    def replay_batch(self, free: Mapping[str, Tensor]) -> list[Tensor]:
-        inputs = {self.trace.sources[name]: draw for name, draw in free.items()}
-        for name in self.trace.mixed.keys() & free.keys():
-            results = self.trace.latents[name].constrain_with_jacobian(free[name])
-            inputs.update(zip(self.trace.mixed[name], results, strict=True))
+    def is_cut(self, key: Key) -> bool:
+        """Whether the term's gradient is the model's own, and not that of the term's value."""
+        return (key if isinstance(key, str) else key.site) in self.trace.cut_sites
+
+    def replay_batch(self, draws: Mapping[str, Tensor]) -> list[Tensor]:
+        inputs = graph_inputs(self.trace, draws)
 
         def one_draw(*values: Tensor) -> list[Tensor]:
             return self.replay_one(dict(zip(inputs, values, strict=True)))
 
-        if self.vectorized:
-            try:
-                return vectorized(one_draw, *inputs.values())
-            except torch.linalg.LinAlgError:
-                raise
-            except RuntimeError:
-                self.vectorized = False  # the loop raises the error again if it is the model's
-        looped = [one_draw(*values) for values in zip(*inputs.values(), strict=True)]
-        return [torch.stack(results) for results in zip(*looped, strict=True)]
+        return self.batch_map(one_draw, *inputs.values())
 
     def replay_one(self, inputs: Mapping[Node, Tensor]) -> list[Tensor]:
-        values, results = replay(self.program, inputs), []
+        values, cut_values = (
+            replay(self.program, inputs),
+            replay(self.cut_program, inputs, cuts=True),
+        )
+        results = []
         for bound, root in self.roots.items():
-            rows, weight = values[root].reshape(-1).to(self.space.device), compact(bound.weight)
+            rows = (cut_values if self.is_cut(bound) else values)[root]
+            rows, weight = rows.reshape(-1).to(self.space.device), compact(bound.weight)
             rows = rows if bound.positions is None else rows[bound.positions]
             if bound.has_random_scale:
-                results.append(rows.to(weight.dtype))
+                rows = rows.to(weight.dtype)
+                results.append(rows.clamp(min=IMPOSSIBLE) if bound.conditions else rows)
             elif len(weight) == 1:
                 results.append(_total(rows, weight.dtype) * weight)
             else:
                 results.append((rows * weight).sum(0, True))
         return results
 
-    def rerun_batch(self, free: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        values = {name: self.trace.latents[name].constrain(draw) for name, draw in free.items()}
+    def rerun_batch(self, draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        latents = self.trace.latents
+        values = {
+            name: latents[name].constrain(_as_model_sees(latents[name], draw))
+            for name, draw in draws.items()
+        }
         # Autograd saves copies, since these are the models that edit tensors in place.
         with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
             runs = [

@@ -38,6 +38,8 @@ _MAX_ROUNDS = 12
 _MAX_PANELS_PER_ROW = 64
 # Beyond this many standard deviations (a mass of 6e-7), overflow is not held against q.
 _BULK = 5.0
+# Beyond this many (a mass of 1e-15), no node may give a parameter a gradient that is not finite.
+_DIFFERENTIATED = 8.0
 
 
 @cache
@@ -76,8 +78,9 @@ def _adaptive(
     totals = torch.cat([line, torch.zeros_like(line)])
     for depth in range(_MAX_ROUNDS):
         x = torch.addcmul(left, width, nodes[:, None])
-        values = function(torch.addcmul(mean[owner], sd[owner], x), rows[owner])
-        values = values - torch.addcmul(line[0, owner], line[1, owner], x)
+        near = x.clamp(-_DIFFERENTIATED, _DIFFERENTIATED) if line.requires_grad else x
+        values = function(torch.addcmul(mean[owner], sd[owner], near), rows[owner])
+        values = values - torch.addcmul(line[0, owner], line[1, owner], near)
         squares = x.square()
         values = torch.where(values.isfinite() | (squares < _BULK**2), values, 0.0)
         values = values * (-0.5 * squares).exp_() * (width / math.sqrt(2 * math.pi))
@@ -145,7 +148,7 @@ def quadrature_moments(
     """
     # A row without variance has a design of zeros, so any width serves for its derivatives.
     eps = torch.finfo(mean.dtype).eps
-    sd = torch.where(variance > 0, variance.sqrt(), eps * (1 + mean.abs()))
+    sd = torch.where(variance > 0, variance.sqrt(), eps * (1 + mean.abs().nan_to_num(posinf=0.0)))
     may_save = tol >= _LEAST_COARSE_TOL and len(mean) >= _MANY_ROWS
     rule = _COARSE if may_save and _suits_few_nodes(function, mean, sd) else _FINE
     integrals, hard = _by_rule(rule, function, None, mean, sd)

@@ -83,7 +83,8 @@ class DrawnEstimate(Estimate):
         return mean + (sd * noise).logsumexp(0) - math.log(len(noise))
 
     def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
-        assert (function := bound.function) is not None
+        function = bound.function
+        assert function is not None
         noise, sd = self._row_noise(bound, None, mean), _deviation(variance)
         parts = [
             _by_values(function, rows, mean[rows], sd[rows], noise[:, rows])

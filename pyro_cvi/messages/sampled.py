@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,21 +15,25 @@ from pyro_cvi.gaussian.mapped import mapped
 from pyro_cvi.gaussian.point import Point
 from pyro_cvi.messages.noise import Noise, NoiseGroup, jointly_sampled
 from pyro_cvi.messages.opaque import Key, OpaqueTerms
-from pyro_cvi.messages.stein import pathwise, quadratic_features, with_jumps
+from pyro_cvi.messages.stein import mutual_part, pathwise, quadratic_features, with_jumps
 from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN
 from pyro_cvi.planning.plan import Plan
 
 _ELEMENTS_PER_CHUNK = 2**22
 _ELEMENTS_PER_STEP = 2**25
 _CHEAP_ELEMENTS = 2**17
+_RARE = 0.1  # the share of draws whose gradients may be replaced by the mean of the others
 _MIN_PAIRS, _MAX_PAIRS, _MAX_LOOPED_PAIRS = 16, 4096, 256
 
 
 @dataclass(frozen=True)
 class Averages:
     values: dict[Key, Tensor]  # (R,) or (1,), as OpaqueTerms returns them, averaged over draws
-    totals: Tensor | None = None  # (S,), the sum of the terms at each draw
+    totals: Tensor | None = None  # (S,), the sum of the terms without a cut at each draw
     gradients: dict[int, Tensor] | None = None  # (S, D) by block
+    # The share of those from the terms whose gradient the model cuts, if there are any.
+    cut_gradients: dict[int, Tensor] | None = None
+    misses_slopes: bool = False  # some gradients were NaN, so the values must make up for them
 
 
 def _totals(results: Mapping[Key, Tensor], scales: Mapping[Key, Tensor], like: Tensor) -> Tensor:
@@ -62,7 +66,7 @@ class SampledTerms:
 
     @property
     def most_pairs(self) -> int:
-        looped = self.plan.trace.escape or not self.terms.vectorized
+        looped = self.plan.trace.escape or not self.terms.batch_map.is_vectorized
         most = _MAX_LOOPED_PAIRS if looped else _MAX_PAIRS
         return max(self.least_pairs, min(self.affordable_pairs, most))
 
@@ -73,7 +77,7 @@ class SampledTerms:
         draws = {number: factors[number].draw(part) for number, part in noise.by_block.items()}
         length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
         sums: dict[Key, Tensor] = {}
-        totals, gradients = [], []
+        totals, gradients, cut_gradients = [], [], []
         for start in range(0, noise.count, length):
             with torch.set_grad_enabled(self.needs_graph(scales)):
                 chunk = {n: draw[start : start + length].clone() for n, draw in draws.items()}
@@ -82,15 +86,45 @@ class SampledTerms:
                 seed = None if noise.seed is None else noise.seed + start
                 results = self.evaluate(chunk, seed)
                 if scales is not None:
-                    total, gradient = self.differentiate(results, scales, list(chunk.values()))
+                    cut = {key: x for key, x in results.items() if self.terms.is_cut(key)}
+                    uncut = {key: x for key, x in results.items() if key not in cut}
+                    inputs = list(chunk.values())
+                    total, gradient = self.differentiate(uncut, scales, inputs, bool(cut))
+                    if self.plan.trace.cut_sites:
+                        cut_gradients.append(self.differentiate(cut, scales, inputs)[1])
+                        gradient = list(map(torch.add, gradient, cut_gradients[-1]))
                     totals.append(total)
                     gradients.append(gradient)
             for key, result in results.items():
                 sums[key] = sums.get(key, 0) + result.detach().sum(0) / noise.count
         if scales is None:
             return Averages(sums)
-        joined = map(torch.cat, zip(*gradients, strict=True))
-        return Averages(sums, torch.cat(totals), dict(zip(draws, joined, strict=True)))
+
+        def by_block(chunks: Sequence[Sequence[Tensor]]) -> dict[int, Tensor]:
+            return dict(zip(draws, map(torch.cat, zip(*chunks, strict=True)), strict=True))
+
+        cuts = by_block(cut_gradients) if cut_gradients else None
+        return Averages(sums, torch.cat(totals), by_block(gradients), cuts)
+
+    def repaired(self, averages: Averages) -> Averages:
+        """With stand-ins for the gradients that are not finite, unless no draw has one that is.
+
+        A rare one, as at a wild draw, is replaced by the mean of the others. Common ones, as from
+        the branch of a ``where`` that is not taken, count as zero, and Gaussians then learn what is
+        missing from the terms' values.
+        """
+        assert averages.gradients is not None
+        gradients, misses_slopes = {}, False
+        for number, own in averages.gradients.items():
+            is_finite = own.isfinite()
+            share = is_finite.to(own.dtype).mean(0)
+            zeroed, least = own.where(is_finite, 0.0), float(share.min())
+            if least >= 1 - _RARE:
+                own = own.where(is_finite, zeroed.mean(0) / share)
+            elif least > 0 and self.plan.blocks[number].family == GAUSSIAN:
+                own, misses_slopes = zeroed, True
+            gradients[number] = own
+        return replace(averages, gradients=gradients, misses_slopes=misses_slopes)
 
     def differentiable_averages(self, factors: Sequence[Factor], noise: Noise) -> Averages:
         """With the graph from the model's parameters."""
@@ -135,12 +169,17 @@ class SampledTerms:
 
     @staticmethod
     def differentiate(
-        results: Mapping[Key, Tensor], scales: Mapping[Key, Tensor], draws: list[Tensor]
+        results: Mapping[Key, Tensor],
+        scales: Mapping[Key, Tensor],
+        draws: list[Tensor],
+        keeps_graph: bool = False,
     ) -> tuple[Tensor, Sequence[Tensor]]:
         total = _totals(results, scales, draws[0])
         if not total.requires_grad:
             return total, [torch.zeros_like(draw) for draw in draws]
-        return total.detach(), torch.autograd.grad(total.sum(), draws, materialize_grads=True)
+        return total.detach(), torch.autograd.grad(
+            total.sum(), draws, retain_graph=keeps_graph, materialize_grads=True
+        )
 
     def send(
         self,
@@ -170,13 +209,18 @@ class SampledTerms:
             return
         assert isinstance(factor, (WhitenedGaussian, Point))
         group = next(group for group in noise.groups if number in group.blocks)
-        if self.terms.jumps:
-            message = self.message_with_jumps(number, factors, group, averages)
+        own, gradients, cut = noise.by_block[number], averages.gradients, averages.cut_gradients
+        if cut:
+            gradients = {n: gradient - cut[n] for n, gradient in gradients.items()}
+        if self.terms.jumps or (averages.misses_slopes and block.family == GAUSSIAN):
+            assert averages.totals is not None
+            message = self.message_with_jumps(number, factors, group, gradients, averages.totals)
         else:
-            message = pathwise(
-                noise.by_block[number], factor.whiten(averages.gradients[number]), group.full
-            )
+            message = pathwise(own, factor.whiten(gradients[number]), group.full)
         messages.sampled = factor.unwhiten(message)
+        if cut:
+            message = pathwise(own, factor.whiten(cut[number]), group.full, is_symmetric=False)
+            messages.sampled += mutual_part(factor.unwhiten(message))
 
     def conditional_means(
         self, number: int, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor]
@@ -193,16 +237,20 @@ class SampledTerms:
         return torch.stack(means).reshape(-1, states)
 
     def message_with_jumps(
-        self, number: int, factors: Sequence[Factor], group: NoiseGroup, averages: Averages
+        self,
+        number: int,
+        factors: Sequence[Factor],
+        group: NoiseGroup,
+        gradients: Mapping[int, Tensor],
+        totals: Tensor,
     ) -> SampledMessage:
-        assert averages.gradients is not None and averages.totals is not None
         whitened = [
-            factor.whiten(averages.gradients[n]) if isinstance(factor, WhitenedGaussian) else zeros
+            factor.whiten(gradients[n]) if isinstance(factor, WhitenedGaussian) else zeros
             for n in group.blocks
-            for factor, zeros in [(factors[n], torch.zeros_like(averages.gradients[n]))]
+            for factor, zeros in [(factors[n], torch.zeros_like(gradients[n]))]
         ]
         joint = pathwise(group.values, torch.cat(whitened, -1), group.full)
-        joint = with_jumps(group.values, averages.totals, joint)
+        joint = with_jumps(group.values, totals, joint)
         start = sum(part.shape[-1] for part in whitened[: group.blocks.index(number)])
         own = slice(start, start + self.plan.blocks[number].size)
         curvature = joint.curvature[own, own] if group.full else joint.curvature

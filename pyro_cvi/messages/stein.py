@@ -12,12 +12,27 @@ def quadratic_features(columns: int) -> int:
     return 1 + columns * (columns + 1) // 2
 
 
-def pathwise(noise: Tensor, gradients: Tensor, full: bool) -> SampledMessage:
+def pathwise(
+    noise: Tensor, gradients: Tensor, full: bool, is_symmetric: bool = True
+) -> SampledMessage:
     """From gradients alone, by Stein's identity E[∇²f] = E[∇f εᵀ]. Shapes are ``(S, D)``."""
     if not full:
         return SampledMessage(gradients.mean(0), -(gradients * noise).mean(0))
     moment = gradients.mT @ noise / len(noise)
-    return SampledMessage(gradients.mean(0), -(moment + moment.mT) / 2)
+    return SampledMessage(gradients.mean(0), -(moment + moment.mT) / 2 if is_symmetric else -moment)
+
+
+def mutual_part(message: SampledMessage) -> SampledMessage:
+    """Without the curvature between two coordinates of which only one feels the other.
+
+    Behind a cut the Jacobian of the gradient is not symmetric, and its symmetric part may be
+    indefinite.
+    """
+    jacobian = message.curvature
+    if jacobian.dim() == 1:
+        return message
+    smaller = jacobian.where(jacobian.abs() <= jacobian.mT.abs(), jacobian.mT)
+    return SampledMessage(message.gradient, (smaller + smaller.mT) / 2)
 
 
 def with_jumps(noise: Tensor, values: Tensor, message: SampledMessage) -> SampledMessage:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from pyro_cvi.families.catalogue import FAMILIES, derived_from
@@ -136,10 +137,12 @@ class Block:
     def is_sharded(self) -> bool:
         return self.latents[0].is_sharded
 
-    @property
+    @cached_property
     def weight(self) -> Tensor | float:
-        """Of its entropy in the ELBO; for a hidden latent, perhaps of each unit's."""
+        """Of its entropy in the ELBO; for discrete latents, perhaps ``(U,)``, of each unit's."""
         latent = self.latents[0]
+        if any(each.row_weights is not None for each in self.latents):
+            return torch.cat([each.scale * each.unit_weights() for each in self.latents])
         return latent.scale if latent.hidden_weight is None else latent.hidden_weight
 
     def unpack(self, flat: Tensor) -> Iterator[tuple[Latent, Tensor]]:

@@ -35,6 +35,13 @@ def _previous_units(block: Block, links: Sequence[Piece]) -> Tensor | None:
     return edges.new_full((count,), -1).index_copy_(0, later, earlier)
 
 
+def _has_one_weight_per_chain(block: Block, previous: Tensor) -> bool:
+    weight = block.weight
+    return not isinstance(weight, Tensor) or bool(
+        ((weight == weight[previous]) | (previous < 0)).all()
+    )
+
+
 def discrete_blocks(grouping: Grouping) -> Iterator[Block]:
     latents = {name: latent for name, latent in grouping.trace.latents.items() if latent.states}
     drawn = grouping.sampled_latents()
@@ -68,7 +75,8 @@ def discrete_blocks(grouping: Grouping) -> Iterator[Block]:
         uniform = len({(latent.states, rows_of(latent)) for latent in block.latents}) == 1
         chained = plain and uniform and grouping.options.covariance != "diagonal"
         chained &= grouping.options.structures.keys().isdisjoint(names)
-        if chained and (previous := _previous_units(block, own)) is not None:
+        previous = _previous_units(block, own) if chained else None
+        if previous is not None and _has_one_weight_per_chain(block, previous):
             yield replace(block, structure="chain", pattern=previous)
         else:
             note = (

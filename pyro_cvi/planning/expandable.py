@@ -12,6 +12,8 @@ def _obstacle(grouping: Grouping) -> str:
     trace, families = grouping.trace, grouping.families
     if trace.escape:
         return f"the model {trace.escape}"
+    if trace.cut_sites:
+        return f"the model stops a gradient at site '{min(trace.cut_sites)}'"
     for entry in grouping.terms:
         subject = f"the log-density of site '{entry.term.site}'"
         for piece in (piece for piece in entry.split.pieces if piece.body in NOT_CLOSED):

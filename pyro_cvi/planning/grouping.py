@@ -110,7 +110,7 @@ class Grouping:
         # Only these families are densities of the unconstrained value. A point estimate
         # maximizes the density of the value itself, as AutoDelta does.
         self.terms = [
-            SplitTerm(term, self.splitter.split(term.density))
+            self.first_split(term)
             for term in trace.terms
             if not term.is_jacobian or self.families[term.site] in (GAUSSIAN, *GAMMA_POWERS)
         ]
@@ -119,6 +119,13 @@ class Grouping:
             undecided = name not in self.forced and name not in self.demoted
             if undecided and name in trace.latents and trace.latents[name].is_positive:
                 self.families[name] = gamma_family(name, entry.split) or self.families[name]
+
+    def first_split(self, term: Term) -> SplitTerm:
+        """Only draws can follow a gradient that is not that of the term's value."""
+        if term.is_jacobian or term.site not in self.trace.cut_sites:
+            return SplitTerm(term, self.splitter.split(term.density))
+        reason = "the model stops a gradient here, as detach does"
+        return SplitTerm(term, self.splitter.split(term.density, whole=True), reason, is_whole=True)
 
     def pieces(self) -> Iterator[Piece]:
         return (piece for entry in self.terms for piece in entry.split.pieces)

@@ -1,6 +1,6 @@
 """The result of planning: the factors of q, and the pieces of the log joint in their terms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -11,13 +11,15 @@ from pyro_cvi.designs.base import Design, Selection
 from pyro_cvi.families.factor import Factor, SampledMessage
 from pyro_cvi.forms.kernel import RowFunction
 from pyro_cvi.forms.pieces import NOT_CLOSED, Body, ConditionalBody
+from pyro_cvi.forms.ranges import unproven_bounds
 from pyro_cvi.numerics import compact
 from pyro_cvi.planning.blocks import GAMMA_POWERS, GAUSSIAN, INDUCING, STUDENT, Block
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.vector_tables import VectorTable, vector_tables
 from pyro_cvi.ranks.base import Ranks
+from pyro_cvi.tracing.bounds import Bound
 from pyro_cvi.tracing.graph import Node
-from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.tracing.trace import Term, Trace
 
 # A dense factorization of this many coordinates takes about a second per step.
 MAX_DENSE = 4096
@@ -139,6 +141,10 @@ class Plan:
     rough: frozenset[str] = frozenset()  # with draws by row, the sites that have a kink or a jump
     totals: Mapping[int, int] = field(default_factory=dict)  # free sizes of the sharded blocks
     narrow: frozenset[int] = frozenset()  # the blocks that have a narrow design, on any rank
+    terms: Sequence[Term] = ()  # that the pieces and the constants add up to
+    is_checked: bool = False  # against a plain run of the program
+    is_checked_at_optimum: bool = False
+    is_confirmed: bool = False  # that check reached every site, and found each as it was traced
 
     def is_rough(self, number: int, factor: Factor) -> bool:
         """Whether products in float32 serve this q."""
@@ -166,6 +172,11 @@ class Plan:
         if len(self.blocks) - len(self.ties) > 1 or any(block.note for block in self.blocks):
             return False
         return all(map(self.is_conjugate, range(len(self.blocks))))
+
+    @cached_property
+    def bounds(self) -> list[Bound]:
+        """The supports and the arguments' ranges that some values of the latents may break."""
+        return unproven_bounds(self.trace)
 
     @cached_property
     def places(self) -> dict[BoundPiece, int]:

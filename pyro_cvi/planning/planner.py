@@ -41,6 +41,8 @@ def _handling(grouping: Grouping) -> dict[str, tuple[str, str]]:
     trace = grouping.trace
     pieces: dict[str, list[Piece]] = {site: [] for site in trace.roles}
     reasons = dict.fromkeys(trace.untraced_sites, f"the model {trace.escape}")
+    for site in reasons.keys() & trace.program.corrections.keys():
+        reasons[site] = f"the model {trace.program.corrections[site].cause}"
     for entry in grouping.terms:
         pieces.setdefault(entry.term.site, []).extend(entry.split.pieces)
         if entry.sampled_reason:
@@ -122,6 +124,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         options.method,
         idle,
         narrow=frozenset(binder.narrow),
+        terms=[entry.term for entry in grouping.terms],
         rough=frozenset(
             x.term.site
             for x in grouping.terms

@@ -14,6 +14,10 @@ from torch import Tensor
 class Ranks:
     count, own = 1, 0
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
+        """The same one, since a copy of a fit runs in the same processes."""
+        return self
+
     def together(self) -> contextlib.AbstractContextManager[Any]:
         """A block that every rank leaves in the same way: with an error, if any has met one."""
         return contextlib.nullcontext()

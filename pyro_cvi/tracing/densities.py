@@ -20,16 +20,18 @@ from pyro_cvi.numerics import Workspace, broadcast_shapes, compact
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, REARRANGING, Op
-from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, pick
+from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, nonzero_probability, pick
 from pyro_cvi.tracing.supports import DISCRETE, MATRIX, POSITIVE, SIMPLEX, UNIT
 from pyro_cvi.tracing.symbolic import traced
 
 _SELECTING = REARRANGING | {Op.COPY, Op.WHERE}
 _PROBABILITY_OPS = _SELECTING | {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.SUM, Op.MATMUL}
+_POSITIVE_OPS = REARRANGING | {Op.COPY, Op.DIV, Op.SUM}
 _MATRIX_OPS = (_SELECTING | ELEMENTWISE | {Op.INVERSE, Op.CHOLESKY}) - {
     Op.ADD,
     Op.SUB,
     Op.POINTWISE,
+    Op.NONZERO,
 }
 
 
@@ -83,13 +85,27 @@ class Densities:
 
     def log_probabilities(self, categorical: Any) -> Tensor:
         probs = self.probabilities(categorical)
-        return categorical.logits if probs is None else probs.log()
+        return categorical.logits if probs is None else self.nonzero(probs, probs).log()
+
+    def nonzero(self, probability: Tensor, probs: Any) -> Tensor:
+        """A function of ``probs`` with its zeros clamped as torch does, if it can have any."""
+        for node in ancestors([probs.node], stop=self.latents):
+            op, operands, _ = node.meaning
+            is_latent_alone = all(isinstance(operand, Node) for operand in operands)
+            keeps_positive = op in _POSITIVE_OPS and is_latent_alone
+            if not keeps_positive and not (node.func in INDEXING and _is_float(node.args[0])):
+                return nonzero_probability(probability, torch.finfo(probability.dtype).eps)
+        return probability
 
     def components(self, fn: Any, value: Tensor) -> Tensor:
         """The joint log-density of a mixture's value and each component, on a last axis."""
         _validate(fn, value)
         each = self.log_prob(fn.component_distribution, value.unsqueeze(-1 - len(fn.event_shape)))
         return each + self.log_probabilities(fn.mixture_distribution)
+
+
+def _is_float(operand: Any) -> bool:
+    return isinstance(operand, Node) and operand.dtype.is_floating_point
 
 
 def _validate(fn: Any, value: Tensor) -> None:
@@ -132,7 +148,8 @@ def _trials(counts: Callable[[Any, Tensor], tuple[Any, Any, Any]]) -> Callable[.
             return None
         _validate(fn, value)
         successes, failures, constant = counts(fn, value.to(probs.dtype))
-        return torch.xlogy(successes, probs) + torch.xlogy(failures, 1 - probs) + constant
+        success, failure = (densities.nonzero(each, probs) for each in (probs, 1 - probs))
+        return torch.xlogy(successes, success) + torch.xlogy(failures, failure) + constant
 
     return log_prob
 
@@ -177,7 +194,7 @@ def _multinomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
     _validate(fn, value)
     value = value.to(probs.dtype)
     ways = (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)
-    return ways + torch.xlogy(value, probs).sum(-1)
+    return ways + torch.xlogy(value, densities.nonzero(probs, probs)).sum(-1)
 
 
 def _dirichlet(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:

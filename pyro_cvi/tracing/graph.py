@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.numerics import Shape, Workspace
+from pyro_cvi.tracing.behaviour import Behaviour, Continuity
 from pyro_cvi.tracing.operations import (
     DISCONTINUOUS,
     KINKED,
@@ -21,9 +22,11 @@ from pyro_cvi.tracing.operations import (
     interpret,
 )
 from pyro_cvi.tracing.operations import name_of as function_name
+from pyro_cvi.tracing.primitives import cut_gradient
 
 _NESTS = (tuple, list, dict)
 _creation_order = itertools.count()
+_UNREMARKABLE = Behaviour()
 
 
 @dataclass(eq=False, repr=False, slots=True)
@@ -40,6 +43,7 @@ class Node:
     output: int | None = None  # which result, if func returns several
     meaning: Meaning = OPAQUE
     parents: tuple["Node", ...] = ()
+    behaviour: Behaviour = _UNREMARKABLE  # as it was observed, if the function is not listed
     order: int = field(default_factory=_creation_order.__next__)
 
     @property
@@ -49,8 +53,14 @@ class Node:
     @property
     def jumps(self) -> bool:
         """Whether the value can be discontinuous in the parents."""
-        rounds = self.kwargs.get("rounding_mode") is not None
-        return rounds or self.func in DISCONTINUOUS or not self.dtype.is_floating_point
+        if self.behaviour.continuity is Continuity.JUMPS or self.func in DISCONTINUOUS:
+            return True
+        is_continuous_type = self.dtype.is_floating_point or self.dtype.is_complex
+        return not is_continuous_type or self.kwargs.get("rounding_mode") is not None
+
+    @property
+    def is_random(self) -> bool:
+        return self.behaviour.random_state is not None
 
     @property
     def is_smooth(self) -> bool:
@@ -62,7 +72,8 @@ class Node:
             bounds = [x for x in self.kwargs.values() if isinstance(x, float)]
             return len(bounds) == 2 and 0 < bounds[0] <= eps and bounds[1] == 1 - eps
         edits = self.label.endswith("_") and self.meaning is OPAQUE
-        return not self.jumps and self.func not in KINKED and not edits
+        has_kink = self.func in KINKED or self.behaviour.continuity is Continuity.KINKED
+        return not (self.jumps or has_kink or edits or self.is_random)
 
     def compute(self, substitute: Callable[[Any], Any]) -> Tensor:
         """Repeat the call, with ``substitute`` applied to every node and constant in it."""
@@ -113,6 +124,7 @@ def call_node(
     output: int | None = None,
     meaning: Meaning | None = None,
     label: str | None = None,
+    behaviour: Behaviour = _UNREMARKABLE,
 ) -> Node:
     """The node for ``func(*args, **kwargs)``, whose result has the shape and type of ``like``."""
     inputs = [leaf for leaf in leaves((args, kwargs) if kwargs else args) if type(leaf) is Node]
@@ -135,6 +147,7 @@ def call_node(
         output=output,
         meaning=meaning,
         parents=tuple(dict.fromkeys(inputs) if len(inputs) > 1 else inputs),
+        behaviour=behaviour,
     )
 
 
@@ -154,6 +167,7 @@ def with_arguments(node: Node, substitute: Callable[[Any], Any], shape: Shape) -
         output=output,
         meaning=meaning if keeps else None,
         label=node.label,
+        behaviour=node.behaviour,
     )
 
 
@@ -170,9 +184,15 @@ def ancestors(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
 
 
 def replay(
-    program: Sequence[Node], inputs: Mapping[Node, Tensor], widen: Workspace | None = None
+    program: Sequence[Node],
+    inputs: Mapping[Node, Tensor],
+    widen: Workspace | None = None,
+    cuts: bool = False,
 ) -> dict[Node, Tensor]:
-    """Evaluate nodes in order from ``inputs``: in the model's own types, or those of ``widen``."""
+    """Evaluate nodes in order from ``inputs``: in the model's own types, or those of ``widen``.
+
+    With ``cuts``, the gradient stops wherever the model stops it.
+    """
     values = dict(inputs)
 
     def substitute(leaf: Any) -> Any:
@@ -185,7 +205,9 @@ def replay(
         return leaf.clone() if leaf.is_inference() else leaf  # so autograd may save it
 
     for node in program:
-        if widen and node.meaning.op is Op.COPY:
+        if cuts and node.func is cut_gradient:
+            values[node] = values[node.parents[0]].detach()
+        elif widen and node.func is Tensor.to and node.meaning.op is Op.COPY:
             values[node] = values[node.parents[0]]
         else:
             values[node] = node.compute(substitute)
@@ -197,3 +219,21 @@ def vectorized(function: Callable[..., Any], *batches: Tensor) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="There is a performance drop")
         return torch.vmap(function, randomness="different")(*batches)
+
+
+class BatchMap:
+    """Maps a function over the first axis: by ``vmap``, or in a loop once that has failed."""
+
+    def __init__(self) -> None:
+        self.is_vectorized = True
+
+    def __call__(self, function: Callable[..., list[Tensor]], *batches: Tensor) -> list[Tensor]:
+        if self.is_vectorized:
+            try:
+                return vectorized(function, *batches)
+            except torch.linalg.LinAlgError:
+                raise
+            except (RuntimeError, ValueError, TypeError, IndexError):
+                self.is_vectorized = False  # the loop raises the error again if it is the model's
+        looped = [function(*values) for values in zip(*batches, strict=True)]
+        return [torch.stack(results) for results in zip(*looped, strict=True)]

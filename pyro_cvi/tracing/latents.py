@@ -1,7 +1,7 @@
 """A latent site: its shape, its type, and the map from unconstrained space to its support."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,17 @@ from torch.distributions import Distribution, Transform, constraints
 
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.numerics import Shape
-from pyro_cvi.tracing.supports import DISCRETE, POSITIVE, REAL, SIMPLEX, bare, bijection, kind_of
+from pyro_cvi.tracing.scales import weights_of
+from pyro_cvi.tracing.supports import (
+    DISCRETE,
+    POSITIVE,
+    REAL,
+    SIMPLEX,
+    bare,
+    bijection,
+    kind_of,
+    nested_distributions,
+)
 from pyro_cvi.tracing.symbolic import traced
 
 Site = Any  # a Pyro message
@@ -44,6 +54,8 @@ class Latent:
     states: int = 0  # of each element of a discrete latent
     holds_indices: bool = False  # its values are integers, and not floats as a Bernoulli's are
     repeats: float = 1.0  # poutine.scale on a discrete latent, which SVI's enumeration honours
+    # If that scale differs by row, it is the greatest, and these are each row's share of it.
+    row_weights: Tensor | None = None  # in the batch's shape
     # Set for the component of a mixture that the model sums out: the weight of each element.
     hidden_weight: Tensor | float | None = None
     is_auxiliary: bool = False  # q holds it, but the model has no site for it
@@ -99,7 +111,9 @@ class Latent:
         shape, free_shape = list(self.shape), list(self.free_shape)
         for each in self.subsamples:
             shape[each.axis] = free_shape[each.axis] = each.full_size
-        return replace(self, shape=tuple(shape), free_shape=tuple(free_shape), subsamples=())
+        return replace(
+            self, shape=tuple(shape), free_shape=tuple(free_shape), subsamples=(), row_weights=None
+        )
 
     @property
     def as_if_full(self) -> "Latent":
@@ -119,14 +133,28 @@ class Latent:
         if not subsamples:
             return self
         return replace(
-            self, shape=tuple(shape), free_shape=tuple(free_shape), subsamples=tuple(subsamples)
+            self,
+            shape=tuple(shape),
+            free_shape=tuple(free_shape),
+            subsamples=tuple(subsamples),
+            row_weights=None,  # which are known only for the rows of the last run
         )
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Latent":
         """On the device, and in the type, to which ``move`` takes a tensor."""
         like = move(torch.zeros((), dtype=self.dtype, device=self.device))
         subsamples = tuple(replace(each, rows=move(each.rows)) for each in self.subsamples)
-        return replace(self, dtype=like.dtype, device=like.device, subsamples=subsamples)
+        weights = None if self.row_weights is None else move(self.row_weights)
+        return replace(
+            self, dtype=like.dtype, device=like.device, subsamples=subsamples, row_weights=weights
+        )
+
+    def unit_weights(self) -> Tensor:
+        """The ``(size,)`` weights of a discrete latent's elements, as shares of ``scale``."""
+        if self.row_weights is None:
+            return torch.ones(self.size, dtype=self.dtype, device=self.device)
+        event_axes = [None] * (len(self.free_shape) - self.batch_rank)
+        return self.row_weights[(..., *event_axes)].expand(self.free_shape).reshape(-1)
 
     def positions(self, rank: int) -> Tensor:
         """The flat positions of the batch among the first ``rank`` axes of the full latent."""
@@ -181,13 +209,6 @@ def note_subsample(site: Site, rows: dict[str, Tensor]) -> None:
 
 def bare_support(site: Site) -> constraints.Constraint:
     return bare(site["fn"].support)
-
-
-def _distributions(distribution: Distribution) -> Iterator[Distribution]:
-    yield distribution
-    for value in vars(distribution).values():
-        if isinstance(value, Distribution):
-            yield from _distributions(value)
 
 
 def refuse_moving_support(name: str, cause: str = "another latent") -> UnsupportedError:
@@ -246,10 +267,11 @@ def describe_latent(site: Site, fallback: Tensor, rows: Mapping[str, Tensor]) ->
                 f"Latent site '{name}' is inside the subsampled sequential plate '{frame.name}'. "
                 "Use the plate as a context manager, or do not subsample it."
             )
-    repeats = 1.0
-    if states and isinstance(site["scale"], (int, float)):
-        repeats = site["scale"] * math.prod(len(chosen) / size for _, size, chosen in subsamples)
-    nested = list(_distributions(prior))
+    repeats, row_weights = 1.0, None
+    if states:
+        scale, row_weights = weights_of(site["scale"], tuple(prior.batch_shape))
+        repeats = scale * math.prod(len(chosen) / size for _, size, chosen in subsamples)
+    nested = list(nested_distributions(prior))
     tensors = (
         value for each in nested for value in vars(each).values() if isinstance(value, Tensor)
     )
@@ -270,6 +292,7 @@ def describe_latent(site: Site, fallback: Tensor, rows: Mapping[str, Tensor]) ->
             Subsample(axis, size, chosen.to(device)) for axis, size, chosen in subsamples
         ),
         states=states,
-        repeats=repeats if repeats > 1 + 1e-9 else 1.0,
+        repeats=1.0 if math.isclose(repeats, 1, rel_tol=1e-6) else repeats,
+        row_weights=row_weights,
         holds_indices=bool(states) and categorical and not support.event_dim,
     )

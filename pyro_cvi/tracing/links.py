@@ -12,22 +12,46 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.tracing.graph import Node, call_node, map_nested
-from pyro_cvi.tracing.operations import POINTWISE, Function, Op, functions
+from pyro_cvi.tracing.operations import POINTWISE, Function, Meaning, Op, functions
 
 _SIGMOID = functions("sigmoid expit")
 _NDTR = functions("ndtr")
 _ERF = functions("erf")
+# The label of a logit or a log-probability that torch itself computes from a rounded probability.
+EXACT = "exact logarithm"
 
 
-def _moves_one_tensor(node: Node) -> bool:
+def moves_one_tensor(node: Node) -> bool:
     op, operands, _ = node.meaning
     return op in (Op.COPY, Op.RESHAPE, Op.EXPAND, Op.MOVE) and len(operands) == 1
 
 
+def moved_like(move: Node, operand: Node) -> Node:
+    """A node that moves one tensor, applied to another of the same shape."""
+    assert move.func is not None
+    args = map_nested(lambda x: operand if isinstance(x, Node) else x, move.args)
+    meaning = move.meaning._replace(operands=(operand,))
+    return call_node(move.func, args, move.kwargs, move, output=move.output, meaning=meaning)
+
+
+def _unchanged(value: Tensor) -> Tensor:
+    return value
+
+
+def as_exact(node: Node) -> Node:
+    """The node, marked as one from which a plain run differs where probabilities saturate."""
+    return call_node(_unchanged, (node,), {}, node, meaning=Meaning(Op.COPY, (node,)), label=EXACT)
+
+
 def is_positive(node: Node) -> bool:
-    while _moves_one_tensor(node) or _beside(node, Op.ADD, 0) or _beside(node, Op.MUL, 1):
-        node = node.parents[0]  # as torch's bijection onto the positive numbers is spelled
-    return node.meaning.op is Op.EXP
+    """Whether the node is an exponential, or a power of one."""
+    while True:
+        # Torch's bijection onto the positive numbers multiplies by one and adds zero.
+        is_same = moves_one_tensor(node) or _beside(node, Op.ADD, 0) or _beside(node, Op.MUL, 1)
+        is_power = node.meaning.op is Op.POW and isinstance(node.meaning.operands[1], (int, float))
+        if not (is_same or is_power):
+            return node.meaning.op is Op.EXP
+        node = node.parents[0]
 
 
 def _argument(value: Any, of: frozenset[Function] | Op) -> Node | None:
@@ -62,17 +86,9 @@ def _probit(node: Node) -> Node:
 
 
 def _logit_of(probability: Node) -> Node | None:
-    if _moves_one_tensor(probability):
+    if moves_one_tensor(probability):
         inner = _logit_of(probability.parents[0])
-        if inner is None:
-            return None
-        assert probability.func is not None
-        args = map_nested(lambda x: inner if isinstance(x, Node) else x, probability.args)
-        meaning = probability.meaning._replace(operands=(inner,))
-        keywords, output = probability.kwargs, probability.output
-        return call_node(
-            probability.func, args, keywords, probability, output=output, meaning=meaning
-        )
+        return inner and moved_like(probability, inner)
     if predictor := _argument(probability, _SIGMOID):
         return predictor
     if predictor := _argument(probability, _NDTR):
@@ -106,4 +122,5 @@ def simplified(node: Node) -> Node:
     eps = torch.finfo(clamped.dtype).eps
     if clamped.kwargs != {"min": eps, "max": 1 - eps}:
         return node
-    return _logit_of(clamped.parents[0]) or node
+    logit = _logit_of(clamped.parents[0])
+    return as_exact(logit) if logit else node

@@ -23,7 +23,7 @@ from pyro_cvi.tracing.symbolic import concrete, traced
 _SWALLOWING = functions("nan_to_num fmax fmin nansum nanmean nanmedian heaviside")
 
 
-def _innermost(site: Site) -> tuple[Any, Tensor | None]:
+def innermost(site: Site) -> tuple[Any, Tensor | None]:
     """The distribution inside the site's wrappers, and the mask over its batch if there is one."""
     fn, mask = site["fn"], site["mask"] if isinstance(site["mask"], Tensor) else None
     while isinstance(fn, (Independent, MaskedDistribution)):
@@ -36,12 +36,12 @@ def _innermost(site: Site) -> tuple[Any, Tensor | None]:
 
 
 def is_masked(site: Site) -> bool:
-    return _innermost(site)[1] is not None
+    return innermost(site)[1] is not None
 
 
 def with_valid_value(site: Site) -> Site:
     """The site, with one of its unmasked observations in the place of each masked NaN."""
-    (fn, mask), value = _innermost(site), site["value"]
+    (fn, mask), value = innermost(site), site["value"]
     if mask is None or not isinstance(value, Tensor) or traced(value) or traced(mask):
         return site
     if not value.is_floating_point() or not value.isnan().any():
@@ -56,7 +56,7 @@ def with_valid_value(site: Site) -> Site:
 
 def check_unmasked(site: Site) -> None:
     """Torch's validation, of the rows that count."""
-    fn, mask = _innermost(site)
+    fn, mask = innermost(site)
     given = {x: rule for x, rule in getattr(fn, "arg_constraints", {}).items() if x in vars(fn)}
     checks = [(name, rule, getattr(fn, name)) for name, rule in given.items()]
     for name, rule, value in [*checks, ("value", fn.support, site["value"])]:

@@ -21,6 +21,10 @@ _MIXTURES = (dist.MixtureSameFamily, torch.distributions.MixtureSameFamily)
 _WRAPPERS = (dist.Independent, torch.distributions.Independent, ExpandedDistribution)
 
 
+def component_name(site: str) -> str:
+    return f"component of {site}"
+
+
 def learned_mixture(site: Site) -> Any:
     """The site's mixture, if data is observed from one. As a prior, it is left summed out."""
     fn = site["fn"]
@@ -35,14 +39,15 @@ def hidden_component(site: Site, mixture: Any, table: Tensor) -> tuple[Latent, i
     fn = site["fn"]
     summed = len(fn.event_shape) - len(mixture.event_shape)
     shape = broadcast_shapes(table.shape[:-1], (*fn.batch_shape, *fn.event_shape[:summed]))
-    weight = site["scale"] * (1 if site["mask"] is None else site["mask"])
+    scale = site["scale"] if isinstance(site["scale"], Tensor) else float(site["scale"])
+    weight = scale * (1 if site["mask"] is None else site["mask"])
     if isinstance(weight, Tensor):
         weight = weight.detach()[(..., *[None] * summed)]
         shape = broadcast_shapes(shape, weight.shape)
         weight = weight.expand(shape).reshape(-1)
     states = table.shape[-1]
     latent = Latent(
-        name=f"component of {site['name']}",
+        name=component_name(site["name"]),
         shape=shape,
         event_dim=0,
         support=constraints.integer_interval(0, states - 1),

@@ -1,4 +1,4 @@
-"""What each torch function means. A function that is not listed here is opaque.
+"""What each torch function means. A function that is not listed here has no algebraic meaning.
 
 Functions are matched by identity and their arguments by signature, so an unknown keyword
 (``alpha=``, ``rounding_mode=``) loses the algebraic meaning instead of being ignored.
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, pick
+from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, nonzero_probability, pick
 
 
 class Op(Enum):
@@ -38,17 +38,19 @@ class Op(Enum):
     BIJECTION = auto()  # onto a support that mixes elements; it takes any batch
     LOG1P = auto()
     ABS = auto()
+    NONZERO = auto()  # detail: the probability that stands in for zero
     LOGSUMEXP = auto()  # detail: axis
     INVERSE = auto()
     CHOLESKY = auto()
-    LOG_DET = auto()  # detail: the matrix's power, as in primitives
+    LOG_DET = auto()  # of a precision; detail: the matrix's power, as in primitives
+    GENERAL_LOG_DET = auto()  # of any square matrix
     MAHALANOBIS = auto()  # operands: matrix, vector; detail: the matrix's power
     SOLVE = auto()  # operands: matrix, right-hand side; detail: keywords of solve_triangular
 
 
 ELEMENTWISE = frozenset(
     {Op.POINTWISE, Op.COPY, Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.EXP, Op.LOG, Op.XLOGY}
-    | {Op.LOG1P, Op.ABS, Op.WHERE}
+    | {Op.LOG1P, Op.ABS, Op.NONZERO, Op.WHERE}
 )
 REARRANGING = frozenset({Op.RESHAPE, Op.EXPAND, Op.MOVE})
 
@@ -88,9 +90,10 @@ DISCONTINUOUS = functions(
 )
 KINKED = functions(
     """abs absolute __abs__ clamp clip clamp_min clamp_max maximum minimum fmax fmin relu relu6
-    leaky_relu selu hardtanh hardsigmoid hardswish softshrink max min amax amin sort median norm"""
+    nan_to_num leaky_relu selu hardtanh hardsigmoid hardswish softshrink"""
 )
-COPIES = functions("clone contiguous detach data positive __pos__")
+CUTS = functions("detach data")
+COPIES = CUTS | functions("clone contiguous positive __pos__")
 
 _POINTWISE = DISCONTINUOUS | functions(
     f"""{_COMPARISONS} __eq__ __ne__ __lt__ __le__ __gt__ __ge__ __and__ __or__ __xor__ __invert__
@@ -148,7 +151,12 @@ _PARSERS[Tensor.expand] = lambda input, shape: Meaning(Op.EXPAND, (input,))
 def _sum(input: Any, dim: Any = None, keepdim: bool = False, axis: Any = None) -> Meaning:
     rank = len(input.shape)
     dim = axis if dim is None else dim
-    chosen = [dim] if isinstance(dim, int) else dim or range(rank)
+    if isinstance(dim, int):
+        chosen: Sequence[int] = [dim]
+    elif dim is None or isinstance(dim, (tuple, list)):
+        chosen = dim or range(rank)
+    else:
+        return OPAQUE
     return Meaning(Op.SUM, (input,), (sorted(d % rank for d in chosen) if rank else [], keepdim))
 
 
@@ -179,8 +187,9 @@ _define("einsum", _einsum)
 _define("solve_triangular", _solve_triangular)
 _define("inv inverse", lambda input: Meaning(Op.INVERSE, (input,)))
 _define("cholesky", lambda input: Meaning(Op.CHOLESKY, (input,)))
-_define("logdet", lambda input: Meaning(Op.LOG_DET, (input,), 1))
+_define("logdet", lambda input: Meaning(Op.GENERAL_LOG_DET, (input,)))
 _PARSERS[log_det_precision] = lambda matrix, power: Meaning(Op.LOG_DET, (matrix,), power)
+_PARSERS[nonzero_probability] = lambda input, least: Meaning(Op.NONZERO, (input,), least)
 _PARSERS[mahalanobis] = lambda matrix, vector, power: Meaning(
     Op.MAHALANOBIS, (matrix, vector), power
 )
@@ -205,6 +214,14 @@ def _move(func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Meanin
     # The leading constant is the source of the elements that these functions fill in.
     operands = (first,) if func in _MOVES else (0.0, first)
     return Meaning(Op.MOVE, operands, lambda parts: func(parts[-1], *rest, **kwargs))
+
+
+def is_listed(func: Function) -> bool:
+    """Whether these tables say all that matters of the function. Any other must be observed."""
+    return func in _LISTED
+
+
+_LISTED = frozenset(_PARSERS) | _POINTWISE | _MOVES | _MOVES_WITH_ZEROS | _JOINS | COPIES
 
 
 def interpret(func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Meaning:

@@ -29,6 +29,17 @@ def mahalanobis(matrix: Tensor, vector: Tensor, power: int) -> Tensor:
     return (torch.einsum("...i,...ij->...j", vector, precision_of(matrix, power)) * vector).sum(-1)
 
 
+@wrap_torch_function(lambda probability, least: (probability,))
+def nonzero_probability(probability: Tensor, least: float) -> Tensor:
+    """With ``least`` in the place of zeros, as torch clamps a probability before its logarithm."""
+    return torch.where(probability == 0, least, probability)
+
+
+def cut_gradient(value: Tensor) -> Tensor:
+    """Marks where the model stops the gradient. Only a replay that is asked to will stop it too."""
+    return value
+
+
 @wrap_torch_function(lambda table, state: (table, state))
 def pick(table: Tensor, state: Tensor) -> Tensor:
     """``table[..., state]``, with the other axes of the table broadcast against ``state``."""

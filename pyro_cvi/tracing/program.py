@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Container
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,15 @@ class DuplicateSiteError(CVIError, RuntimeError):
 
 
 @dataclass(frozen=True)
+class Correction:
+    """How to evaluate a site whose analysis has failed its check."""
+
+    cause: str  # it completes the phrase "the model ..."
+    reruns: bool = True  # by running the model, and not from the graph
+    is_cut: bool = False  # the model's gradient, which is to be followed, is not its value's
+
+
+@dataclass(frozen=True)
 class Program:
     model: Callable[..., Any]
     args: tuple[Any, ...]
@@ -35,6 +44,7 @@ class Program:
     checks_unmasked: bool = False  # in place of torch's validation
     ranks: Ranks = ALONE
     sharded_plate: str | None = None  # of which each rank has its own rows
+    corrections: Mapping[str, Correction] = field(default_factory=dict)  # by site
 
     def __call__(self) -> None:
         model = self.model
@@ -92,5 +102,5 @@ def log_density(
     if mask is False:
         return density.new_zeros(())
     if isinstance(scale, Tensor) or scale != 1:
-        density = density * scale
+        density = density * (scale if isinstance(scale, Tensor) else float(scale))
     return density if mask is None or mask is True else torch.where(mask, density, 0.0)

@@ -80,7 +80,7 @@ def _inner(input: Tensor, other: Tensor) -> Any:
 def _tensordot(a: Tensor, b: Tensor, dims: Any = 2) -> Any:
     if isinstance(dims, int):
         dims = (range(a.dim() - dims, a.dim()), range(dims))
-    elif isinstance(dims, Tensor):
+    elif isinstance(dims, Tensor) or not all(hasattr(axes, "__len__") for axes in dims):
         return NotImplemented
     left = [chr(ord("a") + axis) for axis in range(a.dim())]
     right = [chr(ord("A") + axis) for axis in range(b.dim())]
@@ -136,12 +136,12 @@ def _masked_fill(input: Tensor, mask: Tensor, value: Any) -> Any:
 
 @_rewrites("max")
 def _max(input: Tensor, other: Any = None, *rest: Any) -> Any:
-    return torch.maximum(input, other) if isinstance(other, Tensor) else NotImplemented
+    return torch.maximum(input, other) if isinstance(other, Tensor) and not rest else NotImplemented
 
 
 @_rewrites("min")
 def _min(input: Tensor, other: Any = None, *rest: Any) -> Any:
-    return torch.minimum(input, other) if isinstance(other, Tensor) else NotImplemented
+    return torch.minimum(input, other) if isinstance(other, Tensor) and not rest else NotImplemented
 
 
 @_rewrites(functional.binary_cross_entropy_with_logits)
@@ -155,6 +155,35 @@ def _cross_entropy(
     if reduction == "none":
         return losses
     return losses.sum() if reduction == "sum" else losses.mean()
+
+
+@_rewrites("sign")
+def _sign(input: Tensor) -> Any:
+    """Torch's cdf of a transformed distribution asks for the sign of each scale."""
+    node = getattr(input, "node", None)
+    if node is None or not is_positive(node):
+        return NotImplemented
+    return torch.ones((), dtype=input.dtype, device=input.device).expand(input.shape)
+
+
+@_rewrites(functional.batch_norm)
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Any:
+    """In training the running statistics are only written, which one run should do once."""
+    if not training or running_mean is None:
+        return NotImplemented
+    with torch.no_grad():
+        value = getattr(input, "concrete", input)
+        functional.batch_norm(value, running_mean, running_var, None, None, True, momentum, eps)
+    return functional.batch_norm(input, None, None, weight, bias, True, momentum, eps)
 
 
 def _sign_test(outcome: bool) -> Function:

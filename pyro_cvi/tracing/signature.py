@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_call, map_nested
 from pyro_cvi.tracing.latents import Latent
-from pyro_cvi.tracing.snapshot import Snapshot, is_small, sample_of
+from pyro_cvi.tracing.snapshot import Snapshot, is_small
 from pyro_cvi.tracing.trace import Trace
 
 _PLAIN = (int, float, str, NoneType, EllipsisType, torch.dtype, torch.device, torch.Size)
@@ -36,23 +36,6 @@ class Signature:
         pairs = zip(self.data, later.data, strict=True)
         is_shared = all(_is_alias(old, new) for old, new in pairs if not is_small(old))
         return self.snapshot.matches(later.data) and self.snapshot.matches(self.data, is_shared)
-
-
-class Glance:
-    """Sees whether a model brings new data at each call, without a copy of that data."""
-
-    def __init__(self, trace: Trace) -> None:
-        self.signature = signature_of(trace)
-        self.samples = Snapshot(list(map(sample_of, self.signature.data)))
-
-    def matches(self, trace: Trace) -> bool:
-        """Samples show whether a buffer that both traces read has been filled anew."""
-        first, later = self.signature, signature_of(trace)
-        if first.structure != later.structure:
-            return False
-        pairs = zip(first.data, later.data, strict=True)
-        is_shared = all(is_small(old) or _is_alias(old, new) for old, new in pairs)
-        return is_shared and self.samples.matches(list(map(sample_of, later.data)))
 
 
 def _is_alias(old: Tensor, new: Tensor) -> bool:
@@ -87,7 +70,7 @@ class _Writer:
 
     def latent(self, latent: Latent) -> Any:
         rows = [(each.axis, each.full_size, each.rows) for each in latent.subsamples]
-        varying = vars(latent.support), rows, latent.hidden_weight
+        varying = vars(latent.support), rows, latent.hidden_weight, latent.row_weights
         fixed = latent.name, latent.shape, latent.dtype, latent.states, type(latent.support)
         placed = latent.device, latent.frames, latent.is_local, latent.is_sharded
         return *fixed, latent.scale, *placed, map_nested(self.leaf, varying)
@@ -96,9 +79,15 @@ class _Writer:
 def signature_of(trace: Trace) -> Signature:
     writer, terms = _Writer(), [*trace.terms, *leaves(list(trace.placeholders.values()))]
     nodes = ancestors(term.density for term in terms if isinstance(term.density, Node))
-    structure = [trace.roles, trace.escape, *map(writer.latent, trace.latents.values())]
+    structure = [
+        trace.roles,
+        trace.escape,
+        trace.cut_sites,
+        *map(writer.latent, trace.latents.values()),
+    ]
     structure += map(writer.node, nodes)
     structure += [(term.site, term.is_jacobian, writer.leaf(term.density)) for term in terms]
+    structure += map(writer.leaf, trace.data_behind_parameters)
     # After an escape the graph shows only some of the data.
     given = leaves((trace.program.args, trace.program.kwargs)) if trace.escape else []
     structure += [writer.leaf(each) for each in given if isinstance(each, Tensor)]

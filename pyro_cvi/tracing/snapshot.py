@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 _SMALL = 2**14  # elements; such tensors are compared end to end
-_SAMPLED = 1024
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -28,14 +27,6 @@ def _runs(tensors: Sequence[Tensor]) -> list[Tensor]:
             runs += [entries.indices(), entries.values()]
     runs[:0] = map(torch.cat, small.values())
     return [x.view(_BITS[x.itemsize]) if x.is_floating_point() else x for x in runs]
-
-
-def sample_of(tensor: Tensor) -> Tensor:
-    """Some elements of a large tensor, spread over all its axes."""
-    if tensor.layout != torch.strided or is_small(tensor):
-        return tensor
-    places = torch.arange(_SAMPLED, device=tensor.device) * (tensor.numel() // _SAMPLED - 1 | 1)
-    return tensor.detach().take(places)
 
 
 def _differs(old: Tensor, new: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.tracing.graph import Node, Spec, call_node
+from pyro_cvi.tracing.links import EXACT
 from pyro_cvi.tracing.operations import Op, functions
 from pyro_cvi.tracing.primitives import pick
 
@@ -88,4 +89,4 @@ def with_normalizer_outside(node: Node) -> Node:
     if not (logits := _logits(table, True)) or not logits.latents.isdisjoint(state.latents):
         return node
     chosen = call_node(pick, (logits, state), {}, node)
-    return call_node(torch.sub, (chosen, _normalizer(logits)), {}, node)
+    return call_node(torch.sub, (chosen, _normalizer(logits)), {}, node, label=EXACT)

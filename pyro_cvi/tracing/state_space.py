@@ -16,6 +16,10 @@ from torch import Tensor
 from pyro_cvi.tracing.latents import Latent, Site
 
 
+def states_name(site: str) -> str:
+    return f"states of {site}"
+
+
 def hidden_states(site: Site, latent: Latent) -> Latent | None:
     """The states at times 0 to T, if the site is such a prior."""
     fn = site["fn"]
@@ -24,7 +28,7 @@ def hidden_states(site: Site, latent: Latent) -> Latent | None:
         return None
     shape = (*latent.shape[:-2], latent.shape[-2] + 1, fn.hidden_dim)
     return replace(
-        latent, name=f"states of {latent.name}", shape=shape, free_shape=shape, is_auxiliary=True
+        latent, name=states_name(latent.name), shape=shape, free_shape=shape, is_auxiliary=True
     )
 
 

@@ -2,10 +2,11 @@
 
 import copy
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints, transforms
+from torch.distributions import Distribution, Transform, biject_to, constraints, transforms
 
 from pyro_cvi.numerics import Shape
 
@@ -61,6 +62,14 @@ def bare(support: constraints.Constraint) -> constraints.Constraint:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
+
+
+def nested_distributions(distribution: Distribution) -> Iterator[Distribution]:
+    """The distribution, and all those that it is made of."""
+    yield distribution
+    for value in vars(distribution).values():
+        if isinstance(value, Distribution):
+            yield from nested_distributions(value)
 
 
 def kind_of(support: constraints.Constraint) -> str:

@@ -13,11 +13,15 @@ from torch import Tensor
 from torch.distributions.utils import vec_to_tril_matrix
 from torch.nn import functional
 
+from pyro_cvi.tracing.behaviour import Behaviour, observe
+from pyro_cvi.tracing.bounds import is_inequality
+from pyro_cvi.tracing.call_arguments import canonical
 from pyro_cvi.tracing.deferred import is_large, may_be_large, stand_ins
 from pyro_cvi.tracing.graph import Node, call_node, leaves, map_call, map_nested
 from pyro_cvi.tracing.links import simplified
 from pyro_cvi.tracing.operations import (
     COPIES,
+    CUTS,
     ELEMENTWISE,
     INDEXING,
     OPAQUE,
@@ -27,13 +31,22 @@ from pyro_cvi.tracing.operations import (
     Op,
     functions,
     interpret,
+    is_listed,
     name_of,
 )
 from pyro_cvi.tracing.ordinal import repairs_ordinal
+from pyro_cvi.tracing.primitives import cut_gradient
 from pyro_cvi.tracing.rewrites import REWRITES
 from pyro_cvi.tracing.running_sums import with_scales_outside
 from pyro_cvi.tracing.softmax import with_normalizer_outside
-from pyro_cvi.tracing.tape import Tape, frames, is_validating, is_validating_support
+from pyro_cvi.tracing.tails import with_exact_tail
+from pyro_cvi.tracing.tape import (
+    Tape,
+    frames,
+    is_called_by_user,
+    is_validating,
+    validating_constraint,
+)
 
 _METADATA = functions(
     """shape size dim ndim ndimension numel nelement __len__ dtype device layout requires_grad
@@ -42,7 +55,8 @@ _METADATA = functions(
     result_type"""
 )
 _CHECKS = functions("__bool__ _is_all_true _is_any_true")
-_COMPARISONS = functions("eq ge gt le lt __eq__ __ge__ __gt__ __le__ __lt__")
+_BELOW, _ABOVE = functions("le lt __le__ __lt__"), functions("ge gt __ge__ __gt__")
+_COMPARISONS = _BELOW | _ABOVE | functions("eq __eq__")
 _ALWAYS_NEW = (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.MATMUL)  # and so never a view
 _TEMPLATED = functions(
     """zeros_like ones_like empty_like full_like rand_like randn_like randint_like
@@ -51,6 +65,7 @@ _TEMPLATED = functions(
 _CASTS = functions("to type type_as float double half bfloat16 long int bool cpu cuda")
 _RESHAPES = functions("reshape view flatten unflatten ravel squeeze unsqueeze")
 _EXPANSIONS = functions("expand broadcast_to")
+_RESTRUCTURING = _CASTS | _RESHAPES | _EXPANSIONS
 # The shape of the result, or a side effect, depends on the values.
 _UNTRACEABLE = functions(
     """nonzero argwhere masked_select unique unique_consecutive backward requires_grad_
@@ -63,6 +78,7 @@ _AUGMENTED = functions(
 )
 _FILLS_TRIANGLE = vec_to_tril_matrix.__code__  # in the bijection onto correlation factors
 _FULL_PRECISION = (torch.float32, torch.float64)
+_AS_LISTED = Behaviour()
 
 
 class Symbolic(Tensor):
@@ -139,13 +155,15 @@ class _Call:
         self.func, self.args, self.kwargs = func, args, kwargs
         self.leaves = leaves((args, kwargs) if kwargs else args)
         self.inputs: list[Symbolic] = list(filter(traced, self.leaves))
+        self.behaviour = _AS_LISTED
 
     def run(self) -> Any:
-        func, args, kwargs = self.func, self.args, self.kwargs
-        if func in _METADATA:
+        if self.func in _METADATA:
             return self.evaluate(_example)
         if not self.inputs:
             return self.evaluate()
+        self.args, self.kwargs = canonical(self.func, self.args, self.kwargs, self.leaves)
+        func, args, kwargs = self.func, self.args, self.kwargs
         if func is Tensor.new_zeros and any(frame.f_code is _FILLS_TRIANGLE for frame in frames()):
             # Zeros that are part of the graph, so that writing a latent into them is no escape.
             return functional.pad(args[0][..., :0], (0, args[1][-1] ** 2)).reshape(args[1]).clone()
@@ -155,7 +173,7 @@ class _Call:
             return True  # the entries that were selected are checked where they are sampled
         if func in _CHECKS and func is not Tensor.__bool__:
             return self.evaluate()
-        if func in _COMPARISONS and not self.is_deferred and is_validating_support():
+        if func in _COMPARISONS and not self.is_deferred and self.note_validation():
             return self.evaluate()  # which keeps all the rest of the check out of the graph
         if func in REWRITES and kwargs.get("out") is None:
             rewritten = REWRITES[func](*args, **kwargs)
@@ -169,7 +187,42 @@ class _Call:
         if self.is_untraceable():
             return self.escape(f"applies '{name}', which cannot be traced, to a latent")
         stand_ins = self.stand_ins()
-        return self.record(self.evaluate()) if stand_ins is None else self.defer(stand_ins)
+        if stand_ins is not None:
+            return self.defer(stand_ins)
+        if is_listed(func) or func in _RESTRUCTURING:
+            return self.record(self.evaluate())
+        return self.record_unlisted(name)
+
+    def note_validation(self) -> bool:
+        """Whether the comparison is torch's validation, of which the bounds are then kept."""
+        constraint = validating_constraint()
+        if constraint is None:
+            return False
+        if self.func in _BELOW or self.func in _ABOVE:
+            lower, upper = self.args if self.func in _BELOW else self.args[::-1]
+            # Other comparisons only test a sum or a norm against a tolerance.
+            if is_inequality(constraint) or (isinstance(lower, (int, float)) and lower == 0):
+                self.inputs[0].tape.comparisons.append((lower, upper))
+        return True
+
+    def observed(self) -> Any:
+        """Evaluate the call, and learn from torch how the function behaves."""
+        values = [tensor.concrete for tensor in self.inputs]
+        result, self.behaviour = observe(self.evaluate, values)
+        self.inputs[0].tape.has_random_node |= self.behaviour.random_state is not None
+        return result
+
+    def record_unlisted(self, name: str) -> Any:
+        tensors = [concrete(leaf) for leaf in self.leaves if isinstance(leaf, Tensor)]
+        versions = [(tensor, tensor._version) for tensor in tensors if not tensor.is_inference()]
+        result = self.observed()
+        if any(tensor._version != version for tensor, version in versions):
+            self.inputs[0].tape.note_escape(f"writes to an argument of '{name}' beside a latent")
+        elif self.behaviour.reads_layout:
+            self.inputs[0].tape.note_escape(f"reads a latent's memory layout with '{name}'")
+        else:
+            return self.record(result)
+        return result
 
     @property
     def is_deferred(self) -> bool:
@@ -183,15 +236,16 @@ class _Call:
         if not inherited and not may_be_large(self.func, self.args, examples):
             return None
         args, kwargs = map_nested(_example, (self.args, self.kwargs))
-        results = stand_ins(self.func, args, kwargs, examples[0].device)
+        results, behaviour = stand_ins(self.func, args, kwargs, examples[0].device)
+        if self.func not in _RESTRUCTURING:
+            self.behaviour = behaviour
         return results if results is not None and (inherited or is_large(results)) else None
 
     def defer(self, stand_ins: Any) -> Any:
         def wrap(stand_in: Tensor, output: int | None) -> Tensor:
             if self.func in _CASTS and not traced(self.args[0]):
                 return self.evaluate(_example)
-            node = with_normalizer_outside(simplified(self.node(stand_in, output)))
-            wrapped = Symbolic(stand_in, node, self.inputs[0].tape)
+            wrapped = Symbolic(stand_in, self.final_node(stand_in, output), self.inputs[0].tape)
             wrapped.deferred = self.evaluate if output is None else lambda: self.evaluate()[output]
             # Whether this is a view is not known, so no edit in place may be recorded.
             for tensor in (wrapped, *self.inputs):
@@ -234,7 +288,7 @@ class _Call:
             if traced(leaf):
                 return leaf.node
             if isinstance(leaf, Tensor):
-                tape.watch(leaf := concrete(leaf))
+                return tape.hold(concrete(leaf))
             return leaf
 
         return map_call(to_graph, self.args, self.kwargs)
@@ -255,14 +309,29 @@ class _Call:
         for tensor in self.inputs:
             if result is tensor.example:
                 return tensor
-        node = with_normalizer_outside(simplified(self.node(result, output)))
-        wrapped = Symbolic(result, with_scales_outside(node, result.device), self.inputs[0].tape)
+        node = self.final_node(result, output)
+        wrapped = Symbolic(result, node, self.inputs[0].tape)
         for leaf in () if node.meaning.op in _ALWAYS_NEW else self.leaves:
             if isinstance(leaf, Tensor) and _share_memory(result, _example(leaf)):
                 wrapped.aliased = True
                 if isinstance(leaf, Symbolic):
                     leaf.aliased = True
         return wrapped
+
+    def final_node(self, result: Tensor, output: int | None) -> Node:
+        """The call's node, in its most exact spelling, and with any cut in its gradient."""
+        node = with_exact_tail(simplified(self.node(result, output)))
+        node = with_scales_outside(with_normalizer_outside(node), result.device)
+        return self.cut(node) if self.func in CUTS or not torch.is_grad_enabled() else node
+
+    def cut(self, node: Node) -> Node:
+        if not node.dtype.is_floating_point:
+            return node
+        meaning = Meaning(Op.COPY, (node,))
+        node = call_node(cut_gradient, (node,), {}, node, meaning=meaning, label="detach")
+        if is_called_by_user():
+            self.inputs[0].tape.cuts.add(node)
+        return node
 
     def node(self, result: Tensor, output: int | None) -> Node:
         func = self.func
@@ -271,7 +340,6 @@ class _Call:
         if isinstance(first, Node):
             copy = Meaning(Op.COPY, (first,))
             if func in COPIES:
-                # The loss depends on a detached value too, so its gradient must see it.
                 return call_node(Tensor.clone, (first,), {}, result, meaning=copy)
             if func in _CASTS:
                 exact = first.dtype.is_floating_point and result.dtype in _FULL_PRECISION
@@ -280,14 +348,19 @@ class _Call:
                     Tensor.to, (first,), target, result, meaning=copy if exact else None
                 )
             if result.dtype == first.dtype and (func in _RESHAPES or func in _EXPANSIONS):
-                canonical = Tensor.reshape if func in _RESHAPES else Tensor.expand
-                return call_node(canonical, (first, tuple(result.shape)), {}, result)
+                plain = Tensor.reshape if func in _RESHAPES else Tensor.expand
+                return call_node(plain, (first, tuple(result.shape)), {}, result)
         # Arithmetic in half precision or on complex numbers is not the arithmetic of the rules.
         inexact = result.is_complex() or (
             result.is_floating_point() and result.dtype not in _FULL_PRECISION
         )
+        meaning = None
+        if inexact:
+            meaning = OPAQUE
+        elif self.behaviour.is_elementwise and output is None:
+            meaning = POINTWISE
         return call_node(
-            func, args, kwargs, result, output=output, meaning=OPAQUE if inexact else None
+            func, args, kwargs, result, output=output, meaning=meaning, behaviour=self.behaviour
         )
 
     def edit_in_place(self, name: str) -> Any:
@@ -298,8 +371,11 @@ class _Call:
             return self.escape(f"edits a shared tensor in place with '{name}' and a latent")
         if self.func in _UNTRACEABLE or self.has_latent_index():
             return self.escape(f"applies '{name}', which cannot be traced, to a latent")
+        if self.func is Tensor.detach_:
+            target.node = self.cut(target.node)
+            return target
         args, kwargs = self.graph_arguments()
-        result = self.evaluate()
+        result = self.observed()
         if tuple(target.concrete.shape) != target.node.shape:
             target.tape.note_escape(f"changes a latent's shape in place with '{name}'")
             raise RuntimeError("a symbolic tensor cannot change shape")
@@ -314,7 +390,9 @@ class _Call:
         if meaning is OPAQUE:
             func = functools.partial(_edited_copy, self.func)
             args, kwargs = self.graph_arguments()
-        target.node = call_node(func, args, kwargs, target.node, meaning=meaning, label=name)
+        target.node = call_node(
+            func, args, kwargs, target.node, meaning=meaning, label=name, behaviour=self.behaviour
+        )
         return target if result is target.concrete else result
 
     def has_latent_index(self) -> bool:

@@ -4,11 +4,15 @@ import os
 import sys
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Geometric, Uniform, Wishart, constraints
+
+from pyro_cvi.numerics import compact
+from pyro_cvi.tracing.graph import Node
 
 # Where values are read only to check arguments, which either raises or changes nothing.
 _VALIDATION = {
@@ -20,6 +24,8 @@ LIBRARIES = tuple(
     os.path.dirname(path) + os.sep
     for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
 )
+# Elements. A larger array is data as a rule, and the check of the plan sees if it is not.
+_MOST_COPIED = 2**14
 
 
 def frames() -> Iterator[FrameType]:
@@ -33,10 +39,26 @@ def is_validating() -> bool:
     return any(frame.f_code in _VALIDATION for frame in frames())
 
 
-def is_validating_support() -> bool:
-    """Whether the torch call at hand comes straight from the ``check`` of a constraint."""
-    callers = (x.f_code for x in frames() if not x.f_code.co_filename.startswith(_DISPATCH))
-    return next(callers).co_filename == constraints.__file__ and is_validating()
+def _caller() -> FrameType:
+    """The frame that made the torch call at hand, beyond any modes such as a default device."""
+    return next(
+        frame
+        for frame in frames()
+        if not frame.f_code.co_filename.startswith(_DISPATCH)
+        and frame.f_code.co_name != "__torch_function__"
+    )
+
+
+def is_called_by_user() -> bool:
+    return not _caller().f_code.co_filename.startswith(LIBRARIES)
+
+
+def validating_constraint() -> constraints.Constraint | None:
+    """The constraint from whose ``check`` the call at hand comes, during torch's validation."""
+    caller = _caller()
+    if caller.f_code.co_filename != constraints.__file__ or not is_validating():
+        return None
+    return caller.f_locals.get("self")
 
 
 class Tape:
@@ -46,6 +68,10 @@ class Tape:
         self.recording = True
         self.defers = False  # whether large results are left uncomputed
         self.escape: str | None = None
+        self.has_random_node = False
+        self.cuts: set[Node] = set()  # where the user's own code stops a gradient
+        # The (lower, upper) pairs of tensors that validation has compared since the last site.
+        self.comparisons: list[tuple[Any, Any]] = []
         self._constants: dict[int, tuple[Tensor, int]] = {}
 
     def note_escape(self, how: str) -> None:
@@ -60,10 +86,18 @@ class Tape:
                 )
                 return
 
-    def watch(self, constant: Tensor) -> None:
-        """Remember a tensor that the graph refers to, to notice if it is later overwritten."""
+    def hold(self, constant: Tensor) -> Tensor:
+        """The tensor for the graph to refer to, which is watched in case it is overwritten.
+
+        No version counter sees a write through NumPy, so a small tensor that shares its memory with
+        an array is copied.
+        """
+        is_small = constant.numel() <= _MOST_COPIED and constant.layout == torch.strided
+        if is_small and not constant.untyped_storage().resizable():
+            constant = compact(constant).clone().expand(constant.shape)
         if id(constant) not in self._constants and not constant.is_inference():
             self._constants[id(constant)] = (constant, constant._version)
+        return constant
 
     @property
     def constants(self) -> list[Tensor]:

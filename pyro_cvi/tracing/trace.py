@@ -13,10 +13,11 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.errors import OutOfBoundsError, UnsupportedError
 from pyro_cvi.numerics import Workspace, broadcast_shapes
+from pyro_cvi.tracing.bounds import Bound
 from pyro_cvi.tracing.densities import CorrelatedPrior, Densities
-from pyro_cvi.tracing.graph import Node, call_node
+from pyro_cvi.tracing.graph import Node, ancestors, call_node
 from pyro_cvi.tracing.latents import (
     Latent,
     Site,
@@ -25,7 +26,13 @@ from pyro_cvi.tracing.latents import (
     mark_full_plate,
     note_subsample,
 )
-from pyro_cvi.tracing.missing import check_unmasked, fill_masked, is_masked, with_valid_value
+from pyro_cvi.tracing.missing import (
+    check_unmasked,
+    fill_masked,
+    is_from_validation,
+    is_masked,
+    with_valid_value,
+)
 from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
 from pyro_cvi.tracing.operations import Meaning, Op
 from pyro_cvi.tracing.parameters import Parameter, as_latent, describe_parameter
@@ -33,6 +40,8 @@ from pyro_cvi.tracing.placeholders import standard_normal, where_masked
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.tracing.program import Program, log_density
 from pyro_cvi.tracing.randomness import has_drawn, random_state
+from pyro_cvi.tracing.scales import ScaledSite, scaled_site
+from pyro_cvi.tracing.site_bounds import bounds_of, latents_out_of_bounds
 from pyro_cvi.tracing.state_space import hidden_states, joint_log_prob
 from pyro_cvi.tracing.symbolic import Symbolic, concrete, traced
 from pyro_cvi.tracing.tape import Tape
@@ -78,6 +87,14 @@ class Trace:
     escape: str | None = None  # why some sites have no term, and are found by running the model
     random: bool = False  # another run with the same arguments would differ
     scale: float = 1.0  # the most observations that one stands for, as in a minibatch
+    scaled_sites: dict[str, ScaledSite] = field(default_factory=dict)  # those that weigh over one
+    cut_sites: set[str] = field(default_factory=set)  # whose gradient is the model's, as in SVI
+    has_own_cuts: bool = False  # the user's code stops a gradient of a latent somewhere
+    chooses_rows: bool = False  # some plate is given its rows, which another call may reorder
+    bounds: list[Bound] = field(default_factory=list)
+    seeds: list[Tensor] = field(default_factory=list)  # torch's generators, as the run began
+    # The data that the program combines with parameters, if that was watched.
+    data_behind_parameters: list[Tensor] = field(default_factory=list)
     has_masks: bool = False
     sharded_sites: set[str] = field(default_factory=set)
     workspace: Workspace = Workspace(torch.device("cpu"))
@@ -85,6 +102,10 @@ class Trace:
     @property
     def scaled(self) -> bool:
         return self.scale > 1
+
+    @property
+    def discrete(self) -> set[str]:
+        return {name for name, latent in self.latents.items() if latent.states}
 
     @property
     def is_batch(self) -> bool:
@@ -198,6 +219,7 @@ class _Tracer(Messenger):
         if site_is_subsample(site):
             note_subsample(site, trace.rows)
             trace.plate_sizes[name] = site["fn"].size
+            trace.chooses_rows |= not site["infer"].get("_all_rows")
             return
         if GUIDED in site["infer"]:
             return
@@ -217,18 +239,40 @@ class _Tracer(Messenger):
             trace.differentiable.append(getattr(density, "example", density))
         if not site["is_observed"] and traced(site["value"]) and isinstance(site["mask"], Tensor):
             trace.placeholders |= {name: terms} if (terms := self.placeholder(site)) else {}
-        if site["is_observed"] and isinstance(site["scale"], (int, float)):
-            trace.scale = max(trace.scale, site["scale"])
-        if self.tape.escape is None:
-            trace.terms.append(Term(name, node := _expression(density)))
-            self.results |= {node: density} if isinstance(node, Node) else {}
+        if scaled := scaled_site(site):
+            trace.scaled_sites[name] = scaled
+            if site["is_observed"]:
+                trace.scale = max(trace.scale, scaled.greatest)
+        if self.tape.escape is None and trace.roles[name] != "deterministic":
+            trace.bounds += bounds_of(site, self.tape)
+        self.add_term(name, density)
+
+    def is_rerun(self, name: str) -> bool:
+        """Whether the site is to be evaluated by running the model."""
+        correction = self.trace.program.corrections.get(name)
+        return self.tape.escape is not None or bool(correction and correction.reruns)
+
+    def add_term(self, name: str, density: Tensor) -> None:
+        trace, node = self.trace, _expression(density)
+        correction = trace.program.corrections.get(name)
+        if correction and correction.is_cut:
+            trace.cut_sites.add(name)
+        if not self.is_rerun(name):
+            trace.terms.append(Term(name, node))
+            if isinstance(node, Node):
+                self.results[node] = density
             if name in self.densities.correlated:
                 trace.correlated[name] = self.densities.correlated[name]
+        elif correction and correction.reruns:
+            trace.escape = trace.escape or correction.cause
+        elif self.tape.cuts and isinstance(node, Node) and self.tape.cuts & {*ancestors([node])}:
+            # No check reaches this site, so a cut that the user wrote is taken to matter.
+            trace.cut_sites.add(name)
 
     def placeholder(self, site: Site) -> list[Term]:
         name, latent = site["name"], self.trace.latents.get(site["name"])
         batch, given = site["fn"].batch_shape, site["infer"].get(PLACEHOLDER)
-        if broadcast_shapes(site["mask"].shape, batch) != tuple(batch) or self.tape.escape:
+        if broadcast_shapes(site["mask"].shape, batch) != tuple(batch) or self.is_rerun(name):
             return []
         if given is not None:
             parts: Sequence[Tensor] = [self.densities.log_prob(given, site["value"])]
@@ -246,11 +290,13 @@ class _Tracer(Messenger):
         ]
 
     def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
-        latent = None if self.tape.escape else self.trace.latents.get(site["name"])
+        if self.is_rerun(site["name"]):
+            return self.densities.log_prob(fn, value)
+        latent = self.trace.latents.get(site["name"])
         if latent and (states := hidden_states(site, latent)):
             hidden = self.declare(self.placed(states, site))
             return joint_log_prob(fn, value, hidden, self.densities.log_prob)
-        mixture = None if self.tape.escape else learned_mixture(site)
+        mixture = learned_mixture(site)
         if mixture is None:
             return self.densities.log_prob(fn, value)
         table = self.densities.components(mixture, value)
@@ -272,6 +318,15 @@ def _expression(tensor: Any) -> Node | Tensor:
     return tensor.node if traced(tensor) else concrete(tensor)
 
 
+def _out_of_bounds(latents: Collection[str], error: ValueError) -> OutOfBoundsError:
+    names = ", ".join(repr(name.removesuffix("_unconstrained")) for name in sorted(latents))
+    return OutOfBoundsError(
+        f"A support or an argument's range depends on {names}, and does not hold at the values "
+        "at which CVI ran the model. Give the latent a prior on the valid values alone, or start "
+        f"it among them with init_loc_fn=.\n{error.__cause__ or error}"
+    )
+
+
 def _run(
     program: Program, point: Point, promoted: Collection[str], escape: str | None = None
 ) -> tuple[Trace, Tape]:
@@ -280,10 +335,16 @@ def _run(
     try:
         with tracer, torch.enable_grad():
             program()
+    except ValueError as error:
+        if is_from_validation(error) and (names := latents_out_of_bounds(tracer.tape)):
+            raise _out_of_bounds(names, error) from error
+        raise
     finally:
         tracer.tape.recording = False
+        tracer.tape.comparisons = []
     trace = tracer.trace
-    trace.escape = tracer.tape.escape
+    trace.escape, trace.seeds = tracer.tape.escape or trace.escape, before
+    trace.has_own_cuts = bool(tracer.tape.cuts)
     if trace.has_masks:
         fill_masked(tracer.results)
     chose_batches = bool(program.batches and program.batches.chosen)
@@ -316,11 +377,13 @@ def trace_model(
     """
     try:
         trace, tape = _run(program, point, promoted)
-    except UnsupportedError:
+    except (UnsupportedError, OutOfBoundsError):
         raise
     except Exception as error:
         escape = f"fails on symbolic tensors ({type(error).__name__})"
     else:
+        if tape.has_random_node and not has_drawn(trace.seeds):
+            return _run(program, point, promoted, "draws from a generator that it resets")[0]
         if tape.constants_intact():
             in_doubt = checks_draws and trace.random and trace.parameters
             if in_doubt and not (trace.escape or trace.rows or promoted):

@@ -1,30 +1,30 @@
 """One whole step, with or without noise, and whether q has converged after it."""
 
+import contextlib
+import itertools
 import math
 from dataclasses import replace
 
+import torch
+
 from pyro_cvi.errors import NumericalError
+from pyro_cvi.messages.bounds import is_centre_inside
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.tracing.missing import is_from_validation
 from pyro_cvi.updates.control import Control, Settings, checked_rate
 from pyro_cvi.updates.exact import exact_step
+from pyro_cvi.updates.faults import has_bad_data, loss_not_finite
 from pyro_cvi.updates.noisy import noisy_step
 from pyro_cvi.updates.proximal import is_proximal, optimality_residual
+from pyro_cvi.updates.recovery import narrower, other_starts, without_impossible_states
 from pyro_cvi.updates.schedule import NoiseSchedule
 
+Stepped = tuple[float, Estimate, Control]
+
 _MAX_DRAW_ATTEMPTS = 3
+_FEWER = 4  # times as many draws, at each further try for a reported loss
+_RATES_AT_A_BOUND = (1 / 2, 1 / 8, 1 / 32, 1 / 256)
 _MEASURABLE = 1e-6  # the rate below which a step's length is lost in rounding
-
-
-def _not_finite(estimate: Estimate) -> NumericalError:
-    by_rank = estimate.plan.ranks.texts(", ".join(map(repr, estimate.sites_not_finite()[:4])))
-    rank, sites = next((pair for pair in enumerate(by_rank) if pair[1]), (0, ""))
-    sites += f" on rank {rank}" if sites and len(by_rank) > 1 else ""
-    culprit = f"The expected log-density of site {sites}" if sites else "The entropy of q"
-    return NumericalError(
-        f"{culprit} is not finite. "
-        "Look for NaN or infinity in the data, a value outside the site's support, or a parameter "
-        "that is invalid for some values of the latents; or start elsewhere with init_loc_fn=."
-    )
 
 
 def finite_loss(
@@ -37,17 +37,74 @@ def finite_loss(
             estimate.prepare_messages()
         if math.isfinite(loss := estimate.loss()):
             return estimate, loss
-    raise _not_finite(estimate)
+    raise loss_not_finite(estimate)
 
 
-def advance(
+def reported_loss(estimate: Estimate, pairs: int) -> tuple[Estimate, float]:
+    """As ``finite_loss``, but on fewer draws if so many always include a wild one."""
+    while estimate.sampled and pairs >= _FEWER * estimate.plan.ranks.max(
+        estimate.sampled.least_pairs
+    ):
+        with contextlib.suppress(NumericalError):
+            return finite_loss(estimate, pairs)
+        pairs //= _FEWER
+    return finite_loss(estimate, pairs)
+
+
+def advance(estimate: Estimate, control: Control, settings: Settings, minibatch: bool) -> Stepped:
+    """The loss before one step, and the estimate and the control after it.
+
+    If the model overflows or is invalid under this q, the step sets out from a narrower one, and a
+    first step perhaps from elsewhere.
+    """
+    try:
+        with estimate.plan.ranks.together():
+            return _step_inside_bounds(estimate, control, settings, minibatch)
+    except (ValueError, torch.linalg.LinAlgError) as error:
+        if not _may_be_fault_of_q(estimate, error):
+            raise
+        starts = itertools.chain(
+            narrower(estimate), () if control.steps else other_starts(estimate)
+        )
+        for start in starts:
+            with contextlib.suppress(ValueError, torch.linalg.LinAlgError):
+                with estimate.plan.ranks.together():
+                    fresh = control.forgetting_iterates()
+                    loss, after, later = _step_inside_bounds(start, fresh, settings, minibatch)
+                # A q that must be narrowed at every step is getting nowhere.
+                return loss, after, replace(later, converged=False, stalls=control.stalls + 1)
+        raise
+
+
+def _may_be_fault_of_q(estimate: Estimate, error: Exception) -> bool:
+    ranks = estimate.plan.ranks
+    is_numerical = isinstance(error, (NumericalError, torch.linalg.LinAlgError))
+    is_invalid = isinstance(error, ValueError) and is_from_validation(error)
+    return ranks.any(is_numerical or is_invalid) and not ranks.any(has_bad_data(estimate))
+
+
+def _step_inside_bounds(
     estimate: Estimate, control: Control, settings: Settings, minibatch: bool
-) -> tuple[float, Estimate, Control]:
-    """The loss before one step, and the estimate and the control after it."""
+) -> Stepped:
+    """A density may be finite beyond its support, so the loss alone does not keep q inside."""
+    loss, after, later = _step(estimate, control, settings, minibatch)
+    if is_centre_inside(after) or not is_centre_inside(estimate):
+        return loss, after, later
+    for rate in _RATES_AT_A_BOUND:
+        _, after, later = _step(estimate, control, replace(settings, step_size=rate), minibatch)
+        if is_centre_inside(after):
+            return loss, after, replace(later, converged=False)
+    stalled = replace(control, steps=control.steps + 1, stalls=control.stalls + 1, converged=False)
+    return loss, estimate, stalled
+
+
+def _step(estimate: Estimate, control: Control, settings: Settings, minibatch: bool) -> Stepped:
     step_size = settings.step_size
     if callable(step_size):
         step_size = checked_rate(step_size(control.steps), f"step_size({control.steps})")
     before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
+    if (possible := without_impossible_states(before, loss)) is not before:
+        before, loss = possible, possible.loss()
     noisy = before.is_noisy or minibatch
     control = control.forgetting_iterates() if noisy else replace(control, schedule=NoiseSchedule())
     if noisy:

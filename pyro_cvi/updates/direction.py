@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pyro_cvi.errors import NumericalError
 from pyro_cvi.families.factor import Factor, Messages
 from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.planning.reasons import listed
+from pyro_cvi.updates.faults import gradient_not_finite
 
 
 @dataclass(frozen=True)
@@ -18,20 +17,20 @@ class Direction:
     length: float | None = None
 
 
-def gradient_not_finite(estimate: Estimate, number: int) -> NumericalError:
-    return NumericalError(
-        f"The gradient for {listed(estimate.plan.blocks[number].names)} is not finite. Look "
-        "for NaN in the data, and for sqrt, log or division at zero, even in the branch of a "
-        "torch.where that is not taken."
-    )
+def _messages_if_finite(estimate: Estimate, number: int) -> Messages | None:
+    messages, ranks = estimate.messages(number), estimate.plan.ranks
+    is_finite = messages.is_finite()
+    return messages if (is_finite if messages.ranks is ranks else ranks.all(is_finite)) else None
 
 
 def finite_messages(estimate: Estimate, number: int) -> Messages:
-    messages, ranks = estimate.messages(number), estimate.plan.ranks
-    is_finite = messages.is_finite()
-    if not (is_finite if messages.ranks is ranks else ranks.all(is_finite)):
-        raise gradient_not_finite(estimate, number)
-    return messages
+    """The block's messages, without any far node or wild draw whose gradient is not finite."""
+    if messages := _messages_if_finite(estimate, number):
+        return messages
+    estimate.repair_gradients()
+    if messages := _messages_if_finite(estimate, number):
+        return messages
+    raise gradient_not_finite(estimate, number)
 
 
 def mirror_direction(estimate: Estimate, number: int) -> Direction:

@@ -17,7 +17,8 @@ from pyro_cvi.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.gaussian.student import Student
 from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.ranks.base import Ranks
-from pyro_cvi.updates.direction import Direction, gradient_not_finite
+from pyro_cvi.updates.direction import Direction
+from pyro_cvi.updates.faults import gradient_not_finite
 
 _DF_RANGE = 1.0, 200.0
 

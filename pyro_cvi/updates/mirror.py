@@ -16,7 +16,7 @@ from pyro_cvi.updates.gradient import gradient_direction
 from pyro_cvi.updates.proximal import is_proximal, proximal_direction
 
 _SMALLEST_RATE = 1e-30
-# Where gradients miss jumps, a sound step can lose on the very draws that suggested it.
+# Where gradients miss jumps or are cut, a sound step can lose on the very draws that suggested it.
 _JUMP_SLACK = 0.5
 
 
@@ -129,7 +129,8 @@ def _guarded_step(
         and direction.is_noisy
         and (estimate.sampled.terms.jumps or isinstance(old, Categorical))
     )
-    rounding = before.rounding + (_JUMP_SLACK if jumps else 0.0)
+    has_cuts = ascends and direction.is_noisy and bool(estimate.plan.trace.cut_sites)
+    rounding = before.rounding + (_JUMP_SLACK if jumps or has_cuts else 0.0)
     weight = estimate.plan.blocks[number].weight
     for rate in _shorter(first):
         if estimate.plan.ranks.any((new := direction.at(rate)) is None) or new is None:
@@ -137,6 +138,8 @@ def _guarded_step(
         proposal = estimate.replace({number: new})
         after = _score_if_valid(proposal, number)
         gain = after.value - before.value
+        if has_cuts and math.isfinite(gain):
+            gain += estimate.gain_beyond_score(proposal, number)
         if math.isfinite(after.value) and gain >= -(rounding + before.error):
             kl, naturally = _measured(estimate.plan, number, old, new)
             noise = rounding + before.error * min(1.0, math.sqrt(kl[1]))

@@ -25,6 +25,7 @@ _WINDOWS_IN_HISTORY = 4  # a window is no shorter than this share of the steps s
 _WINDOW_TURNOVERS = 3.0  # Σ β over a window, after which q has forgotten where the window began
 _SETTLED = 0.6  # squared displacement over summed squared steps; pure noise gives about 0.3
 _MORE_DRAWS = 4
+_EARLY_CEILING = 0.1  # on the rate, below which a window is long enough to judge parameters too
 _NOTABLE_FALL = 0.1  # nats
 
 
@@ -96,18 +97,22 @@ class NoiseSchedule:
         """The schedule after one step, given the pairs of draws used and the most allowed."""
         window = self.window.after(old, loss, moves, self.ceiling)
         length = len(window.losses)
+        pull = window.pull
+        # The user's optimizer may go on for long, and q should track it without needless noise.
+        tracking = pull is not None and pull.scatter is None
+        is_pull_short = pull is not None and not pull.is_long_enough
+        # The first cuts of a minibatch's noise need not wait for a verdict on that optimizer.
+        cuts_early = tracking and bool(moves) and pairs[1] == 0 and self.ceiling > _EARLY_CEILING
         if (
             length < max(_MIN_WINDOW, self.steps / _WINDOWS_IN_HISTORY)
             or window.turnover < _WINDOW_TURNOVERS
-            or (window.pull and not window.pull.is_long_enough)
+            or (is_pull_short and not cuts_early)
         ):
             return replace(self, error=math.inf, window=window)
         following = NoiseSchedule(self.pairs, self.ceiling, self.steps + length)
         displacement = squared_length(new.plan, window.anchor, new.factors) if new else 0.0
-        pull = window.pull
-        waiting = is_falling(window.losses) or bool(pull and pull.is_drifting(tolerance, creeps))
-        # The user's optimizer may go on for long, and q should track it without needless noise.
-        tracking = pull is not None and pull.scatter is None
+        is_pulled = is_pull_short or bool(pull and pull.is_drifting(tolerance, creeps))
+        waiting = is_falling(window.losses) or is_pulled
         if displacement > max(_SETTLED * window.travelled, tolerance**2) or (
             waiting and not tracking
         ):

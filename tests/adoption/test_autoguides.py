@@ -168,7 +168,8 @@ def test_subsampled_local_latents(kind):
                 "y", dist.Normal(pyro.sample("z", dist.Normal(mean, 1.0)), 1.0), obs=y[rows]
             )
 
-    assert CVI(model, guide := kind(model)).fit().converged
+    guide = kind(model)
+    assert CVI(model, guide).fit().converged
     name = "AutoNormal.locs.z" if kind is autoguide.AutoNormal else "AutoDelta.z"
     assert_close(guide.median()["mean"], y.mean(), atol=0.05)
     assert_close(pyro.param(name).detach(), (y + y.mean()) / 2, atol=0.03)

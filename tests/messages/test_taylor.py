@@ -183,7 +183,8 @@ def test_a_parameter_takes_the_m_step(method):
 
 def test_a_guide_of_the_users_gets_the_same_answer():
     model, density = problem("logistic")
-    assert CVI(model, guide := AutoMultivariateNormal(model), expectation="laplace").fit().converged
+    guide = AutoMultivariateNormal(model)
+    assert CVI(model, guide, expectation="laplace").fit().converged
     assert_close(guide.median()["w"], maximizer(density, torch.zeros(3)), atol=1e-3)
 
 

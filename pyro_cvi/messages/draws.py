@@ -1,0 +1,39 @@
+"""Values of the latents from any q, for uses that must leave torch's generators as they are."""
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.gaussian.mapped import mapped
+from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import BETA
+
+
+def fixed_normals(seed: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Standard normal noise from a generator of its own, the same on every device."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(like)
+
+
+@torch.no_grad()
+def fixed_draws(estimate: Estimate, count: int, width: float = 1.0) -> dict[str, Tensor]:
+    """``(count, *free_shape)`` unconstrained values of each latent, in antithetic pairs.
+
+    They are spread ``width`` times as widely as q, so a width of zero gives its centre. A factor
+    that cannot be drawn from gives its mean.
+    """
+    draws = {}
+    for number, (block, factor) in enumerate(
+        zip(estimate.plan.blocks, estimate.factors, strict=True)
+    ):
+        if (value := factor.value_in_place_of_draws) is not None:
+            (latent,) = block.latents
+            value = (value[:, 0] if block.family == BETA else value).reshape(latent.shape)
+            draws[latent.name] = (
+                latent.transform(value).inv(value).expand(count, *latent.free_shape)
+            )
+            continue
+        half = fixed_normals(number, ((count + 1) // 2, block.noise_size), factor.mean)
+        flat = factor.draw(width * torch.cat([half, -half])[:count])
+        for latent, share in block.unpack(mapped(flat, block.based_spans)):
+            draws[latent.name] = share
+    return draws

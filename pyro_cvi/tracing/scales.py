@@ -1,0 +1,43 @@
+"""Read a site's ``poutine.scale``, which may be any kind of number or a weight for each row."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.numerics import Shape, broadcast_shapes, compact
+from pyro_cvi.tracing.symbolic import traced
+
+
+class ScaledSite(NamedTuple):
+    """A site some of whose rows stand for more than themselves."""
+
+    least: float
+    greatest: float
+    plates: frozenset[str]
+
+
+def scale_range(scale: Any) -> tuple[float, float]:
+    """The least and the greatest weight. A scale that is a function of latents counts as one."""
+    if not isinstance(scale, Tensor):
+        return float(scale), float(scale)
+    if traced(scale) or not scale.numel():
+        return 1.0, 1.0
+    least, greatest = torch.stack(compact(scale.detach()).aminmax()).tolist()
+    return float(least), float(greatest)
+
+
+def weights_of(scale: Any, batch_shape: Shape) -> tuple[float, Tensor | None]:
+    """The greatest weight, and each batch element's share of it, unless all weigh the same."""
+    least, greatest = scale_range(scale)
+    if least == greatest:
+        return greatest, None
+    shape = broadcast_shapes(scale.shape, batch_shape)
+    return greatest, scale.detach().expand(shape).sum_to_size(batch_shape) / greatest
+
+
+def scaled_site(site: Any) -> ScaledSite | None:
+    least, greatest = scale_range(site["scale"])
+    if greatest <= 1:
+        return None
+    return ScaledSite(least, greatest, frozenset(frame.name for frame in site["cond_indep_stack"]))

@@ -180,6 +180,7 @@ class CVI:
             arguments.check_programs(self.model, self.guide)
             checkpointer.model, checkpointer.guide = self.model, self.guide
             driver.engine.checker = Checker()
+            driver.engine.plans.forget_step()
             if isinstance(driver, AdoptingDriver):
                 driver.use(Plain(self.model, self.guide, self._loss))
 

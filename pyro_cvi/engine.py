@@ -4,7 +4,7 @@ import math
 import operator
 import warnings
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -14,12 +14,15 @@ from torch import Tensor
 from pyro_cvi.checking.checker import Checker
 from pyro_cvi.checking.supports import check_bounds
 from pyro_cvi.course import Course, layout_of
-from pyro_cvi.errors import ConvergenceWarning
+from pyro_cvi.errors import ConvergenceWarning, UnsupportedError
 from pyro_cvi.learning.learner import Learner
 from pyro_cvi.learning.parameters import Parameters
 from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.planning.blocks import Block
+from pyro_cvi.planning.cache import PlanCache
 from pyro_cvi.planning.method import Method
-from pyro_cvi.planning.plan import Plan
+from pyro_cvi.planning.plan import Options, Plan
+from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.precision import full_precision
 from pyro_cvi.ranks.aligning import align_in_place
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
@@ -54,15 +57,22 @@ class FitResult:
 class GuideState(Protocol):
     def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace: ...
 
-    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan: ...
+    def options(self, trace: Trace, method: Method) -> Options:
+        """What the guide demands of the plan."""
+
+    def held_blocks(self, trace: Trace) -> list[Block] | None:
+        """The guide's own blocks, if a loss is to be found under those and not under the best."""
+
+    def accepts(self, plan: Plan) -> bool:
+        """Whether the guide can follow the plan. If not, the next trace is of another program."""
+
+    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
+        """Whether the next trace will be without what the planner has refused."""
 
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate: ...
 
     def opening(self, estimate: Estimate) -> Estimate | None:
         """Where to take a first step from, if this is one and ``estimate`` has not chosen that."""
-
-    def has_changed(self) -> bool:
-        """Whether steps are to average over objectives, of which the last trace is another."""
 
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate: ...
 
@@ -76,6 +86,7 @@ class Engine(Course):
     def __init__(self, state: Callable[[], GuideState], settings: Settings) -> None:
         super().__init__()
         self.state, self.settings, self.checker = state, settings, Checker()
+        self.plans = PlanCache()
         # An estimate that no step would change, for as long as the guide's state keeps it.
         self._optimum: Callable[[], Estimate | None] = lambda: None
 
@@ -91,7 +102,7 @@ class Engine(Course):
             self.control = replace(self.control, steps=self.control.steps + 1)
             self.state().keep(estimate)
             return estimate.loss(), estimate
-        minibatch = estimate.plan.trace.is_batch or self.state().has_changed()
+        minibatch = estimate.plan.trace.is_batch or self.plans.has_changed
         loss, estimate = self._advance(estimate, optim, minibatch, not thrifty)
         plan = estimate.plan
         is_exact = not (minibatch or estimate.is_noisy or plan.trace.parameters or plan.is_one_step)
@@ -106,8 +117,12 @@ class Engine(Course):
             # The plan holds the parameters as they were before this step.
             if not (minibatch or plan.trace.parameters or self._passes_at_optimum(estimate)):
                 self.state().keep(estimate)
+                self.plans.forget_step()
                 return loss, self.step(program, optim, thrifty)[1]
-        self.state().keep(estimate)
+        if self.state().keep(estimate):
+            self.plans.remember_step(estimate.plan)
+        else:
+            self.plans.forget_step()
         if plan.is_one_step and self.control.converged and not self.settings.step_size:
             self._optimum = weakref.ref(estimate)
         return loss, estimate
@@ -115,6 +130,7 @@ class Engine(Course):
     @full_precision
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self.restart()
+        self.plans.forget_step()
         state, estimate = self.state(), self.estimate(self.next_batch(program))
         varies, is_whole = estimate.plan.trace.random, True
         losses: list[float] = []
@@ -152,6 +168,10 @@ class Engine(Course):
         last = self._last_pass(estimate.plan.trace.program) if varies else self.loss(estimate)
         return FitResult(last, [*losses[1:], last], len(losses), self.control.converged)
 
+    def resume(self, progress: Mapping[str, Any]) -> None:
+        super().resume(progress)
+        self.plans.forget_step()
+
     def warn_if_unconverged(self, result: FitResult) -> None:
         """The warning points at the caller of the public ``fit``."""
         if result.converged:
@@ -187,13 +207,24 @@ class Engine(Course):
             return trace
 
         def is_one_of_many(plan: Plan) -> bool:
-            trace = plan.trace
-            return (
-                trace.is_batch or not trace.is_all_data or bool(plan.induced) or state.has_changed()
-            )
+            options = state.options(plan.trace, self.settings.method)
+            return self.plans.is_one_of_many(plan.trace, options)
 
         def plan_of(trace: Trace) -> Plan:
-            return state.plan(trace, self.settings.method, as_held)
+            while True:
+                options = state.options(trace, self.settings.method)
+                try:
+                    if as_held and (blocks := state.held_blocks(trace)):
+                        plan = make_plan(trace, options, blocks)
+                    else:
+                        plan = self.plans.plan(trace, options)
+                except UnsupportedError as refusal:
+                    if not state.gives_way(trace, refusal):
+                        raise
+                else:
+                    if state.accepts(plan):
+                        return plan
+                trace = trace_of(trace.program)
 
         return self.checker.plan(program, trace_of, plan_of, is_one_of_many)
 

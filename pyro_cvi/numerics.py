@@ -1,6 +1,5 @@
 """Precision, shapes and chunking shared by the whole engine."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -48,20 +47,6 @@ def widened(tensor: Tensor) -> Tensor:
     if tensor.dtype != torch.float32:
         return tensor
     return Workspace(tensor.device).real(compact(tensor)).expand(tensor.shape)
-
-
-def generic(value: Tensor) -> Tensor:
-    """Move a value that depends on parameters off every coincidence, by a part in 1e11.
-
-    The analysis drops zeros, ones and repeats. A parameter that starts at such a value would lose
-    its gradient, and the plan would change as it moves.
-    """
-    if not value.requires_grad:
-        return value
-    steps = torch.arange(value.numel(), dtype=value.dtype, device=value.device).view_as(value)
-    nudge = (1 + (steps * math.sqrt(2)).frac()) * max(1e-11, 4 * torch.finfo(value.dtype).eps)
-    size = value.detach().nan_to_num(0.0, 0.0, 0.0)
-    return value + nudge * torch.where(size == 0, 1.0, size)
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> Shape:

@@ -30,7 +30,6 @@ from pyro_cvi.messages.opaque import OpaqueTerms
 from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN, POINT, Block
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
-from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace, trace_model
@@ -136,7 +135,7 @@ class AdoptedState:
         self.adopted -= run.sites.keys()
         return NothingToAdopt(run.loose, refusal)
 
-    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
+    def options(self, trace: Trace, method: Method) -> Options:
         run = run_of(trace)
         options = Options(
             {name: x.family for name, x in run.readings.items() if x.family != POINT},
@@ -144,28 +143,33 @@ class AdoptedState:
             structures={name: x.structure for name, x in run.readings.items()},
             shared=frozenset(run.shared),
             points=frozenset(name for name, x in run.readings.items() if x.family == POINT),
+            masked=frozenset(filter(run.is_masked, run.readings)),
         )
         if run.held and method.update != "mirror":
             raise OptionError(
                 f"The GP at site '{min(run.held)}' keeps its sites tied, which update="
                 f"{method.update!r} cannot step. Use update='mirror'."
             )
-        if known := self.memory.plan(trace, (options, [run.is_masked(x) for x in run.readings])):
-            return known
-        try:
-            with torch.set_grad_enabled(bool(trace.parameters)):
-                plan = make_plan(trace, options)
-        except UnsupportedError as error:
-            if error.site not in run.readings:
-                raise self._refused(run, str(error)) from None
-            unfit = {error.site: str(error)}
-        else:
-            unfit = dict(self._unfit(plan, run))
-        if unfit:
-            self.verdicts.released |= unfit
-            return self.plan(self.trace(trace.program), method)
-        self.adopted |= run.readings.keys()
-        return plan
+        return options
+
+    def held_blocks(self, trace: Trace) -> None:
+        """None, since the options already give the plan the guide's own blocks."""
+
+    def accepts(self, plan: Plan) -> bool:
+        """If not, the sites at fault are left to the optimizer from now on."""
+        run = run_of(plan.trace)
+        unfit = dict(self._unfit(plan, run))
+        self.verdicts.released |= unfit
+        if not unfit:
+            self.adopted |= run.readings.keys()
+        return not unfit
+
+    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
+        run = run_of(trace)
+        if refusal.site not in run.readings:
+            raise self._refused(run, str(refusal)) from None
+        self.verdicts.released[refusal.site] = str(refusal)
+        return True
 
     def _unfit(self, plan: Plan, run: Run) -> Iterator[tuple[str, str]]:
         jumping = plan.sampled_blocks if plan.sampled_blocks and OpaqueTerms(plan).jumps else ()
@@ -232,10 +236,6 @@ class AdoptedState:
         if run.needs_score or (run.draws and self.plain.num_particles > 1):
             return self.plain.gradient(trace.program, parameters)
         return parameters.gradient(estimate)
-
-    def has_changed(self) -> bool:
-        """SVI climbs the average of changing objectives. Full steps would fit the last alone."""
-        return self.memory.has_changed
 
     @torch.no_grad()
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate:

@@ -22,7 +22,7 @@ _FALLBACK_PARTICLES = 200
 class NaturalDriver:
     def __init__(self, guide: AutoNatural, settings: Settings) -> None:
         self.guide, self.engine = guide, Engine(self._state, settings)
-        # Only steps have one. It holds a copy of the data, of which a fit has no need.
+        # Only steps have one. A fit has no need of its copy of the parameters.
         self._memory: Memory | None = None
 
     def _state(self) -> State:

@@ -21,10 +21,11 @@ from pyro_cvi.forms.contraction import (
     matmul_labels,
 )
 from pyro_cvi.forms.matrices import Precision, as_precision, cholesky, general_log_det, inverse
+from pyro_cvi.forms.recording import stand_in
 from pyro_cvi.forms.routes import shape_of, sources
 from pyro_cvi.forms.sparse import is_sparse_data, sparse_product
 from pyro_cvi.forms.statistics import Statistics
-from pyro_cvi.numerics import Workspace, compact, generic
+from pyro_cvi.numerics import Workspace, compact
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 
@@ -59,7 +60,7 @@ class Forms:
         # The data is met once for each state of a discrete latent, and should be widened once.
         key = value.data_ptr(), value.shape, value.stride(), value.dtype, value.requires_grad
         if key not in self._constants:
-            self._constants[key] = value, generic(self.space.real(value))
+            self._constants[key] = value, stand_in(self.space.real(value))
         return self._constants[key][1]
 
     def matrix(self, value: Tensor) -> Tensor:

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from pyro_cvi.forms.algebra import Forms
 from pyro_cvi.forms.pieces import Body, Piece, Split
+from pyro_cvi.forms.recording import unrecorded
 from pyro_cvi.forms.splitter import Splitter
-from pyro_cvi.numerics import shrunk
+from pyro_cvi.forms.statistics import Statistics
+from pyro_cvi.numerics import Workspace, shrunk
 from pyro_cvi.tracing.graph import Node, Spec, ancestors, call_node, replay, with_arguments
 
 _MAX_GIVEN = 16
@@ -25,7 +27,8 @@ _LEAST_REST = 24  # with fewer coordinates, draws are quicker
 class Conditional:
     total: Node
     given: tuple[Node, ...]  # sources
-    forms: Forms  # whose leaves the other latents keep
+    space: Workspace
+    statistics: Statistics  # the leaves that the other latents keep
 
     @property
     def latents(self) -> frozenset[str]:
@@ -34,17 +37,18 @@ class Conditional:
     def at(self, values: Mapping[Node, Tensor]) -> Split:
         names, graph = {source.label for source in self.given}, ancestors([self.total])
         own = [node for node in graph if node.func and node.latents <= names]
-        known: dict[Node, Any] = replay(own, values, self.forms.space)
+        known: dict[Node, Any] = replay(own, values, self.space)
         for node in graph:
             if node not in known and not node.latents.isdisjoint(names):
                 known[node] = with_arguments(
                     node, lambda x: known.get(x, x) if isinstance(x, Node) else x, node.shape
                 )
-        return Splitter(Forms(self.forms.space, self.forms.statistics), {}).split(known[self.total])
+        return Splitter(Forms(self.space, self.statistics), {}).split(known[self.total])
 
     def holds(self, points: Mapping[str, Tensor]) -> bool:
         try:
-            split = self.at({x: self.forms.space.real(points[x.label]) for x in self.given})
+            with unrecorded():
+                split = self.at({x: self.space.real(points[x.label]) for x in self.given})
         except (ValueError, RuntimeError):
             return False
         plain = (Body.LINEAR, Body.SQUARE, Body.KERNEL)
@@ -72,7 +76,7 @@ def _conditional(total: Node, forms: Forms, points: Mapping[str, Tensor]) -> Con
         return None
     if any(node.jumps or node.is_random for node in graph if node.latents & names):
         return None
-    found = Conditional(total, small, forms)
+    found = Conditional(total, small, forms.space, forms.statistics)
     if not found.holds(points):
         return None
     for source in small:  # a latent mean need not be given

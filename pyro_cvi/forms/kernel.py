@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_cvi.forms.affine import Affine
 from pyro_cvi.forms.algebra import Forms
+from pyro_cvi.forms.recording import unrecorded
 from pyro_cvi.forms.routes import Source, broadcast_positions, shape_of, sources, take_rows
 from pyro_cvi.forms.row_program import POINTS, RowProgram
 from pyro_cvi.numerics import Shape, Workspace, compact, row_chunks
@@ -190,10 +191,10 @@ def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
         return None
     if any(node.is_random for node in program):
         return None
-    width = sum(node.numel for node in program)
+    width, space = sum(node.numel for node in program), forms.space
 
     def total(point: Tensor) -> Tensor:
-        return replay(program, {source: point.reshape(source.shape)}, forms.space)[root].sum()
+        return replay(program, {source: point.reshape(source.shape)}, space)[root].sum()
 
     def function(points: Tensor, rows: slice | Tensor) -> Tensor:
         flat = points.reshape(-1)
@@ -203,7 +204,8 @@ def scalar_kernel(forms: Forms, root: Node) -> Kernel | None:
         return torch.cat(chunks).reshape(points.shape).to(points.dtype)
 
     try:
-        function(forms.space.zeros(2, 1), slice(None))
+        with unrecorded():
+            function(space.zeros(2, 1), slice(None))
     except (RuntimeError, ValueError):
         return None  # not vectorizable, or not in the working precision
     return Kernel(leaf.rows(None), function)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_cvi.forms.affine import Affine, Monomial
 from pyro_cvi.forms.pieces import Body, Condition, Piece
+from pyro_cvi.forms.recording import changes_between_calls, unrecorded
 from pyro_cvi.forms.routes import Source, shape_of, take_rows
 from pyro_cvi.numerics import Shape, broadcast_shapes, compact
 
@@ -107,6 +108,14 @@ class Multiplier:
     def live_rows(self, shape: Shape) -> "Rows":
         """The rows that have a weight, for a body of the given shape."""
         frame, weight = self.frame(shape), self.reduced(shape).weight
+        with unrecorded():
+            has_zeros = not compact(weight).all()
+        if has_zeros and changes_between_calls(weight) and weight.any():
+            is_live = weight.reshape(-1) != 0
+            # So that each batch has the same shapes, a live row stands in for the others.
+            every = torch.arange(len(is_live), device=weight.device)
+            first = torch.where(is_live, every, len(every)).min()
+            return Rows(self, frame, torch.where(is_live, every, first), weight, is_live)
         rows = None if compact(weight).all() else weight.reshape(-1).nonzero().squeeze(-1)
         return Rows(self, frame, rows, weight)
 
@@ -117,6 +126,7 @@ class Rows:
     frame: Shape
     index: Tensor | None  # flat, into the frame; None for all
     frame_weight: Tensor
+    is_live: Tensor | None = None  # for each entry of the index; the others weigh nothing
 
     def __len__(self) -> int:
         return math.prod(self.frame) if self.index is None else len(self.index)
@@ -124,7 +134,9 @@ class Rows:
     def subset(self, chosen: Tensor | None) -> "Rows":
         if chosen is None:
             return self
-        return replace(self, index=chosen if self.index is None else self.index[chosen])
+        index = chosen if self.index is None else self.index[chosen]
+        is_live = None if self.is_live is None else self.is_live[chosen]
+        return replace(self, index=index, is_live=is_live)
 
     def of(self, tensor: Tensor) -> Tensor:
         if compact(tensor).numel() == 1:
@@ -137,6 +149,7 @@ class Rows:
     def piece(self, body: Body, **details: Any) -> Piece:
         multiplier = self.multiplier
         conditions = tuple(each.moved(self.of) for each in multiplier.conditions)
-        return Piece(
-            body, self.of(self.frame_weight), self.form(multiplier.exponent), conditions, **details
-        )
+        weight = self.of(self.frame_weight)
+        if self.is_live is not None:
+            weight = weight * self.is_live
+        return Piece(body, weight, self.form(multiplier.exponent), conditions, **details)

@@ -66,7 +66,7 @@ class ConditionalBody(Protocol):
 @dataclass(frozen=True, eq=False)
 class Piece:
     body: Body
-    weight: Tensor  # (rows,), nowhere zero
+    weight: Tensor  # (rows,); zero only in a row that repeats another
     exponent: Affine | None = None  # (rows,), of other latents than the body's
     conditions: tuple[Condition, ...] = ()  # (rows,)
     predictor: Affine | None = None  # (rows,), or (rows, D) for a quadratic

@@ -21,7 +21,6 @@ from pyro_cvi.numerics import Workspace
 from pyro_cvi.planning.blocks import GAUSSIAN, INDUCING
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
-from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.ranks.aligning import align_in_place
 from pyro_cvi.ranks.base import ALONE, Ranks
 from pyro_cvi.tracing.latents import Latent
@@ -138,10 +137,18 @@ class ObjectiveState:
         trace.workspace = Workspace(marginals.like.device)
         return trace
 
-    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
-        options = Options({LATENT: GAUSSIAN}, method=method, structures={LATENT: INDUCING})
-        with torch.enable_grad():
-            plan = make_plan(trace, options)
+    def options(self, trace: Trace, method: Method) -> Options:
+        return Options({LATENT: GAUSSIAN}, method=method, structures={LATENT: INDUCING})
+
+    def held_blocks(self, trace: Trace) -> None:
+        """None, since the options already give the plan the GP's own block."""
+
+    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
+        return False
+
+    def accepts(self, plan: Plan) -> bool:
+        """Always, once it has the term of a likelihood that computes its own expectation."""
+        trace = plan.trace
         if not averages_forward(likelihood := self.mll.likelihood):
             objective, y = objective_of(plan), trace.program.args[1]
             like, is_multitask = objective.marginals.like, bool(objective.marginals.event_shape)
@@ -149,7 +156,7 @@ class ObjectiveState:
             plan.outside = {0: OwnExpectation(likelihood, y, kwargs, scale, like, is_multitask)}
             trace.roles[TARGETS] = "observed"
             plan.handling[TARGETS] = "quadrature", "by the likelihood's own expected_log_prob"
-        return plan
+        return True
 
     @torch.no_grad()
     def estimate(self, plan: Plan, follows: bool = False) -> Estimate:
@@ -165,9 +172,6 @@ class ObjectiveState:
             return None
         self.has_opened = True
         return opened(estimate, {0})
-
-    def has_changed(self) -> bool:
-        return False
 
     def carried(self, estimate: Estimate, plan: Plan) -> Estimate:
         factor = estimate.factors[0]

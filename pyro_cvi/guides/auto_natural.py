@@ -22,7 +22,7 @@ from pyro_cvi.guides.sampling import Sampler
 from pyro_cvi.guides.state import Knowledge, State, record_in_rows
 from pyro_cvi.guides.storage import Storage
 from pyro_cvi.guides.summary import Summary, summarize
-from pyro_cvi.planning.method import Method
+from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tables import unknown_site
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
@@ -84,7 +84,8 @@ class AutoNatural(AutoGuide):
         state.prepare(program)
         if not self._parameters:
             with poutine.block():
-                plan = Checker().plan(program, state.trace, lambda x: state.plan(x, Method()))
+                options = self._knowledge.options
+                plan = Checker().plan(program, state.trace, lambda x: make_plan(x, options))
                 state.keep(state.estimate(plan), fitted=False)
         storage = state.storage
         storage.publish()

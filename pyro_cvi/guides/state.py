@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.errors import ModelError, OutOfBoundsError
+from pyro_cvi.errors import ModelError, OutOfBoundsError, UnsupportedError
 from pyro_cvi.gaussian.blocks import BlockGaussian
 from pyro_cvi.gaussian.mapped import mapped
 from pyro_cvi.guides.family_marginals import marginal_of
@@ -27,7 +27,6 @@ from pyro_cvi.messages.estimate import Estimate
 from pyro_cvi.planning.blocks import FACTORS, SCALED, Block
 from pyro_cvi.planning.method import Method
 from pyro_cvi.planning.plan import Options, Plan
-from pyro_cvi.planning.planner import make_plan
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.missing import is_from_validation
 from pyro_cvi.tracing.program import Program
@@ -180,29 +179,30 @@ class State:
                 return trace
         return None
 
-    def plan(self, trace: Trace, method: Method, as_held: bool = False) -> Plan:
-        """With ``as_held``, keep the guide's plain blocks, whatever these arguments suggest."""
-        options, fixed = replace(self.knowledge.options, method=method), None
-        if self.memory and not as_held and (known := self.memory.plan(trace, options)):
-            return known
-        if as_held and not any(
-            latent.is_local or latent.states for latent in trace.latents.values()
-        ):
-            groups = [
-                layout.blocks(trace.latents)
-                for layout, fields in self.storage.fields().items()
-                if layout.fits(trace.latents) and not any(x.startswith("basis") for x in fields)
-            ]
-            plain = [
-                group[0]
-                for group in groups
-                if len(group) == 1 and group[0].structure in ("dense", "dual", "diagonal")
-            ]
-            fixed = (
-                plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
-            )
-        with torch.set_grad_enabled(bool(trace.parameters)):
-            return make_plan(trace, options, fixed)
+    def options(self, trace: Trace, method: Method) -> Options:
+        return replace(self.knowledge.options, method=method)
+
+    def held_blocks(self, trace: Trace) -> list[Block] | None:
+        """The guide's blocks if they are all plain, whatever these arguments suggest."""
+        if any(latent.is_local or latent.states for latent in trace.latents.values()):
+            return None
+        groups = [
+            layout.blocks(trace.latents)
+            for layout, fields in self.storage.fields().items()
+            if layout.fits(trace.latents) and not any(x.startswith("basis") for x in fields)
+        ]
+        plain = [
+            group[0]
+            for group in groups
+            if len(group) == 1 and group[0].structure in ("dense", "dual", "diagonal")
+        ]
+        return plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
+
+    def accepts(self, plan: Plan) -> bool:
+        return True
+
+    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
+        return False
 
     def _starts(self, trace: Trace, read: Callable[[Layout, Fields], Record]) -> Starts:
         starts, latents = self.knowledge.starts, trace.latents
@@ -292,10 +292,6 @@ class State:
 
     def opening(self, estimate: Estimate) -> None:
         """``estimate`` has chosen the start."""
-
-    def has_changed(self) -> bool:
-        """Other data asks for another posterior, unless it is scaled as a minibatch."""
-        return False
 
     def gradient(self, parameters: Parameters, estimate: Estimate) -> Tensor:
         return parameters.gradient(estimate)

@@ -3,9 +3,10 @@
 from collections.abc import Collection
 
 from pyro_cvi.forms.affine import Affine, Part
+from pyro_cvi.forms.recording import stand_in
 from pyro_cvi.forms.walks import find_walks
 from pyro_cvi.gaussian.bases import Basis, Whitening
-from pyro_cvi.numerics import compact, generic
+from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Trace
 
@@ -13,7 +14,7 @@ from pyro_cvi.tracing.trace import Trace
 def _whitened(name: str, trace: Trace) -> tuple[Whitening, dict[Node, Affine]]:
     prior, source, space = trace.correlated[name], trace.sources[name], trace.workspace
     shape, length = source.shape, source.shape[-1]
-    root, shift = space.real(compact(prior.root)), generic(space.real(prior.shift)).expand(shape)
+    root, shift = space.real(compact(prior.root)), stand_in(space.real(prior.shift)).expand(shape)
     index = space.arange(source.numel).reshape(*shape[:-1], 1, length)
     forms = {
         source: Affine(shape, shift, (Part(name, source.numel, root, index),)),

@@ -38,6 +38,7 @@ class Options:
     # For a guide of the user's: the structure that it gives each site.
     structures: Mapping[str, str] = field(default_factory=dict)
     shared: frozenset[str] = frozenset()  # its sites that will get a message from outside the plan
+    masked: frozenset[str] = frozenset()  # its sites that it masks
 
 
 class OutsideTerms(Protocol):

@@ -103,11 +103,13 @@ class Latent:
         """Whether the rows at hand tell all there is to know about it."""
         return bool(self.subsamples) or self.repeats > 1 or self.is_hidden or self.is_transient
 
-    @cached_property
+    @property
     def full(self) -> "Latent":
         """The latent in all rows of its plates."""
-        if not self.subsamples:
-            return self
+        return self._in_all_rows if self.subsamples else self
+
+    @cached_property
+    def _in_all_rows(self) -> "Latent":
         shape, free_shape = list(self.shape), list(self.free_shape)
         for each in self.subsamples:
             shape[each.axis] = free_shape[each.axis] = each.full_size

@@ -102,5 +102,8 @@ def log_density(
     if mask is False:
         return density.new_zeros(())
     if isinstance(scale, Tensor) or scale != 1:
+        if not isinstance(scale, Tensor) and density.dim():
+            # As a tensor it is an input of the plan, which then serves any other scale too.
+            scale = torch.tensor(float(scale), dtype=torch.float64, device="cpu")
         density = density * (scale if isinstance(scale, Tensor) else float(scale))
     return density if mask is None or mask is True else torch.where(mask, density, 0.0)

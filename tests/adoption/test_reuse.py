@@ -48,13 +48,13 @@ def test_every_change_is_seen(change, kind):
 
     cvi = CVI(model, guide := kind(model))
     stepped(cvi, 2)
-    memory = cvi._driver.engine.state().memory
-    plan = memory.kept.estimate.plan
+    plans = cvi._driver.engine.plans
+    plan = plans._last_step.plan
     cvi.step()
-    assert memory.kept.estimate.plan is plan
+    assert plans._last_step.plan is plan
     CHANGES[change](held)
     assert_close(CVI(model, guide).evaluate_loss(), cvi.step())
-    assert memory.kept.estimate.plan is not plan
+    assert plans._last_step.plan is not plan
 
 
 @pytest.mark.parametrize("kind", [autoguide.AutoNormal, AutoNatural])

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import pyro_cvi
-from pyro_cvi.diagnostics.importance import Diagnosis
-from pyro_cvi.engine import FitResult
-from pyro_cvi.report import SiteReport
+from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.posterior.diagnostics.importance import Diagnosis
+from pyro_cvi.posterior.report import SiteReport
 
 PAGE = Path(__file__).with_name("api.md")
 _OPENING = """<!-- Written by ./run docs, from the docstrings. -->

@@ -5,10 +5,13 @@ from types import ModuleType
 
 from pyro_cvi.cvi import CVI
 from pyro_cvi.errors import CVIError
-from pyro_cvi.guides.auto_natural import AutoNatural
+from pyro_cvi.guides.natural.auto_natural import AutoNatural
+from pyro_cvi.released import keep_released_paths
 
 __version__ = "0.3.0"
 __all__ = ["CVI", "AutoNatural", "CVIError"]
+
+keep_released_paths()
 
 
 def __getattr__(name: str) -> ModuleType:

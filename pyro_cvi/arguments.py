@@ -8,13 +8,13 @@ from typing import Any
 from pyro import infer
 from pyro.optim import PyroOptim
 
+from pyro_cvi.compiler.planning.blocks import STUDENT
+from pyro_cvi.compiler.planning.method import EXPECTATIONS, UPDATES, Method
+from pyro_cvi.compiler.planning.plan import Options
 from pyro_cvi.errors import OptionError
-from pyro_cvi.planning.blocks import STUDENT
-from pyro_cvi.planning.method import EXPECTATIONS, UPDATES, Method
-from pyro_cvi.planning.plan import Options
-from pyro_cvi.ranks.base import ALONE, Ranks
-from pyro_cvi.ranks.group import Group
-from pyro_cvi.updates.control import Settings, StepSize, checked_rate
+from pyro_cvi.fitting.updates.state import Settings, StepSize, checked_rate
+from pyro_cvi.utils.ranks.base import ALONE, Ranks
+from pyro_cvi.utils.ranks.group import Group
 
 # By exact class, since TraceTailAdaptive_ELBO and others derive from these but are not the ELBO.
 _ELBOS = {

@@ -10,22 +10,22 @@ import torch
 from pyro.infer.autoguide import AutoGuide
 
 from pyro_cvi import arguments
-from pyro_cvi.adoption.plain import Plain
-from pyro_cvi.blame import explained
-from pyro_cvi.checking.checker import Checker
-from pyro_cvi.checkpoints.checkpointer import Checkpointer
-from pyro_cvi.checkpoints.encoding import decoded, encoded
-from pyro_cvi.diagnostics.arviz import to_arviz
-from pyro_cvi.diagnostics.importance import Diagnosis, diagnose
-from pyro_cvi.drivers.adopting import AdoptingDriver
-from pyro_cvi.drivers.natural import NaturalDriver
-from pyro_cvi.engine import FitResult
-from pyro_cvi.guides.auto_natural import AutoNatural
-from pyro_cvi.progress import progress_bar
-from pyro_cvi.report import Report
+from pyro_cvi.data_errors import with_site_context
+from pyro_cvi.fitting.checking.checker import Checker
+from pyro_cvi.fitting.encoding import decoded, encoded
+from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.fitting.updates.state import StepSize
+from pyro_cvi.guides.checkpoints.checkpointer import Checkpointer
+from pyro_cvi.guides.custom.svi_fallback import SVIFallback
+from pyro_cvi.guides.drivers.custom import CustomDriver
+from pyro_cvi.guides.drivers.natural import NaturalDriver
+from pyro_cvi.guides.natural.auto_natural import AutoNatural
+from pyro_cvi.posterior.diagnostics.arviz import to_arviz
+from pyro_cvi.posterior.diagnostics.importance import Diagnosis, diagnose
+from pyro_cvi.posterior.report import Report
 from pyro_cvi.tracing.missing import is_from_validation, without_validation
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.updates.control import StepSize
+from pyro_cvi.utils.progress import progress_bar
 
 Result = TypeVar("Result")
 
@@ -103,7 +103,7 @@ class CVI:
         self._driver = (
             NaturalDriver(self.guide, self._settings)
             if isinstance(self.guide, AutoNatural)
-            else AdoptingDriver(Plain(self.model, self.guide, self._loss), self._settings)
+            else CustomDriver(SVIFallback(self.model, self.guide, self._loss), self._settings)
         )
         self._checkpointer = Checkpointer(self.model, self.guide, self._driver)
 
@@ -173,7 +173,7 @@ class CVI:
     def _follow_changes(self) -> None:
         """Of the param store, and of the attributes ``model`` and ``guide``."""
         checkpointer, driver = self._checkpointer, self._driver
-        is_adopting = isinstance(driver, AdoptingDriver) and not isinstance(self.guide, AutoNatural)
+        is_adopting = isinstance(driver, CustomDriver) and not isinstance(self.guide, AutoNatural)
         if checkpointer.ledger.is_cleared or not (is_adopting or self.guide is checkpointer.guide):
             self._start()
         elif self.model is not checkpointer.model or self.guide is not checkpointer.guide:
@@ -181,8 +181,8 @@ class CVI:
             checkpointer.model, checkpointer.guide = self.model, self.guide
             driver.engine.checker = Checker()
             driver.engine.plans.forget_step()
-            if isinstance(driver, AdoptingDriver):
-                driver.use(Plain(self.model, self.guide, self._loss))
+            if isinstance(driver, CustomDriver):
+                driver.use(SVIFallback(self.model, self.guide, self._loss))
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
@@ -207,7 +207,7 @@ class CVI:
             with self._checkpointer.ledger.noting():
                 return self._leniently(method, program)
         except Exception as error:
-            if (better := explained(error, program)) is None:
+            if (better := with_site_context(error, program)) is None:
                 raise
             vars(better).update(vars(error))  # for its notes
             raise better from error

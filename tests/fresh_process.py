@@ -44,9 +44,11 @@ def main():
 
     assert torch.equal(numbers, torch.get_rng_state()) and "gpytorch" not in sys.modules
     assert settings() == before
-    from tests.checkpoints.programs import started
+    from tests.guides.checkpoints.programs import started
 
-    saved = torch.load(Path(__file__).parent / "checkpoints" / "format_1.pt", weights_only=True)
+    saved = torch.load(
+        Path(__file__).parent / "guides" / "checkpoints" / "format_1.pt", weights_only=True
+    )
     for name in ("draws", "batches"):
         cvi, args = started(name, seed=1)
         cvi.load_state_dict(saved[name][0])

@@ -12,7 +12,7 @@ from pyro.infer import TraceEnum_ELBO, config_enumerate
 from pyro.infer.autoguide import AutoNormal
 
 from pyro_cvi import CVI, CVIError
-from pyro_cvi.diagnostics import importance
+from pyro_cvi.posterior.diagnostics import importance
 from tests.helpers import (
     assert_close,
     gaussian_posterior,

@@ -42,8 +42,8 @@ def what_a_script_has():
 def test_the_code_runs(name, float32, tmp_path, monkeypatch):
     """Each page goes on from the README's first program."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pyro_cvi.diagnostics.importance.DRAWS", 100)
-    monkeypatch.setattr("pyro_cvi.diagnostics.arviz.DRAWS", 50)
+    monkeypatch.setattr("pyro_cvi.posterior.diagnostics.importance.DRAWS", 100)
+    monkeypatch.setattr("pyro_cvi.posterior.diagnostics.arviz.DRAWS", 50)
     names, first = what_a_script_has(), blocks("README.md")[0]
     for block in [first, *(x for x in blocks(name) if x != first and not x.startswith(A_FILE))]:
         exec(block.replace("num_samples=500", "num_samples=5"), names)

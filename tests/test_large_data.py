@@ -10,13 +10,13 @@ import torch
 from torch.nn import functional
 
 from examples import gaussian_mixture
-from pyro_cvi.designs.narrow import NarrowDesign
+from pyro_cvi.factors.designs.float32 import Float32Design
 from tests.helpers import assert_close, fit, gaussian_posterior, make, normal_vector, observe
 from tests.zoo import ZOO, data
 
 
 def narrow_from(elements):
-    return mock.patch("pyro_cvi.forms.algebra._NARROW", elements)
+    return mock.patch("pyro_cvi.compiler.forms.algebra._NARROW", elements)
 
 
 def distance(first, second):
@@ -45,8 +45,10 @@ def test_products_in_float32_stay_within_the_tolerance(columns, float32):
         bias = pyro.sample("bias", dist.Normal(0.0, 1.0))
         observe(dist.Bernoulli(logits=x @ normal_vector("w", x.shape[1]) + bias), y)
 
-    plain = NarrowDesign.add_rough_gram
-    with mock.patch.object(NarrowDesign, "add_rough_gram", autospec=True, side_effect=plain) as spy:
+    plain = Float32Design.add_float32_gram
+    with mock.patch.object(
+        Float32Design, "add_rough_gram", autospec=True, side_effect=plain
+    ) as spy:
         result, guide, _ = fit(model)
     assert spy.call_count == (1 if columns == "collinear" else result.steps)
     with narrow_from(10**9):
@@ -121,7 +123,7 @@ def test_a_mixtures_table_gives_the_same_steps(apart):
     runs = []
     for rows in (4096, 10**9):
         pyro.set_rng_seed(0)
-        with mock.patch("pyro_cvi.planning.vector_tables._LEAST_ROWS", rows):
+        with mock.patch("pyro_cvi.compiler.planning.vector_tables._LEAST_ROWS", rows):
             cvi, guide = make(gaussian_mixture.model)
             runs.append(([cvi.step(x, 3) for _ in range(3)], guide.marginal("precision").mean))
             assert bool(cvi._driver.engine.plans._last_step.plan.tables) == (rows == 4096)

@@ -179,7 +179,7 @@ def test_a_multivariate_summed_out_mixture():
 
 def test_no_tensor_has_a_matrix_for_each_row(float32, monkeypatch):
     """Beyond the one table of statistics, which has a cap on its size."""
-    monkeypatch.setattr("pyro_cvi.planning.vector_tables._MOST_ELEMENTS", 10**6)
+    monkeypatch.setattr("pyro_cvi.compiler.planning.vector_tables._MOST_ELEMENTS", 10**6)
     x = 4 * torch.randn(5, 10)[torch.randint(5, (20_000,))] + torch.randn(20_000, 10)
     cvi, _ = make(gaussian_mixture.model)
     with LargestTensor() as largest:

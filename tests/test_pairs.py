@@ -11,7 +11,7 @@ import torch
 from pyro import poutine
 from pyro.ops.indexing import Vindex
 
-from pyro_cvi.guides.distributions import BartlettWishart
+from pyro_cvi.posterior.distributions import BartlettWishart
 from tests.helpers import assert_close, make, observe
 
 sample = pyro.sample

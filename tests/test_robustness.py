@@ -14,8 +14,8 @@ from pyro.infer.autoguide import AutoNormal
 import pyro_cvi.gp
 from pyro_cvi import AutoNatural
 from pyro_cvi.errors import CVIError
-from tests.adoption.helpers import stepped, swapped
 from tests.gp import models
+from tests.guides.custom.helpers import stepped, swapped
 from tests.helpers import assert_close, make, observe
 
 

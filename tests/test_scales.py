@@ -8,7 +8,7 @@ import torch
 from pyro import poutine
 
 from pyro_cvi.errors import UnsupportedError
-from tests.adoption.helpers import stepped
+from tests.guides.custom.helpers import stepped
 from tests.helpers import assert_close, fit, make, observe, pyro_loss
 
 SCALES = {

@@ -14,20 +14,20 @@ from gpytorch.mlls import VariationalELBO
 from torch import Tensor, nn
 
 from pyro_cvi import arguments
-from pyro_cvi.blame import explained_assertion
-from pyro_cvi.checkpoints.encoding import encoded
-from pyro_cvi.checkpoints.format import FORMAT, progress_in, reading
-from pyro_cvi.engine import FitResult
+from pyro_cvi.data_errors import with_assertion_context
 from pyro_cvi.errors import OptionError
-from pyro_cvi.gp.classes import known_class
-from pyro_cvi.gp.engine import ObjectiveEngine
-from pyro_cvi.gp.sparse import SparseGP
-from pyro_cvi.gp.state import ObjectiveState
-from pyro_cvi.precision import full_precision
-from pyro_cvi.progress import progress_bar
-from pyro_cvi.report import Report, explain
+from pyro_cvi.fitting.encoding import encoded
+from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.fitting.updates.state import StepSize
+from pyro_cvi.guides.checkpoints.format import FORMAT, progress_in, reading
+from pyro_cvi.guides.gpytorch.adapter import GPyTorchAdapter
+from pyro_cvi.guides.gpytorch.classes import known_class
+from pyro_cvi.guides.gpytorch.engine import ObjectiveEngine
+from pyro_cvi.guides.gpytorch.sparse import SparseGP
+from pyro_cvi.posterior.report import Report, explain
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.updates.control import StepSize
+from pyro_cvi.utils.precision import full_precision
+from pyro_cvi.utils.progress import progress_bar
 
 Keywords = Mapping[str, Any] | None
 
@@ -95,7 +95,7 @@ class CVI:
         self._ranks = arguments.checked_ranks(sharded, process_group, "sharded=True")
         self.mll, self.model = mll, mll.model if model is None else model
         self._progress = False if self._ranks.own else progress
-        self._state = ObjectiveState(mll, self.model, self._ranks)
+        self._state = GPyTorchAdapter(mll, self.model, self._ranks)
         self._engine = ObjectiveEngine(self._state, settings)
         for optimizer in optimizers:
             if not isinstance(optimizer, torch.optim.Optimizer):
@@ -199,8 +199,8 @@ class CVI:
         twin = memo[id(self)] = copy.copy(self)
         own = copy.deepcopy((self.mll, self.model, self._optimizers), memo)
         twin.mll, twin.model, optimizers = own
-        twin._state = ObjectiveState(twin.mll, twin.model, self._ranks)
-        twin._state.has_opened = self._state.has_opened
+        twin._state = GPyTorchAdapter(twin.mll, twin.model, self._ranks)
+        twin._state.is_initialized = self._state.is_initialized
         twin._engine = ObjectiveEngine(twin._state, self._engine.settings)
         twin._watch(optimizers)
         twin.load_state_dict(self.state_dict())
@@ -212,7 +212,7 @@ class CVI:
             with self._ranks.together():
                 yield
         except AssertionError as error:
-            if better := explained_assertion(error):
+            if better := with_assertion_context(error):
                 raise better from error
             raise
 

@@ -8,10 +8,10 @@ from gpytorch import variational
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from pyro_cvi.engine import FitResult
 from pyro_cvi.errors import ModelError
+from pyro_cvi.fitting.engine import FitResult
 from pyro_cvi.gp.cvi import CVI
-from pyro_cvi.gp.sparse import SparseGP
+from pyro_cvi.guides.gpytorch.sparse import SparseGP
 
 
 class FullGP(gpytorch.models.ApproximateGP):

@@ -1,1 +1,1 @@
-"""The guide that holds q, and what users read from it."""
+"""Where q lives. An adapter reads it from a guide, and writes it back."""

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.messages.draws import fixed_draws
-from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.messages.opaque import graph_inputs, graph_program
-from pyro_cvi.numerics import row_chunks
 from pyro_cvi.tracing.bounds import Bound
 from pyro_cvi.tracing.graph import BatchMap, Node, replay
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils.numerics import row_chunks
 
 _LEAST_DRAWS, _MOST_DRAWS = 32, 1024
 _ELEMENTS_OVER_ALL_DRAWS = 2**24
@@ -32,7 +32,7 @@ def _program(trace: Trace, bounds: Sequence[Bound]) -> list[Node]:
 
 
 @torch.no_grad()
-def _shares_outside(estimate: Estimate, count: int, width: float) -> list[float]:
+def _shares_outside(estimate: ElboEstimate, count: int, width: float) -> list[float]:
     """For each of the plan's bounds, the share of ``count`` draws that break it."""
     trace, bounds = estimate.plan.trace, estimate.plan.bounds
     program, batch_map = _program(trace, bounds), BatchMap()
@@ -49,13 +49,13 @@ def _shares_outside(estimate: Estimate, count: int, width: float) -> list[float]
     return [broken / count for broken in torch.cat(chunks, -1).sum(-1).tolist()]
 
 
-def is_centre_inside(estimate: Estimate) -> bool:
+def is_centre_inside(estimate: ElboEstimate) -> bool:
     """Whether every bound holds at the centre of q, on all ranks."""
     is_inside = not estimate.plan.bounds or not any(_shares_outside(estimate, 1, 0.0))
     return estimate.plan.ranks.all(is_inside)
 
 
-def most_broken(estimate: Estimate, width: float = 1.0) -> tuple[Bound, float] | None:
+def most_broken(estimate: ElboEstimate, width: float = 1.0) -> tuple[Bound, float] | None:
     """The bound that draws of q break most often, and how often; None if none does.
 
     The draws are spread ``width`` times as widely as q.

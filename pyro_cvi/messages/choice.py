@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.compiler.planning.fusion import fuse
+from pyro_cvi.compiler.planning.plan import Plan
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.messages.row_draws import DrawnEstimate
 from pyro_cvi.messages.taylor import ExpandedEstimate
-from pyro_cvi.planning.fusion import fuse
-from pyro_cvi.planning.plan import Plan
 
 
-def estimate_of(plan: Plan, factors: Sequence[Factor]) -> Estimate:
+def estimate_of(plan: Plan, factors: Sequence[Factor]) -> ElboEstimate:
     if plan.method.expands:
         return ExpandedEstimate(plan, factors)
-    return (DrawnEstimate if plan.method.row_draws else Estimate)(plan, factors)
+    return (DrawnEstimate if plan.method.row_draws else ElboEstimate)(plan, factors)
 
 
-def conjugate_messages(estimate: Estimate, number: int) -> Messages:
+def conjugate_messages(estimate: ElboEstimate, number: int) -> Messages:
     """From the sites whose whole log-density is conjugate in the block: its prior, as a rule."""
     plan = estimate.plan
     if number not in plan.conjugate_parts:

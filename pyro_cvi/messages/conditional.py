@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.designs.base import CurvedDesign, Design, WholeDesign
-from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.gaussian.base import Gaussian
-from pyro_cvi.gaussian.dense import DenseGaussian
+from pyro_cvi.compiler.planning.binding import Binder
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
+from pyro_cvi.factors.designs.base import CurvedDesign, Design, WholeDesign
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.dense import DenseGaussian
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.rules import few_points
-from pyro_cvi.planning.binding import Binder
-from pyro_cvi.planning.plan import BoundPiece, Plan
 
 
 @dataclass
@@ -43,10 +43,10 @@ class _Given:
         assert isinstance(design, CurvedDesign)
         return design.variance(self)
 
-    def narrow_root(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+    def root_in(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
         return (self.root if columns is None else self.root[columns]).to(dtype)
 
-    log_mean_exp, inflation = Gaussian.log_mean_exp, math.inf
+    log_mean_exp, condition_estimate = Gaussian.log_mean_exp, math.inf
 
 
 class ConditionalTerm:
@@ -54,7 +54,7 @@ class ConditionalTerm:
 
     def __init__(
         self,
-        bound: BoundPiece,
+        bound: BlockPiece,
         plan: Plan,
         factors: Sequence[Factor],
         estimate_of: Callable[..., Any],

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.families.factor import Factor
-from pyro_cvi.planning.plan import Predictor
+from pyro_cvi.compiler.planning.plan import Predictor
+from pyro_cvi.factors.factor import Factor
 
 
 class Moments(NamedTuple):

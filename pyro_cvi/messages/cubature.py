@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.compiler.forms.integrands import RowFunction
+from pyro_cvi.compiler.planning.plan import BlockPiece, Columns
+from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.derivatives import derivative
 from pyro_cvi.messages.rules import rule_for_rows
-from pyro_cvi.numerics import row_chunks
-from pyro_cvi.planning.plan import BoundPiece, Columns
+from pyro_cvi.utils.numerics import row_chunks
 
 # A node with less weight than this is not held against q if its value is not finite.
 _NEGLIGIBLE = 1e-6
@@ -35,7 +35,7 @@ def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor,
     return mean, covariance
 
 
-def _chunks(bound: BoundPiece, mean: Tensor) -> tuple[Iterator[slice], Tensor, Tensor]:
+def _chunks(bound: BlockPiece, mean: Tensor) -> tuple[Iterator[slice], Tensor, Tensor]:
     assert bound.columns is not None
     points, weights = rule_for_rows(len(mean), mean.shape[-1], bound.columns.shared, mean)
     each = len(weights) if bound.function else 1
@@ -72,7 +72,7 @@ def _repaired_values(function: RowFunction, rows: slice, nodes: Tensor, weights:
 
 
 def _average(
-    bound: BoundPiece,
+    bound: BlockPiece,
     rows: slice,
     mean: Tensor,
     covariance: Tensor,
@@ -102,7 +102,7 @@ def _average(
     return torch.where(failed > 0, math.nan, weights @ values)
 
 
-def cubature_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
+def cubature_moments(bound: BlockPiece, factors: Sequence[Factor]) -> Moments:
     assert bound.columns is not None
     mean, covariance = column_moments(bound.columns, factors)
     chunks, points, weights = _chunks(bound, mean)
@@ -112,7 +112,7 @@ def cubature_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
 
 
 def send_cubature(
-    bound: BoundPiece,
+    bound: BlockPiece,
     number: int,
     factors: Sequence[Factor],
     scale: Tensor,

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from pyro_cvi.gaussian.mapped import mapped
-from pyro_cvi.messages.estimate import Estimate
-from pyro_cvi.planning.blocks import BETA
+from pyro_cvi.compiler.planning.blocks import BETA
+from pyro_cvi.factors.gaussian.mapped import mapped
+from pyro_cvi.messages.estimate import ElboEstimate
 
 
 def fixed_normals(seed: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -15,7 +15,7 @@ def fixed_normals(seed: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def fixed_draws(estimate: Estimate, count: int, width: float = 1.0) -> dict[str, Tensor]:
+def fixed_draws(estimate: ElboEstimate, count: int, width: float = 1.0) -> dict[str, Tensor]:
     """``(count, *free_shape)`` unconstrained values of each latent, in antithetic pairs.
 
     They are spread ``width`` times as widely as q, so a width of zero gives its centre. A factor

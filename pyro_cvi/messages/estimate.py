@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.designs.base import SparseDesign
-from pyro_cvi.families.categorical import Categorical
-from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.families.positive_parameters import ScalarFamily
-from pyro_cvi.forms.pieces import Body
-from pyro_cvi.gaussian.induced import InducedGaussian
-from pyro_cvi.gaussian.normal_gamma import NormalGamma
-from pyro_cvi.gaussian.normal_wishart import NormalWishart
+from pyro_cvi.compiler.forms.pieces import Body
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
+from pyro_cvi.compiler.planning.vector_tables import VectorTable
+from pyro_cvi.factors.designs.base import SparseDesign
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.families.categorical import Categorical
+from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.factors.gaussian.induced import InducedGaussian
+from pyro_cvi.factors.gaussian.normal_gamma import NormalGamma
+from pyro_cvi.factors.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.messages import vectors
 from pyro_cvi.messages.conditional import ConditionalTerm
 from pyro_cvi.messages.conjugate import Moments, mean_of, square_moments, variance_of
@@ -24,10 +26,8 @@ from pyro_cvi.messages.opaque import Key
 from pyro_cvi.messages.quadrature import quadrature_moments
 from pyro_cvi.messages.sampled import Averages, SampledTerms
 from pyro_cvi.messages.scalar_quadrature import scalar_moments, units_read
-from pyro_cvi.numerics import compact
-from pyro_cvi.planning.plan import BoundPiece, Plan
-from pyro_cvi.planning.vector_tables import VectorTable
-from pyro_cvi.ranks.base import ALONE
+from pyro_cvi.utils.numerics import compact
+from pyro_cvi.utils.ranks.base import ALONE
 
 
 class Score(NamedTuple):
@@ -46,13 +46,13 @@ def joint_factor(
     )
 
 
-def _product(bound: BoundPiece, scale: Tensor, value: Tensor) -> Tensor:
+def _product(bound: BlockPiece, scale: Tensor, value: Tensor) -> Tensor:
     if scale is bound.weight and not bound.has_weight:
         return value.expand(scale.shape)
     return (compact(scale) * compact(value)).expand(scale.shape)
 
 
-class Estimate:
+class ElboEstimate:
     """With non-conjugate terms integrated or sampled. Subclasses average them in other ways."""
 
     def __init__(
@@ -64,10 +64,10 @@ class Estimate:
     ) -> None:
         self.plan, self.factors, self.noise = plan, tuple(factors), noise
         self.sampled = sampled or (SampledTerms(plan) if plan.sampled_blocks else None)
-        self._bodies: dict[BoundPiece, Moments] = {}
-        self._exponentials: dict[BoundPiece, Tensor] = {}
+        self._bodies: dict[BlockPiece, Moments] = {}
+        self._exponentials: dict[BlockPiece, Tensor] = {}
         self._tables: dict[VectorTable, vectors.Tabulated] = {}
-        self._row_sums: dict[BoundPiece, vectors.Sums] = {}
+        self._row_sums: dict[BlockPiece, vectors.Sums] = {}
         self._averages: Averages | None = None
         self._loss: float | None = None
         self._scores: dict[int, Score] = {}
@@ -78,24 +78,24 @@ class Estimate:
     def is_noisy(self) -> bool:
         return self.sampled is not None
 
-    def under(self, plan: Plan) -> "Estimate":
+    def under(self, plan: Plan) -> "ElboEstimate":
         """The same q and noise, with nothing computed yet."""
         return type(self)(
             plan, self.factors, self.sampled if plan is self.plan else None, self.noise
         )
 
-    def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> "Estimate":
+    def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> "ElboEstimate":
         other = type(self)(self.plan, factors, self.sampled, noise)
         other._bodies, other._exponentials = dict(self._bodies), dict(self._exponentials)
         return other
 
-    def redrawn(self, pairs: int | None = None) -> "Estimate":
+    def redrawn(self, pairs: int | None = None) -> "ElboEstimate":
         """The same q, with new noise for the sampled terms."""
         if self.sampled is None:
             return self
         return self._copy(self.factors, draw_noise(self.plan, pairs or self.sampled.least_pairs))
 
-    def replace(self, changed: Mapping[int, Factor]) -> "Estimate":
+    def replace(self, changed: Mapping[int, Factor]) -> "ElboEstimate":
         """The estimate, on the same noise, with some factors changed."""
         other = self._copy(
             [changed.get(n, factor) for n, factor in enumerate(self.factors)], self.noise
@@ -119,7 +119,7 @@ class Estimate:
         tie = self.plan.ties[number]
         return joint_factor(self.factors[number], self.factors[tie.precision], tie.owner)
 
-    def _scale(self, bound: BoundPiece, without: int | None = None) -> Tensor:
+    def _scale(self, bound: BlockPiece, without: int | None = None) -> Tensor:
         """The expectation of all that multiplies the body, perhaps without one condition."""
         scale = bound.weight
         if bound.exponent is not None:
@@ -133,17 +133,17 @@ class Estimate:
                 scale = chance if scale is bound.weight and not bound.has_weight else scale * chance
         return scale
 
-    def _log_mean_exp(self, bound: BoundPiece, number: int) -> Tensor:
+    def _log_mean_exp(self, bound: BlockPiece, number: int) -> Tensor:
         assert bound.exponent is not None
         return self.factors[number].log_mean_exp(bound.exponent.designs[number])
 
     def _exponent_site(
-        self, bound: BoundPiece, number: int, value: Tensor
+        self, bound: BlockPiece, number: int, value: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The slope and curvature in the exponent, of rows whose expectation is ``value``."""
         return value, -value
 
-    def _body(self, bound: BoundPiece) -> Moments:
+    def _body(self, bound: BlockPiece) -> Moments:
         if bound.body is Body.OPAQUE and self.sampled:
             return Moments(self._sampled_averages().values[bound])
         if bound.body is Body.ONE:
@@ -157,19 +157,19 @@ class Estimate:
             self._bodies |= shared.bodies() if shared else {bound: self._integrate(bound)}
         return self._bodies[bound]
 
-    def _tabulated(self, bound: BoundPiece) -> vectors.Tabulated | None:
+    def _tabulated(self, bound: BlockPiece) -> vectors.Tabulated | None:
         if (table := self.plan.tables.get(bound)) is None:
             return None
         if table not in self._tables:
             self._tables[table] = vectors.Tabulated(table, self.factors)
         return own if (own := self._tables[table]).is_exact else None
 
-    def _sums(self, bound: BoundPiece) -> vectors.Sums | None:
+    def _sums(self, bound: BlockPiece) -> vectors.Sums | None:
         if bound not in self._row_sums and (shared := self._tabulated(bound)):
             self._row_sums |= shared.sums(list(map(self._scale, shared.table.pieces)))
         return self._row_sums.get(bound)
 
-    def _integrate(self, bound: BoundPiece) -> Moments:
+    def _integrate(self, bound: BlockPiece) -> Moments:
         predictor, factors = bound.predictor, self.factors
         if predictor is None:
             return self._joint_moments(bound)
@@ -184,23 +184,23 @@ class Estimate:
         mean, variance = mean_of(predictor, factors), variance_of(predictor, factors)
         if bound.function is None:
             return square_moments(mean, variance)
-        return self._kernel(bound, mean, variance)
+        return self._function_moments(bound, mean, variance)
 
-    def _joint_moments(self, bound: BoundPiece) -> Moments:
+    def _joint_moments(self, bound: BlockPiece) -> Moments:
         """Of a body that is a function of several predictors."""
         if bound.conditional:
-            return ConditionalTerm(bound, self.plan, self.factors, Estimate).moments()
+            return ConditionalTerm(bound, self.plan, self.factors, ElboEstimate).moments()
         return cubature_moments(bound, self.factors)
 
-    def _send_joint(self, bound: BoundPiece, number: int, messages: Messages) -> None:
+    def _send_joint(self, bound: BlockPiece, number: int, messages: Messages) -> None:
         if bound.conditional:
-            term = ConditionalTerm(bound, self.plan, self.factors, Estimate)
+            term = ConditionalTerm(bound, self.plan, self.factors, ElboEstimate)
             term.send(self._scale(bound), messages)
         elif bound.columns:
             scale, repairs = self._scale(bound), self._repairs_gradients
             send_cubature(bound, number, self.factors, scale, messages, repairs)
 
-    def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
+    def _function_moments(self, bound: BlockPiece, mean: Tensor, variance: Tensor) -> Moments:
         assert bound.function is not None
         tol = self.plan.method.tol if bound.is_smooth else 0.0
         moments = quadrature_moments(bound.function, mean.detach(), variance.detach(), tol)
@@ -220,7 +220,7 @@ class Estimate:
             self._averages = self.sampled.average(self.factors, self.noise, scales)
         return self._averages
 
-    def _rows(self, pieces: Sequence[BoundPiece]) -> Iterator[tuple[str, Tensor, Tensor | None]]:
+    def _rows(self, pieces: Sequence[BlockPiece]) -> Iterator[tuple[str, Tensor, Tensor | None]]:
         """Each piece's site, the expectations of its rows, and their errors if it is not exact."""
         coarse = self.sampled.terms.eps if self.sampled else 0.0
         for bound in pieces:
@@ -277,9 +277,11 @@ class Estimate:
             4 * torch.finfo(entropy.dtype).eps * (magnitude + size)
             + self.factors[number].slack * size
         )
-        if self.plan.is_rough(number, factor := self.factors[number]):
+        if self.plan.allows_float32(number, factor := self.factors[number]):
             # From the root of the covariance, which the rows' variances have seen in float32.
-            rounding += share * 4 * torch.finfo(torch.float32).eps * math.sqrt(factor.inflation)
+            rounding += (
+                share * 4 * torch.finfo(torch.float32).eps * math.sqrt(factor.condition_estimate)
+            )
         value, rounding, bound = map(sum, self.plan.ranks.gathered(value, rounding, bound))
         # The rounding of the model's own arithmetic does not shrink with the step.
         return (
@@ -335,7 +337,7 @@ class Estimate:
         shares += (x.value(self.factors[number]) for number, x in outside if not x.is_traced)
         return torch.stack([*shares, *self.plan.constants.values()]).sum()
 
-    def site(self, bound: BoundPiece, number: int) -> tuple[Tensor, Tensor]:
+    def site(self, bound: BlockPiece, number: int) -> tuple[Tensor, Tensor]:
         """The slope and curvature of each row, in the exponent or predictor that has the block."""
         scale, body = self._scale(bound), self._body(bound)
         if number in bound.exponent_blocks:
@@ -354,7 +356,7 @@ class Estimate:
         if self.sampled:
             self._averages = self.sampled.repaired(self._sampled_averages(differentiate=True))
 
-    def gain_beyond_score(self, proposal: "Estimate", number: int) -> float:
+    def gain_beyond_score(self, proposal: "ElboEstimate", number: int) -> float:
         """What to add to a change in ``score``, where the model cuts a gradient.
 
         A term with a cut counts by the work of its gradient along the step, by the trapezoidal
@@ -386,7 +388,7 @@ class Estimate:
         return self.noise.by_block[number], gradients[number] / weight
 
     def messages(
-        self, number: int, exact_only: bool = False, skipped: Container[BoundPiece] = ()
+        self, number: int, exact_only: bool = False, skipped: Container[BlockPiece] = ()
     ) -> Messages:
         if number not in self.plan.induced or exact_only or skipped:
             return self._messages(number, exact_only, skipped)
@@ -394,7 +396,7 @@ class Estimate:
             self._induced[number] = self._messages(number, exact_only, skipped)
         return self._induced[number]
 
-    def _messages(self, number: int, exact_only: bool, skipped: Container[BoundPiece]) -> Messages:
+    def _messages(self, number: int, exact_only: bool, skipped: Container[BlockPiece]) -> Messages:
         plan, factor = self.plan, self.factors[number]
         messages = Messages(plan.trace.workspace.zeros(plan.blocks[number].size))
         if self.sampled and self.noise and number in plan.sampled_blocks and not exact_only:
@@ -441,7 +443,7 @@ class Estimate:
         is_whole = plan.ranks is ALONE or plan.blocks[number].is_sharded or number in plan.induced
         return messages if is_whole else messages.over(plan.ranks)
 
-    def _send_body(self, bound: BoundPiece, number: int, messages: Messages) -> None:
+    def _send_body(self, bound: BlockPiece, number: int, messages: Messages) -> None:
         assert bound.predictor is not None
         scale, design = self._scale(bound), bound.predictor.designs.get(number)
         if bound.body is Body.LINEAR and design:

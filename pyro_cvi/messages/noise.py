@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.planning.blocks import INDUCING, POINT, UNCONSTRAINED
-from pyro_cvi.planning.plan import MAX_SAMPLED_DENSE, Plan
+from pyro_cvi.compiler.planning.blocks import INDUCING, POINT, UNCONSTRAINED
+from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE, Plan
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from collections.abc import Iterable, Iterator, Mapping
 import torch
 from torch import Tensor
 
-from pyro_cvi.forms.pieces import IMPOSSIBLE
-from pyro_cvi.numerics import compact
-from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.compiler.forms.pieces import IMPOSSIBLE
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
 from pyro_cvi.tracing.graph import BatchMap, Node, ancestors, replay
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.rerun import untraced_densities
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils.numerics import compact
 
 # A piece, or the name of a site that only another run of the model can evaluate.
-Key = BoundPiece | str
+Key = BlockPiece | str
 
 _SHORT_SUM = 16
 

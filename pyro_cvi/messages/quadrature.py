@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.compiler.forms.integrands import RowFunction
 from pyro_cvi.messages.conjugate import Moments
-from pyro_cvi.numerics import row_chunks
+from pyro_cvi.utils.numerics import row_chunks
 
 
 class _Rule(NamedTuple):

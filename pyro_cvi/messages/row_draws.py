@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.families.factor import Factor
-from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.compiler.forms.integrands import RowFunction
+from pyro_cvi.compiler.planning.blocks import UNCONSTRAINED
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
+from pyro_cvi.factors.factor import Factor
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.derivatives import derivative
-from pyro_cvi.messages.estimate import Estimate
+from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.messages.noise import Noise
-from pyro_cvi.numerics import row_chunks
-from pyro_cvi.planning.blocks import UNCONSTRAINED
-from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.utils.numerics import row_chunks
 
 
 def _by_derivatives(function: RowFunction, rows: slice, points: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def _by_values(
     return torch.stack([(up + down) / 2, slope, curvature]).mean(1)
 
 
-class DrawnEstimate(Estimate):
+class DrawnEstimate(ElboEstimate):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         # By piece and block, as (draws, rows). All estimates of one step share them.
@@ -57,23 +57,23 @@ class DrawnEstimate(Estimate):
         other._draws = self._draws
         return other
 
-    def redrawn(self, pairs: int | None = None) -> Estimate:
+    def redrawn(self, pairs: int | None = None) -> ElboEstimate:
         noise = super().redrawn(pairs).noise
         return DrawnEstimate(self.plan, self.factors, self.sampled, noise)
 
-    def under(self, plan: Plan) -> Estimate:
+    def under(self, plan: Plan) -> ElboEstimate:
         other = super().under(plan)
         assert isinstance(other, DrawnEstimate)
         other._draws = self._draws
         return other
 
-    def _row_noise(self, bound: BoundPiece, number: int | None, like: Tensor) -> Tensor:
+    def _row_noise(self, bound: BlockPiece, number: int | None, like: Tensor) -> Tensor:
         key, shape = (self.plan.places[bound], number), (self.plan.method.row_draws or 1, len(like))
         if key not in self._draws or self._draws[key].shape != shape:
             self._draws[key] = torch.randn(shape, dtype=like.dtype, device=like.device)
         return self._draws[key]
 
-    def _log_mean_exp(self, bound: BoundPiece, number: int) -> Tensor:
+    def _log_mean_exp(self, bound: BlockPiece, number: int) -> Tensor:
         if self.plan.blocks[number].family not in UNCONSTRAINED:
             return super()._log_mean_exp(bound, number)
         assert bound.exponent is not None
@@ -82,7 +82,7 @@ class DrawnEstimate(Estimate):
         noise = self._row_noise(bound, number, mean)
         return mean + (sd * noise).logsumexp(0) - math.log(len(noise))
 
-    def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
+    def _function_moments(self, bound: BlockPiece, mean: Tensor, variance: Tensor) -> Moments:
         function = bound.function
         assert function is not None
         noise, sd = self._row_noise(bound, None, mean), _deviation(variance)

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from pyro_cvi.compiler.planning.blocks import CATEGORICAL, GAUSSIAN
+from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.errors import UnsupportedError
-from pyro_cvi.families.factor import Factor, Messages, SampledMessage
-from pyro_cvi.families.positive_parameters import PositiveParameters
-from pyro_cvi.gaussian.base import WhitenedGaussian
-from pyro_cvi.gaussian.mapped import mapped
-from pyro_cvi.gaussian.point import Point
+from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
+from pyro_cvi.factors.families.positive_parameters import PositiveParameters
+from pyro_cvi.factors.gaussian.base import WhitenedGaussian
+from pyro_cvi.factors.gaussian.mapped import mapped
+from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.messages.noise import Noise, NoiseGroup, jointly_sampled
 from pyro_cvi.messages.opaque import Key, OpaqueTerms
 from pyro_cvi.messages.stein import mutual_part, pathwise, quadratic_features, with_jumps
-from pyro_cvi.planning.blocks import CATEGORICAL, GAUSSIAN
-from pyro_cvi.planning.plan import Plan
 
 _ELEMENTS_PER_CHUNK = 2**22
 _ELEMENTS_PER_STEP = 2**25

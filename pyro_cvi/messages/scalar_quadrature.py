@@ -7,11 +7,11 @@ from the same nodes, so a conjugate f is recovered exactly.
 import torch
 from torch import Tensor
 
-from pyro_cvi.designs.base import SparseDesign
-from pyro_cvi.families.positive_parameters import ScalarFamily
-from pyro_cvi.forms.kernel import RowFunction
+from pyro_cvi.compiler.forms.integrands import RowFunction
+from pyro_cvi.factors.designs.base import SparseDesign
+from pyro_cvi.factors.families.positive_parameters import ScalarFamily
 from pyro_cvi.messages.conjugate import Moments
-from pyro_cvi.numerics import row_chunks
+from pyro_cvi.utils.numerics import row_chunks
 
 _ROW_WIDTH = 1024
 # A node with less probability than this is not held against q if its value overflows.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyro_cvi.families.factor import SampledMessage
+from pyro_cvi.factors.factor import SampledMessage
 
 _MAX_REGRESSION_COLUMNS = 30
 

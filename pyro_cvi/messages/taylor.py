@@ -11,24 +11,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.designs.base import Design, WholeDesign
-from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.forms.pieces import NOT_CLOSED
-from pyro_cvi.forms.shared import SharedFunction
-from pyro_cvi.gaussian.mapped import mapped
+from pyro_cvi.compiler.forms.pieces import NOT_CLOSED
+from pyro_cvi.compiler.forms.shared import SharedFunction
+from pyro_cvi.compiler.planning.blocks import UNCONSTRAINED
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
+from pyro_cvi.factors.designs.base import Design, WholeDesign
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.messages.conjugate import Moments, mean_of
 from pyro_cvi.messages.cubature import column_moments, send_columns
 from pyro_cvi.messages.derivatives import derivative
-from pyro_cvi.messages.estimate import Estimate, Score
-from pyro_cvi.numerics import row_chunks
-from pyro_cvi.planning.blocks import UNCONSTRAINED
-from pyro_cvi.planning.plan import BoundPiece, Plan
+from pyro_cvi.messages.estimate import ElboEstimate, Score
+from pyro_cvi.utils.numerics import row_chunks
 
 # From the (P, E, n) points of n rows, and which rows those are, to (P, n) values.
 Rowwise = Callable[[Tensor, slice], Tensor]
 
 
-def _rowwise(bound: BoundPiece) -> Rowwise:
+def _rowwise(bound: BlockPiece) -> Rowwise:
     function, columns = bound.function, bound.columns
     if function is None:
         assert columns is not None
@@ -54,7 +54,7 @@ def _expanded_rows(
 class _Opaque:
     """A piece as a function of all the coordinates of its blocks, laid end to end."""
 
-    def __init__(self, bound: BoundPiece, plan: Plan, factors: Sequence[Factor]) -> None:
+    def __init__(self, bound: BlockPiece, plan: Plan, factors: Sequence[Factor]) -> None:
         assert bound.node is not None
         self.bound, self.function = bound, SharedFunction(plan.trace.workspace)
         self.function.add(bound.node)
@@ -135,16 +135,16 @@ class _Mode:
         return self.mean.new_zeros(())
 
 
-class ExpandedEstimate(Estimate):
+class ExpandedEstimate(ElboEstimate):
     @property
     def _is_delta(self) -> bool:
         return self.plan.method.expectation == "delta"
 
-    def _exponent_spread(self, bound: BoundPiece, number: int) -> Tensor:
+    def _exponent_spread(self, bound: BlockPiece, number: int) -> Tensor:
         assert bound.exponent is not None
         return self.factors[number].variance(bound.exponent.designs[number]) / 2
 
-    def _log_mean_exp(self, bound: BoundPiece, number: int) -> Tensor:
+    def _log_mean_exp(self, bound: BlockPiece, number: int) -> Tensor:
         if self.plan.blocks[number].family not in UNCONSTRAINED:
             return super()._log_mean_exp(bound, number)
         assert bound.exponent is not None
@@ -152,14 +152,14 @@ class ExpandedEstimate(Estimate):
         return mean + self._exponent_spread(bound, number).log1p()
 
     def _exponent_site(
-        self, bound: BoundPiece, number: int, value: Tensor
+        self, bound: BlockPiece, number: int, value: Tensor
     ) -> tuple[Tensor, Tensor]:
         if self.plan.blocks[number].family not in UNCONSTRAINED:
             return super()._exponent_site(bound, number, value)
         at_mean = value / (1 + self._exponent_spread(bound, number))
         return value if self._is_delta else at_mean, -at_mean
 
-    def _expand(self, bound: BoundPiece, mean: Tensor, covariance: Tensor) -> Moments:
+    def _expand(self, bound: BlockPiece, mean: Tensor, covariance: Tensor) -> Moments:
         width = mean.shape[-1] * (bound.columns.width if bound.columns else 16) // 8
         parts = (
             _expanded_rows(_rowwise(bound), rows, mean[rows], covariance[rows], self._is_delta)
@@ -167,17 +167,17 @@ class ExpandedEstimate(Estimate):
         )
         return Moments(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _kernel(self, bound: BoundPiece, mean: Tensor, variance: Tensor) -> Moments:
+    def _function_moments(self, bound: BlockPiece, mean: Tensor, variance: Tensor) -> Moments:
         value, slope, curvature, *_ = self._expand(bound, mean[:, None], variance[:, None, None])
         assert slope is not None and curvature is not None
         return Moments(value, slope[:, 0], curvature[:, 0, 0])
 
-    def _joint_moments(self, bound: BoundPiece) -> Moments:
+    def _joint_moments(self, bound: BlockPiece) -> Moments:
         if bound.columns is None:
             return _Opaque(bound, self.plan, self.factors).moments(first_order=False)
         return self._expand(bound, *column_moments(bound.columns, self.factors))
 
-    def _send_joint(self, bound: BoundPiece, number: int, messages: Messages) -> None:
+    def _send_joint(self, bound: BlockPiece, number: int, messages: Messages) -> None:
         scale = self._scale(bound)
         if bound.columns is None:
             _Opaque(bound, self.plan, self.factors).send(number, scale, self._is_delta, messages)
@@ -187,7 +187,7 @@ class ExpandedEstimate(Estimate):
         slope, curvature = scale[:, None] * slope, scale[:, None, None] * curvature
         send_columns(bound.columns, number, slope, curvature, messages)
 
-    def _at_mean(self, bound: BoundPiece) -> Moments:
+    def _at_mean(self, bound: BlockPiece) -> Moments:
         if bound.node:
             return _Opaque(bound, self.plan, self.factors).moments(first_order=True)
         if bound.columns:
@@ -211,7 +211,7 @@ class ExpandedEstimate(Estimate):
         for bound in self.plan.touching[number]:
             if bound.body in NOT_CLOSED and number in bound.body_blocks:
                 mode._bodies[bound] = self._at_mean(bound)
-        return Estimate.score(mode, number)
+        return ElboEstimate.score(mode, number)
 
 
 def _mode_of(factor: Factor) -> Any:

@@ -6,13 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.designs.base import Design, Selection, VectorDesign
-from pyro_cvi.families.factor import Factor, Messages
-from pyro_cvi.families.wishart import Wishart
+from pyro_cvi.compiler.planning.plan import BlockPiece, BoundSide, Predictor
+from pyro_cvi.compiler.planning.vector_tables import VectorTable
+from pyro_cvi.factors.designs.base import Design, Selection, VectorDesign
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.families.wishart import Wishart
 from pyro_cvi.messages.conjugate import Moments, mean_of, variance_of
-from pyro_cvi.numerics import row_chunks
-from pyro_cvi.planning.plan import BoundPiece, BoundSide, Predictor
-from pyro_cvi.planning.vector_tables import VectorTable
+from pyro_cvi.utils.numerics import row_chunks
 
 # All pairs of vectors are multiplied at once if at least this share of them is used.
 _DENSE_SHARE = 0.05
@@ -44,14 +44,14 @@ def _send(messages: Messages, design: Design, gradient: Tensor, curvature: Tenso
     )
 
 
-def _matrices(bound: BoundPiece, factors: Sequence[Factor]) -> Tensor:
+def _matrices(bound: BlockPiece, factors: Sequence[Factor]) -> Tensor:
     assert bound.matrix is not None
     wishart = factors[bound.matrix[0]]
     assert isinstance(wishart, Wishart)
     return wishart.mean_matrix[bound.matrix[1]]
 
 
-def _mean_columns(bound: BoundPiece, factors: Sequence[Factor]) -> Iterator[tuple[slice, Tensor]]:
+def _mean_columns(bound: BlockPiece, factors: Sequence[Factor]) -> Iterator[tuple[slice, Tensor]]:
     """E[p] as ``(E, rows)`` chunks that stay in cache."""
     assert bound.predictor is not None
     shape = len(bound.weight), bound.predictor.offset.shape[-1]
@@ -79,18 +79,18 @@ class Tabulated:
         largest = (self.matrices.abs() @ self.table.reach @ self.table.reach).max()
         return bool(largest * torch.finfo(largest.dtype).eps < _MOST_ROUNDING)
 
-    def bodies(self) -> dict[BoundPiece, Moments]:
+    def bodies(self) -> dict[BlockPiece, Moments]:
         covariances = [_covariance(bound.predictor, self.factors) for bound in self.table.pieces]
         spreads = (self.matrices * torch.cat(covariances)).sum((-2, -1))
         values = self.table.quadratics(self.matrices, self.shifts, spreads)
         return dict(zip(self.table.pieces, map(Moments, values), strict=True))
 
-    def sums(self, scales: Sequence[Tensor]) -> dict[BoundPiece, Sums]:
+    def sums(self, scales: Sequence[Tensor]) -> dict[BlockPiece, Sums]:
         found = zip(*self.table.moments(torch.stack(list(scales)), self.shifts), strict=True)
         return dict(zip(self.table.pieces, found, strict=True))
 
 
-def quadratic_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
+def quadratic_moments(bound: BlockPiece, factors: Sequence[Factor]) -> Moments:
     """E[pᵀ Λ p] = E[p]ᵀ E[Λ] E[p] + tr(E[Λ] Cov[p])."""
     assert bound.predictor is not None
     matrices = _matrices(bound, factors)
@@ -105,7 +105,7 @@ def quadratic_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
 
 
 def send_quadratic(
-    bound: BoundPiece,
+    bound: BlockPiece,
     number: int,
     factors: Sequence[Factor],
     scale: Tensor,
@@ -184,7 +184,7 @@ class _Pairs:
         return total.reshape(-1, *right.shape[1:])
 
 
-def product_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
+def product_moments(bound: BlockPiece, factors: Sequence[Factor]) -> Moments:
     """Of (a + c ⟨l, r⟩)², with the slope and curvature in a. No variance is a difference."""
     assert bound.product is not None and bound.predictor is not None
     coef, left, right = bound.product
@@ -199,7 +199,7 @@ def product_moments(bound: BoundPiece, factors: Sequence[Factor]) -> Moments:
 
 
 def send_product(
-    bound: BoundPiece,
+    bound: BlockPiece,
     number: int,
     factors: Sequence[Factor],
     scale: Tensor,

@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.behaviour import Behaviour, observe
 from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_nested
 from pyro_cvi.tracing.operations import INDEXING, Function, is_listed
+from pyro_cvi.utils.numerics import compact
 
 _LARGE_SELECTION = 2**17
 _LARGE_OPERAND = 2**21

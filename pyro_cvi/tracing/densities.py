@@ -16,13 +16,13 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.numerics import Workspace, broadcast_shapes, compact
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, REARRANGING, Op
 from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, nonzero_probability, pick
 from pyro_cvi.tracing.supports import DISCRETE, MATRIX, POSITIVE, SIMPLEX, UNIT
 from pyro_cvi.tracing.symbolic import traced
+from pyro_cvi.utils.numerics import Workspace, broadcast_shapes, compact
 
 _SELECTING = REARRANGING | {Op.COPY, Op.WHERE}
 _PROBABILITY_OPS = _SELECTING | {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.SUM, Op.MATMUL}

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import Shape, Workspace
 from pyro_cvi.tracing.behaviour import Behaviour, Continuity
 from pyro_cvi.tracing.operations import (
     DISCONTINUOUS,
@@ -23,6 +22,7 @@ from pyro_cvi.tracing.operations import (
 )
 from pyro_cvi.tracing.operations import name_of as function_name
 from pyro_cvi.tracing.primitives import cut_gradient
+from pyro_cvi.utils.numerics import Shape, Workspace
 
 _NESTS = (tuple, list, dict)
 _creation_order = itertools.count()

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 from pyro_cvi.errors import UnsupportedError
-from pyro_cvi.numerics import Shape
 from pyro_cvi.tracing.scales import weights_of
 from pyro_cvi.tracing.supports import (
     DISCRETE,
@@ -26,6 +25,7 @@ from pyro_cvi.tracing.supports import (
     nested_distributions,
 )
 from pyro_cvi.tracing.symbolic import traced
+from pyro_cvi.utils.numerics import Shape
 
 Site = Any  # a Pyro message
 

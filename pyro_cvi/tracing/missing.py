@@ -14,11 +14,11 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
 from pyro_cvi.errors import ModelError
-from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_nested
 from pyro_cvi.tracing.latents import Site
 from pyro_cvi.tracing.operations import functions
 from pyro_cvi.tracing.symbolic import concrete, traced
+from pyro_cvi.utils.numerics import compact
 
 _SWALLOWING = functions("nan_to_num fmax fmin nansum nanmean nanmedian heaviside")
 

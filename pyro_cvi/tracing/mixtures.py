@@ -12,10 +12,10 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_cvi.numerics import broadcast_shapes
 from pyro_cvi.tracing.latents import Latent, Site
 from pyro_cvi.tracing.supports import DISCRETE
 from pyro_cvi.tracing.symbolic import traced
+from pyro_cvi.utils.numerics import broadcast_shapes
 
 _MIXTURES = (dist.MixtureSameFamily, torch.distributions.MixtureSameFamily)
 _WRAPPERS = (dist.Independent, torch.distributions.Independent, ExpandedDistribution)

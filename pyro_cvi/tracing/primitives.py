@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import wrap_torch_function
 
-from pyro_cvi.numerics import broadcast_shapes
+from pyro_cvi.utils.numerics import broadcast_shapes
 
 
 @wrap_torch_function(lambda matrix, power: (matrix,))

@@ -14,10 +14,10 @@ from pyro.util import check_site_shape
 from torch import Tensor
 
 from pyro_cvi.errors import CVIError, ModelError
-from pyro_cvi.ranks.base import ALONE, Ranks
 from pyro_cvi.tracing.batches import Batches
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.latents import Site
+from pyro_cvi.utils.ranks.base import ALONE, Ranks
 
 
 class DuplicateSiteError(CVIError, RuntimeError):

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.numerics import broadcast_shapes
 from pyro_cvi.tracing.links import is_positive
 from pyro_cvi.tracing.operations import Function, functions
+from pyro_cvi.utils.numerics import broadcast_shapes
 
 REWRITES: dict[Function, Function] = {}
 

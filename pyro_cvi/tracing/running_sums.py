@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import Shape, broadcast_shapes
 from pyro_cvi.tracing.graph import Node, Spec, call_node
 from pyro_cvi.tracing.operations import Function, Op
+from pyro_cvi.utils.numerics import Shape, broadcast_shapes
 
 Value = Node | Tensor | float
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import Shape, broadcast_shapes, compact
 from pyro_cvi.tracing.symbolic import traced
+from pyro_cvi.utils.numerics import Shape, broadcast_shapes, compact
 
 
 class ScaledSite(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node, ancestors, leaves, map_call, map_nested
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.snapshot import Snapshot, is_small
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils.numerics import compact
 
 _PLAIN = {int, float, bool, str, NoneType, EllipsisType, torch.dtype, torch.device, torch.Size}
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints, transforms
 
-from pyro_cvi.numerics import Shape
+from pyro_cvi.utils.numerics import Shape
 
 REAL, POSITIVE, UNIT, SIMPLEX, MATRIX = "real", "positive", "unit", "simplex", "matrix"
 DISCRETE, OTHER = "discrete", "other"

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node, call_node
 from pyro_cvi.tracing.links import as_exact, moved_like, moves_one_tensor
 from pyro_cvi.tracing.operations import POINTWISE, Function, Op, functions
+from pyro_cvi.utils.numerics import compact
 
 # For each function, the lines ``level + sign * function(x)`` whose logarithm has an exact form, by
 # (level, sign). Each form is ``log(factor) + logarithm(slope * x)``.

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Geometric, Uniform, Wishart, constraints
 
-from pyro_cvi.numerics import compact
 from pyro_cvi.tracing.graph import Node
+from pyro_cvi.utils.numerics import compact
 
 # Where values are read only to check arguments, which either raises or changes nothing.
 _VALIDATION = {

@@ -14,7 +14,6 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_cvi.errors import OutOfBoundsError, UnsupportedError
-from pyro_cvi.numerics import Workspace, broadcast_shapes
 from pyro_cvi.tracing.bounds import Bound
 from pyro_cvi.tracing.densities import CorrelatedPrior, Densities
 from pyro_cvi.tracing.graph import Node, ancestors, call_node
@@ -45,6 +44,7 @@ from pyro_cvi.tracing.site_bounds import bounds_of, latents_out_of_bounds
 from pyro_cvi.tracing.state_space import hidden_states, joint_log_prob
 from pyro_cvi.tracing.symbolic import Symbolic, concrete, traced
 from pyro_cvi.tracing.tape import Tape
+from pyro_cvi.utils.numerics import Workspace, broadcast_shapes
 
 # The unconstrained value at which to run the model for a latent.
 Point = Callable[[Latent], Tensor]

@@ -7,8 +7,8 @@ import torch
 from pyro.infer import Trace_ELBO, autoguide
 
 from pyro_cvi import CVI, AutoNatural, gp
-from tests.checkpoints import programs
 from tests.gp import models
+from tests.guides.checkpoints import programs
 from tests.helpers import normal_vector, observe
 from tests.zoo import ZOO, data
 

@@ -9,9 +9,9 @@ import torch
 
 from examples import gaussian_mixture
 from pyro_cvi import CVI, AutoNatural
-from tests.checkpoints.test_resuming import through_a_file
 from tests.devices.cases import CASES, kinds, prepared
 from tests.devices.modes import CarefulUser, Float64Makers, Synchronizations, hostile_defaults
+from tests.guides.checkpoints.test_resuming import through_a_file
 from tests.helpers import assert_close, fit, make, normal_vector, observe
 from tests.zoo import ZOO, data
 
@@ -40,7 +40,10 @@ def test_every_tensor_follows_the_device_and_type_of_the_data(name, dtype):
 @pytest.mark.parametrize("name", DISTINCT)
 def test_a_device_without_float64_needs_none(name, float32):
     run = prepared(name, torch.float32)
-    with mock.patch("pyro_cvi.precision.has_float64", return_value=False), Float64Makers() as made:
+    with (
+        mock.patch("pyro_cvi.utils.precision.has_float64", return_value=False),
+        Float64Makers() as made,
+    ):
         loss, _ = run()
     # These make small tables on the CPU, whatever the device.
     on_the_cpu = ("_rule", "_corrections", ":log_quantile", "_optimum", ":products", ":jump")

@@ -1,0 +1,1 @@
+"""From the graph of a program to a plan of its ELBO."""

@@ -1,0 +1,286 @@
+"""Affine functions of the latents, and exponentials of them.
+
+    value = offset + Σ_parts (coef * latent.flatten()[index]).sum(-1)
+
+``offset`` broadcasts against the value's shape; ``coef`` and ``index`` against that shape plus
+one last axis of slots. So ``X @ w`` is ``coef = X`` with one shared row of ``index``, and
+``a[group]`` has one slot: no Jacobian is ever laid out.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.utils.numerics import (
+    Shape,
+    Workspace,
+    broadcast_shapes,
+    compact,
+    shrunk,
+    widened,
+    with_rank,
+)
+
+_LARGE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    latent: str
+    size: int  # of the latent
+    stored: Tensor  # (..., slots); the coefficients, which may be data in a narrower type
+    index: Tensor  # (..., slots)
+    unit: bool = False  # coef is all ones, so a factor can replace it without a copy
+    # (..., 1); what is yet to multiply narrow data. Most products with it are never needed.
+    factor: Tensor | None = None
+
+    @property
+    def coef(self) -> Tensor:
+        return widened(self.stored) if self.factor is None else self.stored * self.factor
+
+    @property
+    def narrow_coef(self) -> Tensor:
+        """In the type of the data, if that holds it exactly."""
+        if self.factor is None:
+            return self.stored
+        is_sign = torch.equal(self.factor, self.factor.sign())
+        return self.stored * self.factor.to(self.stored.dtype) if is_sign else self.coef
+
+    @property
+    def slots(self) -> int:
+        return self.index.shape[-1]
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.stored, self.index, *(() if self.factor is None else (self.factor,))
+
+    @property
+    def is_zero(self) -> bool:
+        if self.factor is not None:
+            return not self.factor.any()
+        return not self.unit and not self.stored.any()
+
+    def holding(self, coef: Tensor, index: Tensor | None = None) -> "Part":
+        return Part(self.latent, self.size, coef, self.index if index is None else index)
+
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Part":
+        stored, index, *factor = map(move, self.tensors)
+        return Part(self.latent, self.size, stored, index, self.unit, *factor)
+
+    def times(self, factor: Tensor) -> "Part":
+        factor = factor.unsqueeze(-1)
+        if self.unit:
+            return self.holding(factor.expand(*factor.shape[:-1], self.slots))
+        if self.stored.dtype == factor.dtype:
+            return self.holding(self.stored * factor)
+        return replace(self, factor=factor if self.factor is None else self.factor * factor)
+
+    def masked(self, keep: Tensor) -> "Part":
+        return self.holding(torch.where(keep.unsqueeze(-1), self.narrow_coef, 0.0))
+
+    def densified(self) -> "Part":
+        """The same function with one slot for each element of the latent."""
+        shape = broadcast_shapes(self.coef.shape, self.index.shape)
+        coef = self.coef.new_zeros(*shape[:-1], self.size)
+        coef.scatter_add_(-1, self.index.expand(shape), self.coef.expand(shape))
+        return Part(self.latent, self.size, coef, torch.arange(self.size, device=coef.device))
+
+
+def _merged(parts: list[Part]) -> list[Part]:
+    """Parts of one latent, summed where they share an index and never wider than the latent."""
+    if len(parts) == 2:
+        first, second = parts
+        if first.index is second.index or torch.equal(first.index, second.index):
+            return [first.holding(first.coef + second.coef)]
+    if sum(part.slots for part in parts) <= parts[0].size:
+        return parts
+    first, *rest = (part.densified() for part in parts)
+    return [first.holding(sum((part.coef for part in rest), first.coef))]
+
+
+def _plus(first: Tensor, second: Tensor) -> Tensor:
+    """The sum, without copying the data to add a zero to it."""
+    for data, other in ((first, second), (second, first)):
+        if (
+            data.numel() > _LARGE
+            and other.numel() == 1
+            and other.dim() <= data.dim()
+            and not other.any()
+        ):
+            return data
+    return first + second
+
+
+def _at_most_one(reads: list[Tensor]) -> bool:
+    return bool((sum((read.sum(-1) for read in reads[1:]), reads[0].sum(-1)) <= 1).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    shape: Shape
+    offset: Tensor
+    parts: tuple[Part, ...] = ()
+
+    @staticmethod
+    def of_latent(name: str, shape: Shape, space: Workspace) -> "Affine":
+        size = math.prod(shape)
+        part = Part(name, size, space.ones(1), space.arange(size).reshape(*shape, 1), unit=True)
+        return Affine(shape, space.zeros(), (part,) if size else ())
+
+    @staticmethod
+    def total(summands: Iterable["Affine"]) -> "Affine":
+        first, *rest = summands
+        by_latent: dict[str, list[Part]] = {}
+        for summand in (first, *rest):
+            for part in summand.parts:
+                by_latent.setdefault(part.latent, []).append(part)
+        groups = (group if len(group) == 1 else _merged(group) for group in by_latent.values())
+        return Affine(
+            broadcast_shapes(first.shape, *(summand.shape for summand in rest)),
+            functools.reduce(_plus, (summand.offset for summand in rest), first.offset),
+            tuple(part for group in groups for part in group),
+        )
+
+    @property
+    def slots(self) -> int:
+        return sum(part.slots for part in self.parts)
+
+    @property
+    def latents(self) -> frozenset[str]:
+        return frozenset(part.latent for part in self.parts)
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine.total((self, other))
+
+    def times(self, factor: Tensor) -> "Affine":
+        shape = broadcast_shapes(self.shape, factor.shape)
+        return Affine(shape, self.offset * factor, tuple(part.times(factor) for part in self.parts))
+
+    def masked(self, keep: Tensor) -> "Affine":
+        """Zero wherever ``keep`` is false, even where this is not finite."""
+        parts = tuple(part.masked(keep) for part in self.parts)
+        shape = broadcast_shapes(self.shape, keep.shape)
+        return Affine(shape, torch.where(keep, self.offset, 0.0), parts)
+
+    def _rearranged(self, shape: Shape, move: Callable[[Tensor], Tensor]) -> "Affine":
+        def apply(tensor: Tensor) -> Tensor:
+            slots = tensor.shape[-1]
+            if tensor.numel() == slots:
+                return tensor.reshape(slots)  # the same everywhere, and it stays so
+            return move(tensor.expand(*self.shape, slots))
+
+        parts = tuple(part.moved(apply) for part in self.parts)
+        return Affine(shape, apply(self.offset.unsqueeze(-1)).squeeze(-1), parts)
+
+    def reshaped(self, shape: Shape) -> "Affine":
+        return self._rearranged(shape, lambda tensor: tensor.reshape(*shape, tensor.shape[-1]))
+
+    def expanded(self, shape: Shape) -> "Affine":
+        return replace(self, shape=shape)
+
+    def taken(self, positions: Tensor) -> "Affine":
+        """The elements at flat ``positions``, in their shape."""
+        distinct = compact(positions)
+        return self._rearranged(
+            tuple(positions.shape), lambda tensor: tensor.reshape(-1, tensor.shape[-1])[distinct]
+        )
+
+    def column(self, positions: Tensor) -> "Affine":
+        """As ``taken`` for a vector of positions, but what all of them share stays shared."""
+
+        def take(tensor: Tensor) -> Tensor:
+            own = compact(with_rank(tensor, len(self.shape) + 1))
+            at = torch.zeros_like(positions[:1])
+            for axis, size in enumerate(own.shape[:-1]):
+                if size > 1:
+                    at = at * size + positions // math.prod(self.shape[axis + 1 :]) % size
+            flat = own.reshape(-1, own.shape[-1]).expand(-1, tensor.shape[-1])
+            at = shrunk(at)
+            counts = len(at) == len(flat) and torch.equal(
+                at, torch.arange(len(at), device=at.device)
+            )
+            return flat if counts else flat[at]
+
+        parts = tuple(part.moved(take) for part in self.parts)
+        return Affine((len(positions),), take(self.offset.unsqueeze(-1))[:, 0], parts)
+
+    def selected(self, axis: int, position: int) -> "Affine":
+        axis %= len(self.shape)
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+
+        def select(tensor: Tensor) -> Tensor:
+            distinct = compact(tensor.select(axis, position))
+            return distinct.expand(*distinct.shape[:-1], tensor.shape[-1])
+
+        return self._rearranged(shape, select)
+
+    def rows(self, positions: Tensor | None) -> "Affine":
+        """The one-dimensional form of the elements at flat ``positions``, or of all of them."""
+        flat = (math.prod(self.shape),)
+        return self.reshaped(flat) if positions is None else self.taken(positions)
+
+    def vectors(self, rows: Tensor | None) -> "Affine":
+        """The ``(R, E)`` form of some of the vectors on the last axis, shared where they agree."""
+        *frame, length = self.shape
+
+        def move(tensor: Tensor) -> Tensor:
+            tensor = with_rank(tensor, len(self.shape) + 1)
+            if math.prod(tensor.shape[:-2]) == 1:
+                return tensor.reshape(1, *tensor.shape[-2:]).expand(1, length, -1)
+            flat = tensor.expand(*self.shape, -1).reshape(-1, length, tensor.shape[-1])
+            return shrunk(flat if rows is None else flat[rows], [0])
+
+        parts = (part.moved(move) for part in self.parts)
+        count = math.prod(frame) if rows is None else len(rows)
+        return Affine((count, length), move(self.offset.unsqueeze(-1)).squeeze(-1), tuple(parts))
+
+    def pruned(self) -> "Affine":
+        """Without the parts that a selection has left with no coefficient."""
+        return replace(self, parts=tuple(part for part in self.parts if not part.is_zero))
+
+    def packed(self) -> "Affine":
+        """With one slot for each latent of which no element reads more than one coordinate."""
+        parts: list[Part] = []
+        for latent in dict.fromkeys(part.latent for part in self.parts):
+            own = [part for part in self.parts if part.latent == latent]
+            reads = [part.coef != 0 for part in own]
+            if sum(part.slots for part in own) > 1 and _at_most_one(reads):
+                coefs = (part.coef.sum(-1, True) for part in own)
+                indices = ((p.index * x).sum(-1, True) for p, x in zip(own, reads, strict=True))
+                coef, index = (functools.reduce(torch.add, each) for each in (coefs, indices))
+                own = [Part(latent, own[0].size, coef, index)]
+            parts += own
+        return replace(self, parts=tuple(parts))
+
+    def compacted(self) -> "Affine":
+        """Without the repeats that only broadcasting made."""
+        shapes = (t.shape[:-1] for part in self.parts for t in part.tensors)
+        return replace(self, shape=broadcast_shapes(self.offset.shape, *shapes))
+
+
+@dataclass(frozen=True, eq=False)
+class Monomial:
+    """``coef * exp(exponent)``: a product of powers of positive latents, or a log link."""
+
+    coef: Tensor
+    exponent: Affine
+
+    @property
+    def latents(self) -> frozenset[str]:
+        return self.exponent.latents
+
+    def times(self, other: "Monomial") -> "Monomial":
+        return Monomial(self.coef * other.coef, self.exponent + other.exponent)
+
+    def power(self, power: Tensor) -> "Monomial":
+        return Monomial(self.coef**power, self.exponent.times(power))
+
+    def log(self) -> Affine:
+        return self.exponent + Affine(tuple(self.coef.shape), self.coef.log())
+
+
+Form = Affine | Monomial

@@ -1,0 +1,41 @@
+"""The steps of a row program that move values about. Values are ``(P, *local, rows)``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.utils.numerics import Shape
+
+
+def read_columns(points: Tensor, columns: Tensor) -> Tensor:
+    """The predictors with the ``(*local, n)`` numbers."""
+    flat = columns.reshape(-1, columns.shape[-1])
+    chosen = (
+        points[:, flat[:, 0]]
+        if flat.shape[-1] == 1
+        else points.gather(1, flat.expand(len(points), -1, -1))
+    )
+    return chosen.reshape(len(points), *columns.shape[:-1], -1)
+
+
+def read_shared(values: Tensor, positions: Tensor) -> Tensor:
+    return values[:, positions, 0] if values.shape[-1] == 1 else read_columns(values, positions)
+
+
+def woven(parts: list[Tensor], order: tuple[int, ...], local: Shape) -> Tensor:
+    """Each part has some of the local elements, on one axis."""
+    points = max(len(part) if part.dim() == 3 else 1 for part in parts)
+    rows = max(part.shape[-1] for part in parts)
+    joined = torch.cat([part.expand(points, -1, rows) for part in parts], 1)
+    return joined[:, list(order)].reshape(points, *local, rows)
+
+
+def reduced_axis(func: Any, values: Tensor, length: int, rank: int) -> Tensor:
+    shape = [-1] * values.dim()
+    shape[-rank] = length
+    return func(values.expand(shape), -rank)
+
+
+def spread(values: Tensor, length: int) -> Tensor:
+    return values.expand(*values.shape[:-2], length, -1)

@@ -1,0 +1,1 @@
+"""Record an analysis once, and repeat it on other inputs."""

@@ -1,0 +1,134 @@
+"""Turn the result of a recorded analysis into code that builds it anew from other inputs."""
+
+import functools
+import os
+import types
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.compiler.recording.instructions import GuardError, Instructions, Slot
+from pyro_cvi.compiler.recording.recorder import Recorder
+from pyro_cvi.tracing.graph import Node
+
+_PACKAGE = __name__.split(".")[0] + "."
+_SOURCES = str(Path(__file__).parents[2]) + os.sep
+_NODE_FIELDS = [field.name for field in fields(Node) if field.name != "order"]
+
+
+class Template:
+    """Builds an analysis's result for other inputs. What depends on none of them is shared."""
+
+    def __init__(self, instructions: Instructions, output: Slot) -> None:
+        instructions.prune(output)
+        self._instructions, self._output = instructions, output
+
+    def bind(self, inputs: Sequence[Tensor], objects: Sequence[Any] = ()) -> Any:
+        """The result, or None if the analysis would have gone another way on these inputs."""
+        try:
+            return self._instructions.run([*inputs, *objects], self._output)
+        except (GuardError, IndexError, RuntimeError):
+            return None
+
+
+def template_of(result: Any, recorder: Recorder, objects: Sequence[Any] = ()) -> Template | None:
+    """None if the recording cannot be repeated.
+
+    ``objects`` are any parts of the result that each call of ``bind`` will supply itself.
+    """
+    output = None if recorder.obstacle else _Copier(recorder, objects).slot_of(result)
+    return None if recorder.obstacle or output is None else Template(recorder.instructions, output)
+
+
+def _new_instance(kind: type, constants: dict[str, Any], names: list[str], *values: Any) -> Any:
+    instance: Any = object.__new__(kind)
+    instance.__dict__.update(constants)
+    instance.__dict__.update(zip(names, values, strict=True))
+    return instance
+
+
+def _new_closure(old: types.FunctionType, *contents: Any) -> types.FunctionType:
+    cells = tuple(map(types.CellType, contents))
+    return types.FunctionType(old.__code__, old.__globals__, old.__name__, old.__defaults__, cells)
+
+
+def _new_container(kind: type, *items: Any) -> Any:
+    return kind(*items) if hasattr(kind, "_fields") else kind(items)
+
+
+def _new_dict(*items: Any) -> dict[Any, Any]:
+    return dict(zip(items[::2], items[1::2], strict=True))
+
+
+def _new_partial(func: Callable[..., Any], args: Any, keywords: Any) -> Callable[..., Any]:
+    return functools.partial(func, *args, **keywords)
+
+
+class _Copier:
+    """Appends to the recording a call for each object that holds a tensor from the inputs."""
+
+    def __init__(self, recorder: Recorder, objects: Sequence[Any]) -> None:
+        self.recorder, self.instructions = recorder, recorder.instructions
+        # By identity. Each entry keeps its object alive, so that the identity is not reused.
+        self._slots: dict[int, tuple[Any, Slot | None]] = {}
+        self._open: set[int] = set()
+        for each in objects:
+            self._slots[id(each)] = each, self.instructions.new_input()
+
+    def slot_of(self, value: Any) -> Slot | None:
+        """Where a repetition has the value; None if every repetition can share this one."""
+        if value is None or isinstance(value, (str, int, float, Enum, type, torch.Size)):
+            return None
+        if id(value) in self._open:
+            self.recorder.obstacle = f"a {type(value).__name__} holds itself"
+            return None
+        if id(value) not in self._slots:
+            self._open.add(id(value))
+            self._slots[id(value)] = value, self._copy(value)
+            self._open.remove(id(value))
+        return self._slots[id(value)][1]
+
+    def _copy(self, value: Any) -> Slot | None:
+        if isinstance(value, Tensor):
+            return self.recorder.exact_slot(value)
+        if isinstance(value, Node):  # made anew, so that it is numbered after its parents
+            return self._call(Node, [getattr(value, name) for name in _NODE_FIELDS])
+        if isinstance(value, (tuple, list, set, frozenset)):
+            return self._call(functools.partial(_new_container, type(value)), list(value))
+        if isinstance(value, dict):
+            return self._call(_new_dict, [each for pair in value.items() for each in pair])
+        if isinstance(value, slice):
+            return self._call(slice, [value.start, value.stop, value.step])
+        if isinstance(value, functools.partial):
+            return self._call(_new_partial, [value.func, value.args, value.keywords])
+        if isinstance(value, types.MethodType):
+            return self._call(types.MethodType, [value.__func__, value.__self__])
+        if isinstance(value, types.FunctionType):
+            if not value.__code__.co_filename.startswith(_SOURCES):
+                return None
+            contents = [cell.cell_contents for cell in value.__closure__ or ()]
+            return self._call(functools.partial(_new_closure, value), contents)
+        if type(value).__module__.startswith(_PACKAGE):
+            return self._copy_instance(value)
+        return None
+
+    def _copy_instance(self, instance: Any) -> Slot | None:
+        slots = {name: self.slot_of(value) for name, value in vars(instance).items()}
+        varying = {name: slot for name, slot in slots.items() if slot}
+        constants = {name: value for name, value in vars(instance).items() if name not in varying}
+        if not varying:
+            return None
+        build = functools.partial(_new_instance, type(instance), constants, list(varying))
+        return self.instructions.add(build, tuple(varying.values()))
+
+    def _call(self, build: Callable[..., Any], parts: list[Any]) -> Slot | None:
+        slots = list(map(self.slot_of, parts))
+        if not any(slots):
+            return None
+        args = tuple(slot or part for slot, part in zip(slots, parts, strict=True))
+        return self.instructions.add(build, args)

@@ -1,0 +1,45 @@
+"""The Beta family."""
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from pyro_cvi.factors.families.catalogue import family
+from pyro_cvi.factors.families.dirichlet import Dirichlet
+from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.tracing.supports import UNIT
+from pyro_cvi.utils.numerics import row_chunks
+
+_QUANTILE_NODES = 1025
+
+
+@family("beta", UNIT, dist.Beta)
+class Beta(Dirichlet, ScalarFamily):
+    """x = sigmoid(u), as the Dirichlet on (x, 1 - x): η = (a, b), T(x) = (log x, log(1 - x))."""
+
+    def natural_parameters(self) -> tuple[Tensor, ...]:
+        return self.eta.unbind(-1)
+
+    def mean_parameters(self) -> tuple[Tensor, ...]:
+        return self.mean.reshape(-1, 2).unbind(-1)
+
+    def centre_and_spread(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        return (eta[:, 0] / eta[:, 1]).log(), eta.polygamma(1).sum(-1).sqrt()
+
+    def statistics(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        logs = logsigmoid(torch.stack([free, -free], -1))
+        return logs, logs
+
+    def quantile(self, noise: Tensor) -> Tensor:
+        """Of u at Φ(noise), ``(n, 1)``, from the quadrature grid. Torch has no incomplete beta."""
+        quantiles = []
+        for units in row_chunks(len(self.eta), _QUANTILE_NODES):
+            free, mass = (tensor.mT for tensor in self.grid(units, _QUANTILE_NODES))
+            cdf = (mass.cumsum(-1) - mass / 2).contiguous()
+            levels = torch.special.ndtr(noise).mT.expand(len(cdf), -1).contiguous()
+            above = torch.searchsorted(cdf, levels).clamp(1, _QUANTILE_NODES - 1)
+            low, high = cdf.gather(-1, above - 1), cdf.gather(-1, above)
+            share = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
+            quantiles.append(free.gather(-1, above - 1).lerp(free.gather(-1, above), share).mT)
+        return torch.cat(quantiles, -1)

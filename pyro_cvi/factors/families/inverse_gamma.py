@@ -1,0 +1,27 @@
+"""The inverse Gamma family."""
+
+import pyro.distributions as dist
+from torch import Tensor
+
+from pyro_cvi.factors.families.catalogue import family
+from pyro_cvi.factors.families.gamma import Gamma
+from pyro_cvi.tracing.supports import POSITIVE
+
+
+class MomentInverseGamma(dist.InverseGamma):
+    """Pyro's class has no mean or variance."""
+
+    @property
+    def mean(self) -> Tensor:
+        return self.rate / (self.concentration - 1).clamp(min=0)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean.square() / (self.concentration - 2).clamp(min=0)
+
+
+@family("inversegamma", POSITIVE, dist.InverseGamma, MomentInverseGamma)
+class InverseGamma(Gamma):
+    """1/x ~ Gamma(α, β), with η = (α, β) and T(x) = (-log x, -1/x)."""
+
+    power = -1

@@ -1,0 +1,45 @@
+"""A point estimate of probabilities, whose conjugate step is EM's."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.families.dirichlet import Dirichlet
+
+# An outcome without counts keeps this share, so that its logarithm is finite in float32 too.
+_LEAST_SHARE = 1e-7
+
+
+class SimplexPoint(Dirichlet):
+    """The point is η normalized. The totals are the counts behind it, which give the metric."""
+
+    @cached_property
+    def value(self) -> Tensor:
+        return self.eta / self.eta.sum(-1, keepdim=True)
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        return self.value.log().reshape(-1)
+
+    @property
+    def value_in_place_of_draws(self) -> Tensor:
+        return self.value
+
+    def entropy(self) -> Tensor:
+        return self.eta.new_zeros(())
+
+    def divergence(self, other: Factor) -> Tensor:
+        assert isinstance(other, SimplexPoint)
+        counts = self.eta.sum(-1, keepdim=True).maximum(other.eta.sum(-1, keepdim=True))
+        return (counts * self.value).reshape(-1) @ (self.mean - other.mean)
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        counts = messages.linear.reshape(self.eta.shape).clamp(min=0)
+        total = counts.sum(-1, keepdim=True)
+        eta = (total * self.value).lerp(counts, rate).maximum(_LEAST_SHARE * total)
+        return type(self)(eta.where(total > 0, self.eta))
+
+
+class BetaPoint(SimplexPoint):
+    """Of single probabilities, each held with its complement."""

@@ -1,0 +1,120 @@
+"""A Gaussian with a full precision matrix: O(R D² + D³) per step."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
+from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
+from pyro_cvi.factors.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
+
+
+class DenseGaussian(WhitenedGaussian):
+    """P = L Lᵀ. Draws are m + L⁻ᵀ O ε, where the rotation O leaves the distribution as it is."""
+
+    is_independent = False  # known to be so, as at the start
+
+    def __init__(self, mean: Tensor, tril: Tensor, rotation: Tensor | None = None) -> None:
+        self.mean, self.tril, self.rotation = mean, tril, rotation
+
+    @cached_property
+    def root(self) -> Tensor:
+        """L⁻ᵀ."""
+        identity = torch.ones_like(self.mean).diag()
+        return torch.linalg.solve_triangular(self.tril.mT, identity, upper=True)
+
+    def _rotated(self, matrix: Tensor) -> Tensor:
+        return matrix if self.rotation is None else matrix @ self.rotation
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    @cached_property
+    def marginal_variance(self) -> Tensor:
+        return self.root.square().sum(-1)
+
+    @cached_property
+    def log_det_precision(self) -> Tensor:
+        return 2 * self.tril.diagonal().log().sum()
+
+    @cached_property
+    def condition_estimate(self) -> float:
+        return float(self.tril.detach().square().sum(-1) @ self.marginal_variance.detach())
+
+    def root_in(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+        root = self.root.diagonal() if self.is_independent else self.root
+        root = root if columns is None else root[columns]
+        return root.to(dtype, memory_format=torch.contiguous_format, copy=True)
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self._covariance[row, column]
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        if self.is_independent:
+            variances = self.marginal_variance
+            return matrix.square() @ (variances if columns is None else variances[columns])
+        root = self.root if columns is None else self.root[columns]
+        return torch.linalg.vector_norm(matrix @ root, dim=-1).square()
+
+    def quadratic(self, delta: Tensor) -> Tensor:
+        return (delta @ self.tril).square().sum(-1)
+
+    def relative_trace(self, other: Gaussian) -> Tensor:
+        assert isinstance(other, DenseGaussian)
+        return (self.tril.mT @ other.root).square().sum()
+
+    def draw(self, noise: Tensor) -> Tensor:
+        rows = noise.reshape(-1, len(self.mean))
+        rows = rows if self.rotation is None else rows @ self.rotation.mT
+        solved = torch.linalg.solve_triangular(self.tril, rows, upper=False, left=False)
+        return self.mean + solved.reshape(noise.shape)
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        return gradients @ self._rotated(self.root)
+
+    def unwhiten(self, message: SampledMessage) -> SampledMessage:
+        coroot = self._rotated(self.tril)
+        return SampledMessage(coroot @ message.gradient, coroot @ message.curvature @ coroot.mT)
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        precision, rotation = messages.curvature, None
+        if messages.sampled:
+            tril, rotation = self._floored(precision, rate)
+        else:
+            blend = precision if rate == 1 else (self.tril @ self.tril.mT).lerp(precision, rate)
+            if (factor := cholesky(blend)) is None:
+                return None
+            tril = factor
+        move = torch.cholesky_solve(messages.gradient.unsqueeze(-1), tril).squeeze(-1)
+        return DenseGaussian(self.mean + rate * move, tril, rotation)
+
+    def _floored(self, target: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+        """L and O after a step in which no direction widens by more than the sampled limit.
+
+        With the whitened precision W, the rotation makes the new draws m + L⁻ᵀ W^(-1/2) O ε.
+        That moves each draw least, so the step can be judged on the noise that suggested it.
+        """
+        values, vectors = torch.linalg.eigh(self.root.mT @ target @ self.root)
+        values = (1 - rate + rate * values).clamp(min=1 / MAX_SAMPLED_WIDENING)
+        basis, triangle = torch.linalg.qr((vectors * values.sqrt()).mT)
+        signs = triangle.diagonal().sign()
+        return self.tril @ (triangle.mT * signs), self._rotated((vectors @ basis * signs).mT)
+
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return DenseGaussian(self.mean, factor.unsqueeze(-1) * self.tril)
+
+    def to_fields(self) -> dict[str, Tensor]:
+        return {"loc": self.mean, **tril_to_fields(self.tril)}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
+        return cls(fields["loc"], tril_from_fields(fields))
+
+    @classmethod
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
+        gaussian = cls(mean, variance.rsqrt().diag())
+        gaussian.is_independent = True
+        return gaussian

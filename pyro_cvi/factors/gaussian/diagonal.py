@@ -1,0 +1,115 @@
+"""A Gaussian with independent coordinates.
+
+Its mean obeys the same equation as a full Gaussian's. Steps with the diagonal curvature alone
+diverge on correlated weights, so the mean is preconditioned with the full curvature.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.factors.designs.base import CurvedDesign
+from pyro_cvi.factors.factor import Factor, Messages, SampledMessage, positive_precision_update
+from pyro_cvi.factors.families.triangles import cholesky
+from pyro_cvi.factors.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
+from pyro_cvi.factors.gaussian.conjugate_gradients import conjugate_gradients
+
+_MAX_DIRECT_SOLVE = 1024
+
+
+class DiagonalGaussian(WhitenedGaussian):
+    def __init__(self, mean: Tensor, precision: Tensor) -> None:
+        self.mean, self.precision = mean, precision
+
+    @cached_property
+    def marginal_variance(self) -> Tensor:
+        return 1 / self.precision
+
+    @cached_property
+    def log_det_precision(self) -> Tensor:
+        return self.precision.log().sum()
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        return self.marginal_variance[row] * (row == column)
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        variances = self.marginal_variance
+        return matrix.square() @ (variances if columns is None else variances[columns])
+
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return DiagonalGaussian(self.mean, self.precision * factor.square())
+
+    def _marginal_log_prob(self, value: Tensor, kept: Tensor) -> Tensor:
+        return DiagonalGaussian(self.mean[kept], self.precision[kept]).log_prob(value[..., kept])
+
+    def quadratic(self, delta: Tensor) -> Tensor:
+        return delta.square() @ self.precision
+
+    def relative_trace(self, other: Gaussian) -> Tensor:
+        return self.precision @ other.marginal_variance
+
+    def draw(self, noise: Tensor) -> Tensor:
+        return self.mean + noise * self.precision.rsqrt()
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        return gradients * self.precision.rsqrt()
+
+    def unwhiten(self, message: SampledMessage) -> SampledMessage:
+        scale, curvature = self.precision.sqrt(), message.curvature
+        other = scale.unsqueeze(-1) if curvature.dim() == 2 else scale
+        return SampledMessage(scale * message.gradient, other * curvature * scale)
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        precision = self.precision.lerp(messages.curvature_diagonal, rate)
+        if messages.sampled and messages.sampled.curvature.dim() == 1:
+            precision = positive_precision_update(self.precision, precision - self.precision)
+        elif messages.sampled:
+            precision = precision.clamp(min=self.precision / MAX_SAMPLED_WIDENING)
+        if not (precision > 0).all():
+            return None
+        coupled = [(design, weights) for design, weights in messages.curved if not design.selects]
+        is_full = messages.sampled and messages.sampled.curvature.dim() == 2
+        if not messages.ranks.any(bool(coupled)) and not is_full:
+            return DiagonalGaussian(self.mean + rate * messages.gradient / precision, precision)
+        scale = precision.rsqrt()
+        if (move := self._precondition(messages, coupled, rate, scale)) is None:
+            return None
+        result = DiagonalGaussian(self.mean + rate * scale * move, precision)
+        result.steps_naturally = False
+        return result
+
+    def _precondition(
+        self,
+        messages: Messages,
+        coupled: list[tuple[CurvedDesign, Tensor]],
+        rate: float,
+        scale: Tensor,
+    ) -> Tensor | None:
+        """Solve with the new precisions plus β times the curvature between coordinates."""
+        gradient = scale * messages.gradient
+        if len(scale) <= _MAX_DIRECT_SOLVE:
+            matrix = rate * scale.unsqueeze(-1) * messages.curvature * scale
+            tril = cholesky(matrix.fill_diagonal_(1.0))
+            return None if tril is None else torch.cholesky_solve(gradient[:, None], tril)[:, 0]
+        zeros = torch.zeros_like(scale)
+        own = sum((design.gram_diagonal(weights) for design, weights in coupled), zeros)
+
+        def multiply(vector: Tensor) -> Tensor:
+            move = scale * vector
+            full = sum((design.gram_times(weights, move) for design, weights in coupled), zeros)
+            return vector + rate * scale * messages.ranks.sum(full - own * move)
+
+        return conjugate_gradients(multiply, gradient)
+
+    def to_fields(self) -> dict[str, Tensor]:
+        return {"loc": self.mean, "log_precision": self.precision.log()}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
+        return cls(fields["loc"], fields["log_precision"].exp())
+
+    @classmethod
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
+        return cls(mean, 1 / variance)

@@ -1,0 +1,192 @@
+"""A Gaussian with no more rows of data than coordinates: O(D R²) per step, and no D×D matrix."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.factors.designs.base import CurvedDesign, Design
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.families.triangles import cholesky
+from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.dense import DenseGaussian
+from pyro_cvi.factors.gaussian.products import (
+    lower_gram,
+    lower_inverse,
+    product_norms,
+    symmetric_product,
+)
+
+
+class _Frame(NamedTuple):
+    basis: Tensor | None  # Q; None for the identity
+    seen_rows: Tensor  # T
+    is_triangular: bool  # whether Q is the identity and T is upper, as for a GP
+
+
+def _frame_of(scaled: Tensor) -> _Frame:
+    count, size = scaled.shape
+    if count < size:
+        basis, seen_rows = torch.linalg.qr(scaled.mT)
+        return _Frame(basis, seen_rows, False)
+    is_square = count == size and not scaled.requires_grad
+    return _Frame(None, scaled.mT, is_square and not scaled.triu(1).any())
+
+
+class DualGaussian(Gaussian):
+    """P = diag(d) + Aᵀ diag(h) A, where a site precision h may be negative.
+
+    With d^(-1/2) Aᵀ = Q T and I + T diag(h) Tᵀ = C Cᵀ, the covariance splits into the directions
+    that the data sees and the rest, without the cancellation of Woodbury's formula:
+
+        Σ = d^(-1/2) [(I - Q Qᵀ) + Q (C Cᵀ)⁻¹ Qᵀ] d^(-1/2)
+
+    A GP that is observed everywhere has A = chol(K) and Q = I, so a step is one Cholesky.
+    """
+
+    fixed_fields = ("rows",)
+
+    def __init__(
+        self,
+        mean: Tensor,
+        diagonal: Tensor,
+        rows: Tensor,
+        sites: Tensor,
+        last: "DualGaussian | None" = None,
+    ) -> None:
+        """All that concerns the rows and the diagonal alone is taken from a ``last`` with both."""
+        self.mean, self.diagonal, self.rows, self.sites = mean, diagonal, rows, sites
+        self._scale = diagonal.rsqrt()
+        is_known = last and last.rows is rows and torch.equal(last.diagonal, diagonal)
+        self._frame: _Frame = last._frame if last and is_known else _frame_of(rows * self._scale)
+        self._basis, self._seen_rows, self._is_triangular = self._frame
+        if self._is_triangular:
+            inner = lower_gram(self._seen_rows.mT, self._seen_rows.mT * sites[:, None])
+        else:
+            inner = symmetric_product(self._seen_rows * sites, self._seen_rows)
+        inner.diagonal().add_(1)
+        self._inner, self._failed = torch.linalg.cholesky_ex(inner)
+
+    def _split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The coordinates in Q of ``(..., D)`` vectors, and what remains of the vectors."""
+        if self._basis is None:
+            return vectors, vectors.new_zeros(*vectors.shape[:-1], 1)
+        seen = vectors @ self._basis
+        return seen, vectors - seen @ self._basis.mT
+
+    @cached_property
+    def _seen_root(self) -> Tensor:
+        """Q C⁻ᵀ."""
+        if self._basis is None:
+            return lower_inverse(self._inner).mT
+        return torch.linalg.solve_triangular(self._inner.mT, self._basis, upper=True, left=False)
+
+    @cached_property
+    def marginal_variance(self) -> Tensor:
+        unseen = 0 if self._basis is None else (1 - self._basis.square().sum(-1)).clamp(min=0)
+        return (unseen + torch.linalg.vector_norm(self._seen_root, dim=-1).square()) / self.diagonal
+
+    @cached_property
+    def log_det_precision(self) -> Tensor:
+        return self.diagonal.log().sum() + 2 * self._inner.diagonal().log().sum()
+
+    def _seen_variances(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._inner, columns, upper=False).square().sum(0)
+
+    @cached_property
+    def _site_variances(self) -> Tensor:
+        if self._is_triangular:
+            return product_norms(self._seen_rows.mT, self._seen_root.mT)
+        return self._seen_variances(self._seen_rows)
+
+    def _variances(self, rows: Tensor) -> Tensor:
+        constant = not (rows.requires_grad and torch.is_grad_enabled())
+        if constant and (rows is self.rows or torch.equal(rows, self.rows)):
+            return self._site_variances
+        seen, unseen = self._split(rows * self._scale)
+        return self._seen_variances(seen.mT) + unseen.square().sum(-1)
+
+    def variance(self, design: Design) -> Tensor:
+        if isinstance(design, CurvedDesign) and design.is_scalar and not design.selects:
+            return self._variances(design.dense())
+        return super().variance(design)
+
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        def products(root: Tensor) -> Tensor:
+            return torch.einsum("...i,...i->...", root[row], root[column])
+
+        unseen = 0 if self._basis is None else (row == column).to(self.mean) - products(self._basis)
+        return self._scale[row] * (products(self._seen_root) + unseen) * self._scale[column]
+
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return DualGaussian(
+            self.mean, self.diagonal * factor.square(), self.rows * factor, self.sites
+        )
+
+    def quadratic(self, delta: Tensor) -> Tensor:
+        return delta.square() @ self.diagonal + (delta @ self.rows.mT).square() @ self.sites
+
+    def relative_trace(self, other: Gaussian) -> Tensor:
+        assert isinstance(other, DualGaussian)
+        return self.diagonal @ other.marginal_variance + self.sites @ other._variances(self.rows)
+
+    def draw(self, noise: Tensor) -> Tensor:
+        seen, unseen = self._split(noise)
+        return self.mean + (unseen + seen @ self._seen_root.mT) * self._scale
+
+    def _solve(self, vector: Tensor) -> Tensor:
+        scaled = vector * self._scale
+        _, unseen = self._split(scaled)
+        _, unseen = self._split(unseen)  # again, since a wide prior magnifies what rounding left
+        return (unseen + self._seen_root @ (scaled @ self._seen_root)) * self._scale
+
+    def step(self, messages: Messages, rate: float) -> Factor | None:
+        diagonal, blocks, weights = torch.zeros_like(self.mean), [], [self.sites[:0]]
+        for design, curvature in messages.curved:
+            if design.selects:
+                diagonal = diagonal + design.gram_diagonal(curvature)
+            else:
+                blocks.append(design.dense())
+                weights.append(curvature)
+        diagonal, rows, sites = (
+            self.diagonal.lerp(diagonal, rate),
+            blocks[0] if len(blocks) == 1 else torch.cat([self.rows[:0], *blocks]),
+            torch.cat(weights),
+        )
+        if rate < 1:
+            # Rows that were stored in float32 are still the same rows.
+            if rows is self.rows or (
+                rows.shape == self.rows.shape and torch.allclose(rows, self.rows, rtol=1e-6, atol=0)
+            ):
+                sites = self.sites.lerp(sites, rate)
+            else:
+                rows = torch.cat([self.rows, rows])
+                sites = torch.cat([(1 - rate) * self.sites, rate * sites])
+        if not (diagonal > 0).all():
+            return None
+        result = DualGaussian(self.mean, diagonal, rows, sites, self)
+        if result._failed:
+            return None
+        result.mean = self.mean + rate * result._solve(messages.gradient)
+        return result
+
+    def densified(self) -> DenseGaussian | None:
+        tril = cholesky(self.diagonal.diag() + self.rows.mT * self.sites @ self.rows)
+        return None if tril is None else DenseGaussian(self.mean, tril)
+
+    def to_fields(self) -> dict[str, Tensor]:
+        logged = self.diagonal.log()
+        return {"loc": self.mean, "log_diagonal": logged, "rows": self.rows, "sites": self.sites}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
+        result = cls(fields["loc"], fields["log_diagonal"].exp(), fields["rows"], fields["sites"])
+        if result._failed:
+            raise torch.linalg.LinAlgError("The precision of q is not positive definite.")
+        return result
+
+    @classmethod
+    def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Gaussian:
+        return cls(mean, 1 / variance, mean.new_zeros(0, len(mean)), mean.new_zeros(0))

@@ -1,0 +1,61 @@
+"""The joint Normal-Gamma: q(τ) q(u | τ), where each coordinate's precision is a multiple of a τ.
+
+It is held as a Gamma and the Gaussian at τ = E[τ]. Every term that touches u is τ times a
+square, whose expectation is the same as if those two were independent. So only the entropy and
+the step differ from mean field.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.families.gamma import Gamma
+from pyro_cvi.factors.gaussian.base import Gaussian
+
+
+@dataclass(frozen=True)
+class NormalGamma:
+    gaussian: Gaussian
+    precision: Gamma  # of τ, or of a variance 1/τ
+    owner: Tensor  # (D,), which τ scales each coordinate
+
+    @property
+    def _mean_precision(self) -> Tensor:
+        return self.precision.alpha / self.precision.beta
+
+    def _by_owner(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(self.precision.alpha).index_add_(0, self.owner, values)
+
+    def _gaussian_at(self, precision: Tensor) -> Gaussian:
+        return self.gaussian.rescaled((precision / self._mean_precision).sqrt()[self.owner])
+
+    def entropy_beyond_mean_field(self) -> Tensor:
+        alpha = self.precision.alpha
+        return (alpha.log() - alpha.digamma())[self.owner].sum() / 2
+
+    def divergence(self, other: "NormalGamma") -> Tensor:
+        conditional = self.gaussian.divergence(other._gaussian_at(self._mean_precision))
+        return conditional + self.precision.divergence(other.precision)
+
+    def step(self, own: Messages, scaling: Messages, rate: float) -> tuple[Factor, Factor] | None:
+        """``scaling`` holds the squares at the mean of u, without its variance."""
+        gaussian = self.gaussian.step(own, rate)
+        if not isinstance(gaussian, Gaussian):
+            return None
+        # Completing the square takes half a power of τ for each coordinate, and the move's gain.
+        gain = (
+            self._by_owner(own.gradient * (gaussian.mean - self.gaussian.mean))
+            / self._mean_precision
+        )
+        taken = torch.stack([self._by_owner(torch.ones_like(gaussian.mean)), gain], -1) / 2
+        precision = self.precision.moved_towards(self.precision.target(scaling) - taken, rate)
+        if not isinstance(precision, Gamma):
+            return None
+        moved = NormalGamma(gaussian, self.precision, self.owner)
+        return moved._gaussian_at(precision.alpha / precision.beta), precision
+
+    def spread(self, value: Tensor) -> Tensor:
+        """The factor on each coordinate's deviation, at ``(..., U)`` values of the precision."""
+        return (self._mean_precision / value**self.precision.power).sqrt()[..., self.owner]

@@ -1,0 +1,1 @@
+"""The one loop that fits q, whichever guide holds it."""

@@ -1,0 +1,1 @@
+"""Where q starts."""

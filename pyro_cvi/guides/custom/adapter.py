@@ -1,0 +1,283 @@
+"""The engine's side of a guide of the user's: from its parameters to an estimate, and back."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.poutine.guide import GuideMessenger
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from pyro_cvi.compiler.planning.blocks import CATEGORICAL, GAUSSIAN, POINT, Block
+from pyro_cvi.compiler.planning.method import Method
+from pyro_cvi.compiler.planning.plan import Options, Plan
+from pyro_cvi.errors import OptionError, OutOfBoundsError, UnsupportedError
+from pyro_cvi.factors.factor import Factor
+from pyro_cvi.factors.gaussian.induced import InducedGaussian
+from pyro_cvi.fitting.hyperparameters.parameters import Parameters
+from pyro_cvi.fitting.initialization.given_start import initialized
+from pyro_cvi.fitting.last_estimate import LastEstimate
+from pyro_cvi.fitting.updates.mirror import sweep
+from pyro_cvi.guides.custom.factors import factor_of, values_of
+from pyro_cvi.guides.custom.inverses import NotAdoptable
+from pyro_cvi.guides.custom.joint import AdoptionDecisions, Joint, Run, run_of
+from pyro_cvi.guides.custom.shared import SharedTerms, find_shared
+from pyro_cvi.guides.custom.sites import leaves_of
+from pyro_cvi.guides.custom.svi_fallback import SVIFallback
+from pyro_cvi.guides.custom.writing import Change, changes, commit
+from pyro_cvi.guides.natural.held_starts import HeldStarts
+from pyro_cvi.messages.choice import estimate_of
+from pyro_cvi.messages.estimate import ElboEstimate
+from pyro_cvi.messages.opaque import OpaqueTerms
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.tracing.trace import Trace, trace_model
+
+_ROUNDING = 1e-5
+
+
+class NothingToAdopt(Exception):
+    def __init__(self, reasons: dict[str, str], refusal: str = "") -> None:
+        super().__init__()
+        self.reasons, self.refusal = reasons, refusal
+
+
+def _flat_values(plan: Plan) -> list[Tensor]:
+    """Of the adopted sites, block by block."""
+    readings = run_of(plan.trace).readings
+    own = (readings[x].values for block in plan.blocks for x in block.names if x in readings)
+    return [values[key].reshape(-1) for values in own for key in sorted(values)]
+
+
+def _are_close(written: list[Tensor], read: list[Tensor]) -> bool:
+    """Up to the rounding of the transforms that lie between values and parameters."""
+    if [x.shape for x in written] != [x.shape for x in read]:
+        return False
+    old, new = torch.cat(written), torch.cat(read)
+    return torch.allclose(old, new.to(old), rtol=_ROUNDING, atol=_ROUNDING**2)
+
+
+class CustomAdapter:
+    def __init__(
+        self, plain: SVIFallback, model: Callable[..., Any], guide: Callable[..., Any]
+    ) -> None:
+        """The ``model`` and ``guide`` are the user's, in the form in which they are traced."""
+        self.plain, self.decisions, self.memory = plain, AdoptionDecisions(), LastEstimate()
+        self._programs = model, guide
+        self.follows = True  # whether a GP's q is read as having followed the other parameters
+        self.adopted: set[str] = set()  # in any run so far
+        self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
+        self.points: dict[tuple[str, ...], Factor] = {}
+        self._written: list[Tensor] = []  # the sites' values, as the last step left them
+        self._watches_data = True  # while parameters may hide a change of the data
+
+    def use(self, plain: SVIFallback, model: Callable[..., Any], guide: Callable[..., Any]) -> None:
+        """Go on with other programs."""
+        self.plain, self._programs, self.decisions = plain, (model, guide), AdoptionDecisions()
+
+    @property
+    def has_sites(self) -> bool:
+        return bool(self.adopted - self.decisions.released.keys())
+
+    def resume(self, released: Mapping[str, str], adopted: list[str], leaves: list[Tensor]) -> None:
+        """``leaves`` have been loaded, and so need no opening."""
+        self.decisions, self.memory = AdoptionDecisions(dict(released)), LastEstimate()
+        self.adopted = set(adopted)
+        self._stepped.update(dict.fromkeys(leaves if adopted else (), True))
+
+    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+        if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
+            raise NothingToAdopt({}, "the guide runs inside the model")
+        while True:
+            joint = Joint(*self._programs, self.decisions, self.plain.sums_over, self._watches_data)
+            try:
+                trace = trace_model(replace(program, model=joint), Latent.origin, promoted, False)
+            except OutOfBoundsError:
+                if self.decisions.is_bounded:
+                    raise
+                self.decisions.is_bounded = True
+                continue
+            except UnsupportedError as error:
+                if promoted or error.site not in joint.latest.readings:
+                    raise self._refused(joint.latest, str(error)) from None
+                self.decisions.released[error.site] = str(error)
+                continue
+            joint.run = run = joint.latest
+            find_shared(run, trace)
+            if promoted and (run.refusal or run.news != AdoptionDecisions()):
+                raise UnsupportedError("With these parameters as latents, the guide is another.")
+            if run.refusal or not run.readings:
+                raise self._refused(run, run.refusal)
+            if not run.news.released and not run.news.supports:
+                break
+            self.decisions.released |= run.news.released
+            self.decisions.supports |= run.news.supports
+        own = set(map(id, leaves_of(run.readings.values())))
+        learned = own.union(id(each.leaf) for each in trace.parameters.values())
+        trace.parameters = {n: x for n, x in trace.parameters.items() if id(x.leaf) not in own}
+        for held in run.held.values():
+            trace.strides |= held.strides(trace.parameters)
+        # Terms that read the guide's parameters hold for one step only, as a batch does.
+        trace.random = run.is_random or bool(
+            run.shared or program.batches and program.batches.chosen
+        )
+        if not promoted:
+            self._watches_data = bool(trace.differentiable) and not trace.is_batch
+        if self._watches_data:
+            trace.data_behind_parameters = [
+                tensor.detach()
+                for tensor in run.beside_parameters
+                if id(tensor) not in learned and not isinstance(tensor, nn.Parameter)
+            ]
+        return trace
+
+    def _refused(self, run: Run, refusal: str) -> NothingToAdopt:
+        self.adopted -= run.sites.keys()
+        return NothingToAdopt(run.loose, refusal)
+
+    def options(self, trace: Trace, method: Method) -> Options:
+        run = run_of(trace)
+        options = Options(
+            {name: x.family for name, x in run.readings.items() if x.family != POINT},
+            method=method,
+            structures={name: x.structure for name, x in run.readings.items()},
+            shared=frozenset(run.shared),
+            points=frozenset(name for name, x in run.readings.items() if x.family == POINT),
+            masked=frozenset(filter(run.is_masked, run.readings)),
+        )
+        if run.held and method.update != "mirror":
+            raise OptionError(
+                f"The GP at site '{min(run.held)}' keeps its sites tied, which update="
+                f"{method.update!r} cannot step. Use update='mirror'."
+            )
+        return options
+
+    def held_blocks(self, trace: Trace) -> None:
+        """None, since the options already give the plan the guide's own blocks."""
+
+    def accepts(self, plan: Plan) -> bool:
+        """If not, the sites at fault are left to the optimizer from now on."""
+        run = run_of(plan.trace)
+        unfit = dict(self._unfit(plan, run))
+        self.decisions.released |= unfit
+        if not unfit:
+            self.adopted |= run.readings.keys()
+        return not unfit
+
+    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
+        run = run_of(trace)
+        if refusal.site not in run.readings:
+            raise self._refused(run, str(refusal)) from None
+        self.decisions.released[refusal.site] = str(refusal)
+        return True
+
+    def _unfit(self, plan: Plan, run: Run) -> Iterator[tuple[str, str]]:
+        jumping = plan.sampled_blocks if plan.sampled_blocks and OpaqueTerms(plan).jumps else ()
+        for number, block in enumerate(plan.blocks):
+            for name in block.names:
+                if name not in run.readings and (block.note or number in plan.sampled_blocks):
+                    raise self._refused(run, f"CVI cannot sum over '{name}' as the loss does")
+                if name in run.readings and not (
+                    plan.touching[number] or plan.trace.escape or name in run.shared
+                ):
+                    yield name, "is in none of the model's terms"
+                elif run.is_masked(name) and name not in plan.placeholders:
+                    yield name, "has masked elements that other terms may read"
+                elif number in jumping and block.family not in (GAUSSIAN, CATEGORICAL):
+                    yield name, "is in a term that may jump, which only a Gaussian can follow"
+
+    def _factor(self, block: Block, plan: Plan) -> Factor:
+        readings, space = run_of(plan.trace).readings, plan.trace.workspace
+        if block.names[0] not in readings:
+            return HeldStarts([], {}, space).factor(block)
+        if held := readings[block.names[0]].held:
+            return held.factor(self.follows, plan.trace.is_batch)
+        last = None if block.is_local else self.points.get(block.names)
+        return factor_of(block, [readings[name].values for name in block.names], space, last)
+
+    @torch.no_grad()
+    def estimate(self, plan: Plan, follows: bool = False) -> ElboEstimate:
+        readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
+        leaves = leaves_of(readings.values())
+        estimate = None if plan.induced else self.memory.estimate(plan, leaves)
+        # Other arguments may make the guide read other parts of the same parameters.
+        if estimate and not _are_close(self._written, _flat_values(plan)):
+            estimate = None
+        estimate = estimate or estimate_of(
+            plan, [self._factor(block, plan) for block in plan.blocks]
+        )
+        plan.outside = {
+            number: SharedTerms(plan.trace, block, estimate.factors[number])
+            for number, block in enumerate(plan.blocks)
+            if not shared.isdisjoint(block.names)
+        }
+        summed = [n for n, block in enumerate(plan.blocks) if block.names[0] not in readings]
+        return sweep(estimate.redrawn(), summed, measured=False)[0] if summed else estimate
+
+    @torch.no_grad()
+    def initialize(self, estimate: ElboEstimate) -> ElboEstimate | None:
+        readings = run_of(estimate.plan.trace).readings
+        fresh = {
+            name
+            for name, reading in readings.items()
+            if any(leaf not in self._stepped for leaf in reading.leaves)
+        }
+        blocks = enumerate(estimate.plan.blocks)
+        new = {n for n, block in blocks if fresh.issuperset(readings.keys() & block.names)}
+        new -= estimate.plan.outside.keys()
+        for leaf in leaves_of(readings[name] for name in fresh):
+            self._stepped[leaf] = True
+        return initialized(estimate, new) if fresh else None
+
+    def gradient(self, parameters: Parameters, estimate: ElboEstimate) -> Tensor:
+        """From our own trace, unless the user's loss does more for the sites that are drawn."""
+        trace = estimate.plan.trace
+        run = run_of(trace)
+        if run.needs_score or (run.draws and self.plain.num_particles > 1):
+            return self.plain.gradient(trace.program, parameters)
+        return parameters.gradient(estimate)
+
+    @torch.no_grad()
+    def carried(self, estimate: ElboEstimate, plan: Plan) -> ElboEstimate:
+        """The estimate's q, for a plan that differs in the values of the other parameters."""
+        pairs = zip(estimate.plan.blocks, estimate.factors, strict=True)
+        old = {(x.names, x.tag, x.size): factor for x, factor in pairs}
+
+        def moved(block: Block) -> Factor:
+            factor = old.get((block.names, block.tag, block.size))
+            if isinstance(factor, InducedGaussian):
+                return run_of(plan.trace).held[block.names[0]].carried(factor)
+            return factor or self._factor(block, plan)
+
+        return estimate_of(plan, list(map(moved, plan.blocks)))
+
+    @torch.no_grad()
+    def keep(self, estimate: ElboEstimate) -> bool:
+        """Write q into the guide, and say whether its parameters could take all of it."""
+        readings, released = run_of(estimate.plan.trace).readings, {}
+        planned: list[Change] = []
+        writers, written = [], []
+        for block, factor in zip(estimate.plan.blocks, estimate.factors, strict=True):
+            if block.names[0] not in readings:
+                continue
+            if isinstance(factor, InducedGaussian):
+                writers.append(run_of(estimate.plan.trace).held[block.names[0]].writer(factor))
+                continue
+            own = values_of(block, factor, [readings[name].values for name in block.names])
+            for name, values in zip(block.names, own, strict=True):
+                written += [values[key].reshape(-1) for key in sorted(values)]
+                try:
+                    planned += list(changes(readings[name], values))
+                except NotAdoptable as reason:
+                    released[name] = str(reason)
+            if block.family == POINT:
+                self.points[block.names] = factor
+        commit(planned)
+        for write in writers:
+            write()
+        self.decisions.released |= released
+        self._written = written
+        self.memory.keep(estimate, None if released else leaves_of(readings.values()))
+        return not released

@@ -1,0 +1,275 @@
+"""Read a site of a guide as one of our families, and say how to write a new one back."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyro_cvi.compiler.planning import blocks
+from pyro_cvi.factors.families.catalogue import FAMILIES
+from pyro_cvi.guides.custom.inverses import NotAdoptable, Path, Slot, unnormalized
+from pyro_cvi.guides.custom.recording import Recorder
+from pyro_cvi.guides.custom.sparse_gp_site import SparseGPSite, held_in
+from pyro_cvi.tracing.graph import Node
+from pyro_cvi.tracing.operations import Op
+from pyro_cvi.tracing.symbolic import traced
+from pyro_cvi.utils.numerics import Workspace
+
+# A site's q in one spelling for each family, whichever the guide chose:
+#   Gaussian     loc, and scale; or root, lower triangular; or diagonal and factor
+#   point        value
+#   categorical  probs, with the states on a last axis
+#   Wishart      df and root
+#   the others   eta, as their factors have it
+Values = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Argument:
+    slots: tuple[Slot, ...]
+    of: Callable[[Values], Tensor]
+
+
+@dataclass
+class Reading:
+    family: str
+    structure: str = "diagonal"
+    values: dict[str, Tensor] = field(default_factory=dict)
+    arguments: list[Argument] = field(default_factory=list)
+    held: SparseGPSite | None = None  # in place of arguments
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        return self.held.tensors if self.held else [slot.source.leaf for slot in self.slots]
+
+    @property
+    def slots(self) -> Iterator[Slot]:
+        return (slot for argument in self.arguments for slot in argument.slots)
+
+
+def leaves_of(readings: Iterable[Reading]) -> list[Tensor]:
+    """Their unconstrained parameters, each once."""
+    leaves = (leaf for reading in readings for leaf in reading.leaves)
+    return list({id(leaf): leaf for leaf in leaves}.values())
+
+
+def _without_reshapes(node: Node) -> Node:
+    while node.meaning.op in (Op.RESHAPE, Op.MOVE) and node.parents[0].numel == node.numel:
+        is_view = node.meaning.op is Op.RESHAPE or _adds_axes(node)
+        if not is_view:
+            break
+        node = node.parents[0]
+    return node
+
+
+def _adds_axes(node: Node) -> bool:
+    index = node.args[1] if node.func is Tensor.__getitem__ else (0,)
+    each = index if isinstance(index, tuple) else (index,)
+    return all(x is None or x is ... or (isinstance(x, slice) and x == slice(None)) for x in each)
+
+
+def _scaled_rows(node: Node) -> tuple[Node, Node] | None:
+    """The vector and the matrix, if the node is ``vector[..., None] * matrix``."""
+    node = _without_reshapes(node)
+    if node.meaning.op is Op.MUL and len(node.parents) == 2:
+        vector, matrix = sorted(node.parents, key=lambda parent: parent.shape[-1:])
+        if vector.shape == (*node.shape[:-1], 1) and matrix.shape == node.shape:
+            return vector, matrix
+    return None
+
+
+class Reader:
+    def __init__(self, recorder: Recorder, space: Workspace) -> None:
+        self.recorder, self.space = recorder, space
+        self.reading = Reading(blocks.GAUSSIAN)
+
+    def read(self, fn: Any) -> Reading:
+        if held := held_in(fn):
+            return Reading(blocks.GAUSSIAN, blocks.INDUCING, {"loc": held.like}, held=held)
+        while type(fn) in _WRAPPERS:
+            if type(fn) is ExpandedDistribution and fn.shape() != fn.base_dist.shape():
+                raise NotAdoptable("repeats one distribution over a plate")
+            fn = fn.base_dist
+        if type(fn) not in _READERS:
+            raise NotAdoptable(f"is a {type(fn).__name__}, which is not a family that CVI updates")
+        _READERS[type(fn)](self, fn)
+        return self.reading
+
+    def has(self, family: str, structure: str = "diagonal", **values: Tensor) -> None:
+        self.reading.family, self.reading.structure = family, structure
+        self.reading.values = {name: value.detach() for name, value in values.items()}
+
+    def node(self, label: str, tensor: Tensor) -> Node:
+        if node := self.recorder.node(tensor):
+            return node
+        if traced(tensor):
+            raise NotAdoptable(f"has a {label} that depends on another latent")
+        if not tensor.requires_grad:
+            raise NotAdoptable(f"has a constant {label}")
+        raise NotAdoptable(f"has a {label} that is no invertible elementwise map of a parameter")
+
+    def write(self, node: Node, of: Callable[[Values], Tensor], **start: Any) -> None:
+        slots = Path(self.recorder, self.space, node, **start).slots()
+        self.reading.arguments.append(Argument(tuple(slots), of))
+
+    def write_as(self, key: str, label: str, tensor: Tensor) -> None:
+        self.write(self.node(label, tensor), lambda values: values[key])
+
+    def write_lower(self, node: Node, of: Callable[[Values], Tensor]) -> None:
+        """Only the lower triangle of a matrix, since the guide may fill in the rest."""
+        lower = self.space.ones(*node.shape).tril().reshape(-1).nonzero().squeeze(-1)
+        self.write(node, of, positions=lower, picks=lower)
+
+    def write_root(self, root: Tensor) -> None:
+        node = self.node("scale_tril", root)
+        if not (rows := _scaled_rows(node)):
+            self.write_lower(node, lambda values: values["root"])
+            return
+        source = self.recorder.sources.get(_without_reshapes(rows[1]))
+        kind = type(source and source.constraint)
+        if kind not in (
+            type(dist.constraints.unit_lower_cholesky),
+            type(constraints.corr_cholesky),
+        ):
+            raise NotAdoptable("scales the rows of a matrix whose own scale is free")
+
+        def scale(values: Values) -> Tensor:
+            is_unit = kind is not type(constraints.corr_cholesky)
+            return values["root"].diagonal(0, -1, -2) if is_unit else values["root"].norm(dim=-1)
+
+        self.write(rows[0], scale)
+        self.write(rows[1], lambda values: values["root"] / scale(values).unsqueeze(-1))
+
+    def write_matrix(self, fn: Any) -> None:
+        """Whichever of a covariance's three spellings the distribution was given."""
+        given = vars(fn)
+        if "covariance_matrix" in given:
+            node = self.node("covariance_matrix", fn.covariance_matrix)
+            self.write(node, lambda values: values["root"] @ values["root"].mT)
+        elif "precision_matrix" in given:
+            node = self.node("precision_matrix", fn.precision_matrix)
+            self.write(node, lambda values: torch.cholesky_inverse(values["root"]))
+        else:
+            self.write_root(fn.scale_tril)
+
+
+def _normal(reader: Reader, fn: Any) -> None:
+    reader.has(blocks.GAUSSIAN, loc=fn.loc, scale=fn.scale)
+    reader.write_as("loc", "loc", fn.loc)
+    reader.write_as("scale", "scale", fn.scale)
+
+
+def _multivariate_normal(reader: Reader, fn: Any) -> None:
+    reader.has(blocks.GAUSSIAN, "dense", loc=fn.loc, root=fn._unbroadcasted_scale_tril)
+    reader.write_as("loc", "loc", fn.loc)
+    reader.write_matrix(fn)
+
+
+def _low_rank(reader: Reader, fn: Any) -> None:
+    if fn.batch_shape.numel() > 1:
+        raise NotAdoptable("is a batch of low-rank Gaussians")
+    reader.has(blocks.GAUSSIAN, "low-rank", loc=fn.loc, diagonal=fn.cov_diag, factor=fn.cov_factor)
+    reader.write_as("loc", "loc", fn.loc)
+    diagonal = reader.node("cov_diag", fn._unbroadcasted_cov_diag)
+    factor = reader.node("cov_factor", fn._unbroadcasted_cov_factor)
+    if diagonal.numel < fn.loc.numel():
+        raise NotAdoptable("has one cov_diag for all elements")
+    reader.write(diagonal, lambda values: values["diagonal"])
+    rows, square = _scaled_rows(factor), _without_reshapes(diagonal)
+    if rows and square.meaning[:2] == (Op.MUL, (_without_reshapes(rows[0]),) * 2):
+        reader.write(rows[1], lambda values: values["factor"] * values["diagonal"].rsqrt()[:, None])
+    else:
+        reader.write(factor, lambda values: values["factor"])
+
+
+def _delta(reader: Reader, fn: Any) -> None:
+    reader.has(blocks.POINT, value=fn.v)
+    reader.write_as("value", "value", fn.v)
+    if traced(fn.log_density) or fn.log_density.requires_grad or fn.log_density.any():
+        raise NotAdoptable("is a Delta with a log_density")
+
+
+def _gamma(reader: Reader, fn: Any, family: str) -> None:
+    fn = getattr(fn, "base_dist", fn)  # the Gamma of which it is a power
+    concentration, rate = (
+        reader.node("concentration", fn.concentration),
+        reader.node("rate", fn.rate),
+    )
+    reader.has(family, eta=torch.stack([fn.concentration, fn.rate], -1))
+    reader.write(concentration, lambda values: values["eta"][..., 0])
+    op, operands, _ = _without_reshapes(rate).meaning
+    if (
+        op is Op.DIV
+        and operands[0] is _without_reshapes(concentration)
+        and isinstance(operands[1], Node)
+    ):
+        reader.write(operands[1], lambda values: values["eta"][..., 0] / values["eta"][..., 1])
+    else:
+        reader.write(rate, lambda values: values["eta"][..., 1])
+
+
+def _dirichlet(reader: Reader, fn: Any, family: str = blocks.DIRICHLET) -> None:
+    reader.has(family, eta=fn.concentration)
+    reader.write_as("eta", "concentration", fn.concentration)
+
+
+def _wishart(reader: Reader, fn: Any) -> None:
+    reader.has(blocks.WISHART, df=fn.df, root=fn._unbroadcasted_scale_tril)
+    reader.write_as("df", "df", fn.df)
+    reader.write_matrix(fn)
+
+
+def _given(fn: Any) -> str:
+    """A discrete distribution keeps the argument that it was given as ``_param``."""
+    return "probs" if fn._param is vars(fn).get("probs") else "logits"
+
+
+def _categorical(reader: Reader, fn: Any) -> None:
+    label = _given(fn)
+    node, inverses = unnormalized(reader.node(label, fn._param))
+    reader.has(blocks.CATEGORICAL, probs=fn._param if label == "probs" else fn._param.exp())
+    least = torch.finfo(fn._param.dtype).tiny ** 0.5
+
+    def of(values: Values) -> Tensor:
+        probs = values["probs"].clamp(min=least)
+        return probs if label == "probs" else probs.log()
+
+    reader.write(node, of, inverses=inverses)
+
+
+def _bernoulli(reader: Reader, fn: Any) -> None:
+    label, eps = _given(fn), torch.finfo(fn._param.dtype).eps
+    node, own = reader.node(label, fn._param), reader.space.real(fn._param)
+    pair = (1 - own, own) if label == "probs" else ((-own).sigmoid(), own.sigmoid())
+    reader.has(blocks.CATEGORICAL, probs=torch.stack(pair, -1))
+    if label == "probs":
+        reader.write(node, lambda values: values["probs"][..., 1].clamp(eps, 1 - eps))
+    else:
+        reader.write(node, lambda values: values["probs"].log().diff())
+
+
+_WRAPPERS = (dist.Independent, torch.distributions.Independent, ExpandedDistribution)
+# By exact class, since a subclass may have its own density or its own gradient.
+_READERS: dict[type, Callable[[Reader, Any], None]] = {
+    dist.Normal: _normal,
+    dist.LogNormal: lambda reader, fn: _normal(reader, fn.base_dist),
+    dist.MultivariateNormal: _multivariate_normal,
+    dist.LowRankMultivariateNormal: _low_rank,
+    dist.Delta: _delta,
+    **{
+        FAMILIES[key].distribution: functools.partial(_gamma, family=key)
+        for key in blocks.GAMMA_POWERS
+    },
+    dist.Beta: lambda reader, fn: _dirichlet(reader, fn._dirichlet, blocks.BETA),
+    dist.Dirichlet: _dirichlet,
+    dist.Wishart: _wishart,
+    dist.Categorical: _categorical,
+    dist.OneHotCategorical: lambda reader, fn: _categorical(reader, fn._categorical),
+    dist.Bernoulli: _bernoulli,
+}

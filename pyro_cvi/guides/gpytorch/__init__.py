@@ -1,0 +1,1 @@
+"""A GPyTorch model as the holder of q."""

@@ -1,0 +1,1 @@
+"""``AutoNatural``, the guide whose families are read from the model."""

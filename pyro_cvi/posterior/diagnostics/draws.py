@@ -1,0 +1,46 @@
+"""Run the guide, and the model on its values. One at a time, so that no model need broadcast."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from pyro import poutine
+from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+
+from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.tracing.latents import Site
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.utils.precision import full_precision
+
+
+def sample_sites(trace: poutine.Trace) -> dict[str, Site]:
+    nodes = prune_subsample_sites(trace).nodes
+    return {name: site for name, site in nodes.items() if site["type"] == "sample"}
+
+
+def _check_whole(trace: Any) -> None:
+    for name, site in trace.nodes.items():
+        if site_is_subsample(site) and len(site["value"]) != site["fn"].size:
+            raise UnsupportedError(
+                f"The plate '{name}' takes a subsample, but this needs the density of all the "
+                "rows. Pass arguments with which the model reads them all."
+            )
+
+
+@full_precision
+def _traces(program: Program, guide: Callable[..., Any]) -> tuple[poutine.Trace, poutine.Trace]:
+    drawn = poutine.trace(guide).get_trace(*program.args, **program.kwargs)
+    model = poutine.trace(poutine.replay(program.model, drawn))
+    _check_whole(replayed := model.get_trace(*program.args, **program.kwargs))
+    return drawn, replayed
+
+
+def paired_traces(
+    program: Program, guide: Callable[..., Any], count: int
+) -> Iterator[tuple[poutine.Trace, poutine.Trace]]:
+    """The guide's and the model's."""
+    if program.ranks.count > 1:
+        raise UnsupportedError(
+            f"The plate '{program.sharded_plate}' is sharded, but this needs the density of all "
+            "the rows. Use a CVI without sharded_plate, in one process."
+        )
+    return (_traces(program, guide) for _ in range(count))

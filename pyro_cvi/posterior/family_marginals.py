@@ -1,0 +1,185 @@
+"""Marginals of latents that have their prior's own family, and the choice among all marginals."""
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_cvi.compiler.planning import blocks
+from pyro_cvi.factors.families import bernoulli
+from pyro_cvi.factors.families.beta import Beta
+from pyro_cvi.factors.families.catalogue import FAMILIES, derived_from
+from pyro_cvi.factors.families.categorical import safe_log
+from pyro_cvi.factors.families.log_gamma import log_draw
+from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.posterior.distributions import BartlettWishart, bartlett_draw
+from pyro_cvi.posterior.gaussian_marginals import (
+    GaussianMarginal,
+    PointMarginal,
+    StudentMarginal,
+    TiedMarginal,
+    is_joint,
+)
+from pyro_cvi.posterior.layout import Record
+from pyro_cvi.posterior.marginals import DRAWS, Marginal, empirical_quantiles, fixed_noise
+from pyro_cvi.tracing.latents import Latent
+
+
+class _Parametric(Marginal):
+    """A factor that is a batch of one of Pyro's distributions."""
+
+    unit_rank = 0  # the axes of one unit's value
+
+    def shaped(self, units: Tensor) -> Tensor:
+        return units.reshape(
+            self.latent.shape[: len(self.latent.shape) - self.unit_rank] + units.shape[1:]
+        )
+
+    def build(self, kind: Any, *arguments: Tensor) -> Any:
+        own = kind(*(self.shaped(argument).to(self.dtype) for argument in arguments))
+        return own.to_event(self.latent.event_dim - self.unit_rank)
+
+    def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
+        units = self.factor.natural_parameters() if natural else self.factor.mean_parameters()
+        return tuple(map(self.shaped, units))
+
+
+class ScalarMarginal(_Parametric):
+    def distribution(self) -> Any:
+        kind = FAMILIES[self.record.block.family].marginal
+        return self.build(kind, *self.factor.eta.unbind(-1))
+
+    def quantiles_wide(self, levels: Tensor) -> Tensor:
+        return self.latent.constrain(
+            self.own(self.factor.quantile(torch.special.ndtri(levels)[:, None]))
+        )
+
+
+class DirichletMarginal(_Parametric):
+    unit_rank = 1
+
+    def distribution(self) -> Any:
+        return self.build(dist.Dirichlet, self.factor.eta)
+
+    def median(self) -> Tensor:
+        return self.distribution().mean  # the medians of the elements do not sum to one
+
+    def quantiles_wide(self, levels: Tensor) -> Tensor:
+        eta = self.factor.eta
+        elements = Beta(torch.stack([eta, eta.sum(-1, True) - eta], -1).reshape(-1, 2))
+        return (
+            elements.quantile(torch.special.ndtri(levels)[:, None])
+            .sigmoid()
+            .reshape(-1, *self.latent.shape)
+        )
+
+
+class WishartMarginal(_Parametric):
+    unit_rank = 2
+
+    def distribution(self) -> Any:
+        scale_tril = torch.linalg.cholesky(self.factor.scale)
+        return self.build(
+            lambda df, tril: BartlettWishart(df, scale_tril=tril), self.factor.df, scale_tril
+        )
+
+    def median(self) -> Tensor:
+        return self.shaped(self.factor.mean_matrix).to(self.dtype)
+
+    def quantiles_wide(self, levels: Tensor) -> Tensor:
+        count, order, _ = (tril := torch.linalg.cholesky(self.factor.scale)).shape
+        halves = (self.factor.df[:, None] - torch.arange(order, device=tril.device)) / 2
+        noise, normals = fixed_noise(DRAWS, count * order * (2 + order), tril).split(
+            [2 * count * order, tril.numel()], -1
+        )
+        chi2 = 2 * log_draw(halves.reshape(-1), noise).exp().reshape(-1, count, order)
+        draws = bartlett_draw(tril, chi2, normals.reshape(-1, *tril.shape))
+        return empirical_quantiles(draws.reshape(-1, *self.latent.shape), levels)
+
+
+class ConjugatePointMarginal(PointMarginal):
+    """Of probabilities or precision matrices that take EM's step."""
+
+    def median(self) -> Tensor:
+        family = self.record.block.family
+        value = self.factor.mean_matrix if family == blocks.WISHART else self.factor.value
+        value = value[:, 0] if family == blocks.BETA else value
+        return value.reshape(self.latent.shape).to(self.dtype, copy=True)
+
+
+class DiscreteMarginal(Marginal):
+    @property
+    def probs(self) -> Tensor:
+        own = self.factor.probs[self.record.block.free_spans[self.latent.name]]
+        return own.reshape(*self.latent.free_shape, self.latent.states)
+
+    def distribution(self) -> Any:
+        name, probs = family_name(self.latent, self.record.block), self.probs
+        if name == "Bernoulli":
+            own = dist.Bernoulli(logits=bernoulli.natural_parameters(probs)[0].to(self.dtype))
+        else:
+            own = getattr(dist, name)(logits=safe_log(probs).to(self.dtype))
+        return own.to_event(self.latent.event_dim - len(own.event_shape))
+
+    def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
+        if family_name(self.latent, self.record.block) == "Bernoulli":
+            return (bernoulli.natural_parameters if natural else bernoulli.mean_parameters)(
+                self.probs
+            )
+        return (safe_log(self.probs) if natural else self.probs,)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        probs = self.probs.to(self.dtype)
+        if not self.latent.is_elementwise:
+            return probs, probs * (1 - probs)
+        states = torch.arange(self.latent.states, dtype=self.dtype, device=probs.device)
+        mean = probs @ states
+        return mean, (probs * (states - mean.unsqueeze(-1)).square()).sum(-1)
+
+    def median(self) -> Tensor:
+        """The most probable state, since the order of states seldom means anything."""
+        return self.latent.constrain(self.probs.argmax(-1))
+
+    def quantiles_wide(self, levels: Tensor) -> Tensor:
+        levels = levels.reshape(-1, *[1] * self.probs.dim())
+        if not self.latent.is_elementwise:
+            return 1 - self.probs < levels
+        return (self.probs.cumsum(-1)[..., :-1] < levels).sum(-1)
+
+
+_MARGINALS: dict[str, type[Marginal]] = {
+    blocks.GAUSSIAN: GaussianMarginal,
+    blocks.POINT: PointMarginal,
+    blocks.STUDENT: StudentMarginal,
+    **dict.fromkeys(derived_from(ScalarFamily), ScalarMarginal),
+    blocks.DIRICHLET: DirichletMarginal,
+    blocks.WISHART: WishartMarginal,
+    blocks.CATEGORICAL: DiscreteMarginal,
+}
+_NAMES = {blocks.POINT: "Delta", blocks.STUDENT: "StudentT"}
+_NAMES |= {key: own.distribution.__name__ for key, own in FAMILIES.items()}
+
+
+def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
+    """In the parameters' type, which follows ``.to``, unless the block mixes types."""
+    dtype = stored if record.block.has_one_dtype else latent.dtype
+    if record.block.structure == blocks.POINT:
+        return ConjugatePointMarginal(latent, record, dtype)
+    return (TiedMarginal if record.precision else _MARGINALS[record.block.family])(
+        latent, record, dtype
+    )
+
+
+def family_name(latent: Latent, block: blocks.Block) -> str:
+    if block.family == blocks.CATEGORICAL:
+        if not latent.is_elementwise:
+            return "OneHotCategorical"
+        return "Bernoulli" if latent.states == 2 and not latent.holds_indices else "Categorical"
+    if block.structure == blocks.POINT:
+        return _NAMES[blocks.POINT]
+    if block.family != blocks.GAUSSIAN:
+        return _NAMES[block.family]
+    if latent.is_real:
+        return "MultivariateNormal" if is_joint(latent, block) else "Normal"
+    return "LogNormal" if latent.is_positive else "TransformedNormal"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pyro_cvi
-from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.fitting.loop import FitResult
 from pyro_cvi.posterior.diagnostics.importance import Diagnosis
 from pyro_cvi.posterior.report import SiteReport
 

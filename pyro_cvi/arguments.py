@@ -8,10 +8,10 @@ from typing import Any
 from pyro import infer
 from pyro.optim import PyroOptim
 
-from pyro_cvi.compiler.planning.blocks import STUDENT
 from pyro_cvi.compiler.planning.method import EXPECTATIONS, UPDATES, Method
 from pyro_cvi.compiler.planning.plan import Options
 from pyro_cvi.errors import OptionError
+from pyro_cvi.factors.catalogue import FAMILIES
 from pyro_cvi.fitting.updates.state import Settings, StepSize, checked_rate
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 from pyro_cvi.utils.ranks.group import Group
@@ -64,33 +64,38 @@ def check_choice(name: str, value: Any, offered: Sequence[str]) -> None:
 def checked_method(
     expectation: str, update: str, step_size: StepSize, num_samples: int | None
 ) -> Method:
-    check_choice("expectation", expectation, EXPECTATIONS)
-    check_choice("update", update, UPDATES)
-    if Method(expectation).expands and num_samples is not None:
+    """The method that these arguments of ``CVI`` ask for, if they go together."""
+    check_choice("expectation", expectation, sorted(EXPECTATIONS))
+    check_choice("update", update, sorted(UPDATES))
+    method = Method(expectation, update)
+    if method.expands and num_samples is not None:
         raise OptionError(
             f"num_samples has no meaning with expectation={expectation!r}, which draws nothing. "
             "Leave it out, or use expectation='sampled'."
         )
-    if Method(expectation).expands and update == "gradient":
+    if method.expands and method.follows_gradient:
         raise OptionError(
-            f"update='gradient' climbs the ELBO itself, but expectation={expectation!r} replaces "
+            f"update={update!r} climbs the ELBO itself, but expectation={expectation!r} replaces "
             "it by an expansion whose best covariance has a closed form. Use update='mirror'."
         )
-    if step_size is None or update == "gradient":
-        return Method(expectation, update)
-    row_draws = num_samples if expectation == "sampled" else None
-    return Method(expectation, update, update == "proximal" or row_draws is not None, row_draws)
+    if step_size is None or method.follows_gradient:
+        return method
+    row_draws = num_samples if method.draws else None
+    starts_at_prior = UPDATES[update].starts_at_prior or row_draws is not None
+    return replace(method, starts_at_prior=starts_at_prior, row_draws=row_draws)
 
 
 def check_guide(method: Method, options: Options | None) -> None:
     """``options`` are those of an ``AutoNatural``; None for a guide of the user's."""
-    if options is None and method.update == "gradient":
+    if options is None and method.follows_gradient:
         raise OptionError(
-            "update='gradient' needs an AutoNatural. Gradient steps on the parameters of your own "
-            "guide are what SVI takes: use that, or update='mirror'."
+            f"update={method.update!r} needs an AutoNatural. Gradient steps on the parameters of "
+            "your own guide are what SVI takes: use that, or update='mirror'."
         )
-    for name, family in options.families.items() if options else ():
-        if family == STUDENT and method.update != "gradient":
+    if options is None or method.follows_gradient:
+        return
+    for name, key in options.families.items():
+        if not FAMILIES[key].has_natural_step:
             raise OptionError(
                 f"families= gives site '{name}' a Student-t, which is no exponential family, so "
                 f"update={method.update!r} cannot move it. Use update='gradient'."

@@ -13,7 +13,7 @@ from pyro_cvi import arguments
 from pyro_cvi.data_errors import with_site_context
 from pyro_cvi.fitting.checking.checker import Checker
 from pyro_cvi.fitting.encoding import decoded, encoded
-from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.fitting.loop import FitResult, warn_if_unconverged
 from pyro_cvi.fitting.updates.state import StepSize
 from pyro_cvi.guides.checkpoints.checkpointer import Checkpointer
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
@@ -129,7 +129,7 @@ class CVI:
         """Step until convergence, and warn if it does not come. Call it again to go on."""
         with progress_bar(self._progress) as show:
             result = self._run(lambda x: self._driver.fit(x, self.optim, show), args, kwargs)
-        self._driver.engine.warn_if_unconverged(result)
+        warn_if_unconverged(self._driver.engine, result)
         return result
 
     def diagnose(self, *args: Any, **kwargs: Any) -> Diagnosis:
@@ -179,8 +179,8 @@ class CVI:
         elif self.model is not checkpointer.model or self.guide is not checkpointer.guide:
             arguments.check_programs(self.model, self.guide)
             checkpointer.model, checkpointer.guide = self.model, self.guide
-            driver.engine.checker = Checker()
-            driver.engine.plans.forget_step()
+            driver.engine.analysis.checker = Checker()
+            driver.engine.analysis.cache.forget_step()
             if isinstance(driver, CustomDriver):
                 driver.use(SVIFallback(self.model, self.guide, self._loss))
 

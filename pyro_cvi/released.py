@@ -18,7 +18,8 @@ _MOVED_PACKAGES = {
     "planning": "compiler.planning",
 }
 _MOVED_MODULES = {
-    "engine": "fitting.engine",
+    "engine": "fitting.loop",
+    "families.catalogue": "factors.catalogue",
     "families.factor": "factors.factor",
     "guides.auto_natural": "guides.natural.auto_natural",
     "guides.distributions": "posterior.distributions",

@@ -126,7 +126,7 @@ def test_a_mixtures_table_gives_the_same_steps(apart):
         with mock.patch("pyro_cvi.compiler.planning.vector_tables._LEAST_ROWS", rows):
             cvi, guide = make(gaussian_mixture.model)
             runs.append(([cvi.step(x, 3) for _ in range(3)], guide.marginal("precision").mean))
-            assert bool(cvi._driver.engine.plans._last_step.plan.tables) == (rows == 4096)
+            assert bool(cvi._driver.engine.analysis.cache._last_step.plan.tables) == (rows == 4096)
     for tabulated, plain in zip(*runs, strict=True):
         assert_close(tabulated, plain, 0.0, 1e-8)
 

@@ -161,7 +161,7 @@ def outcome(kind, function, centre):
         return "crashed", repr(error)[:200]
     if not math.isclose(found, expected, abs_tol=tolerance):
         return "wrong", f"{found} against {expected} ± {tolerance}"
-    corrections = cvi._driver.engine.checker.corrections.values()
+    corrections = cvi._driver.engine.analysis.checker.corrections.values()
     causes = [each.cause for each in corrections if each.reruns]
     return ("corrected", causes[0]) if causes else ("equal", "")
 

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import INDUCING
 from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.compiler.planning.planner import make_plan
 from pyro_cvi.compiler.recording.recorder import Recorder
@@ -91,8 +90,10 @@ class PlanCache:
 
     def is_one_of_many(self, trace: Trace, options: Options) -> bool:
         """Whether more traces of this structure are likely to follow, with other inputs."""
-        is_gp = INDUCING in options.structures.values()
-        return trace.is_batch or not trace.is_all_data or is_gp or self.has_changed
+        has_moving_prior = any(
+            structure.has_tied_sites for structure in options.structures.values()
+        )
+        return trace.is_batch or not trace.is_all_data or has_moving_prior or self.has_changed
 
     def remember_step(self, plan: Plan) -> None:
         """Note that a step was taken on the latest trace, with a copy of its data."""

@@ -11,7 +11,7 @@ would cancel when the mean is many standard deviations from zero.
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -20,7 +20,18 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.factors.designs.base import CurvedDesign, Design
+from pyro_cvi.factors.family import Family
+from pyro_cvi.factors.structure import Structure
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
+
+# A site's q in one spelling for each family, whichever a user's guide chose:
+#   Gaussian     loc, and scale; or root, lower triangular; or diagonal and factor
+#   point        value
+#   categorical  probs, with the states on a last axis
+#   Wishart      df and root
+#   the others   eta, as their factors have it
+Arguments = Mapping[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -140,8 +151,13 @@ def positive_precision_update(precision: Tensor, change: Tensor) -> Tensor:
     return precision + torch.minimum(change + change.square() / (2 * precision), 1.5 * change.abs())
 
 
-class Factor(ABC):
-    """Immutable, so that a rejected or failed step has nothing to undo."""
+class Factor(Family, ABC):
+    """One member of a family, with one structure.
+
+    It is immutable, so that a rejected or failed step has nothing to undo.
+    """
+
+    structure: ClassVar[type[Structure]]  # set as the class enters the catalogue
 
     # Whether the step that led here was the natural-gradient step of all the parameters.
     steps_naturally = True
@@ -168,6 +184,33 @@ class Factor(ABC):
         """The latent's mean in its own support, if the factor has no ``draw``."""
         return None
 
+    def pattern_for(self, planned: Tensor | None) -> Tensor | None:
+        """Its own pattern, as it serves a block that was planned with this one."""
+        return None if self.structure.is_full else planned
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> "Factor":
+        """A first factor, with about this flat mean and variance of the unconstrained values.
+
+        ``latent`` is the block's first one. A discrete family ignores the values.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> "Factor":
+        """The factor of the sites of a user's guide, from their distributions' arguments."""
+        raise NotImplementedError
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        """The inverse of ``from_arguments`` up to shapes, for the site with this ``span`` of u."""
+        raise NotImplementedError
+
+    def symmetric_divergence(self, other: "Factor") -> Tensor:
+        """KL(self ‖ other) + KL(other ‖ self), for a factor of the same class."""
+        return other.divergence(self) + self.divergence(other)
+
     def concentrated(self, times: float) -> "Factor":
         """With about the same centre, and standard deviations that many ``times`` smaller."""
         return self
@@ -179,6 +222,10 @@ class Factor(ABC):
     def with_fields(self, fields: Mapping[str, Tensor]) -> "Factor":
         """Another factor for the same block."""
         return self.from_fields(fields)
+
+    def prior_objective(self, messages: Messages) -> Tensor:
+        """With tied sites, a function whose gradient in the prior's parameters is the ELBO's."""
+        raise NotImplementedError
 
     def variance(self, design: Design) -> Tensor:
         """Var[A u] in each row. The planner asks it only of Gaussians."""

@@ -11,9 +11,9 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import FACTORS
+from pyro_cvi.factors.catalogue import FACTORS
 from pyro_cvi.factors.factor import Factor
-from pyro_cvi.fitting.hyperparameters import adam, learner, quasi_newton
+from pyro_cvi.fitting.hyperparameters import adam, learning, quasi_newton
 from pyro_cvi.fitting.updates import (
     anderson,
     extrapolation,
@@ -36,7 +36,7 @@ _RECORDS: dict[str, Any] = {
     "momentum": momentum.Momentum,
     "travel": momentum.BlockMomentum,
     "normalizer": normalized.AdaptiveDiagonalStep,
-    "learning": learner.Learning,
+    "learning": learning.Learning,
     "l-bfgs": quasi_newton.Curvature,
     "adam": adam.Adam,
     "moments": adam.Moments,

@@ -17,14 +17,14 @@ from pyro_cvi import arguments
 from pyro_cvi.data_errors import with_assertion_context
 from pyro_cvi.errors import OptionError
 from pyro_cvi.fitting.encoding import encoded
-from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.fitting.loop import FitResult, fit, warn_if_unconverged
 from pyro_cvi.fitting.updates.state import StepSize
 from pyro_cvi.guides.checkpoints.format import FORMAT, progress_in, reading
-from pyro_cvi.guides.gpytorch.adapter import GPyTorchAdapter
+from pyro_cvi.guides.drivers.gpytorch import GPyTorchDriver, LoaderBatches
+from pyro_cvi.guides.gpytorch.adapter import TARGETS, GPyTorchAdapter, ModelCall, objective_of
 from pyro_cvi.guides.gpytorch.classes import known_class
-from pyro_cvi.guides.gpytorch.engine import ObjectiveEngine
 from pyro_cvi.guides.gpytorch.sparse import SparseGP
-from pyro_cvi.posterior.report import Report, explain
+from pyro_cvi.posterior.report import Report, SiteReport, explain
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.utils.precision import full_precision
 from pyro_cvi.utils.progress import progress_bar
@@ -40,7 +40,6 @@ _UNWATCHED = (
 @full_precision
 def _catch_up(gp: "weakref.ref[SparseGP]", *_: Any) -> None:
     if owner := gp():
-        owner.repairs = True
         owner.catch_up()
 
 
@@ -95,8 +94,8 @@ class CVI:
         self._ranks = arguments.checked_ranks(sharded, process_group, "sharded=True")
         self.mll, self.model = mll, mll.model if model is None else model
         self._progress = False if self._ranks.own else progress
-        self._state = GPyTorchAdapter(mll, self.model, self._ranks)
-        self._engine = ObjectiveEngine(self._state, settings)
+        self._adapter = GPyTorchAdapter(mll, self.model, self._ranks)
+        self._driver = GPyTorchDriver(self._adapter, settings)
         for optimizer in optimizers:
             if not isinstance(optimizer, torch.optim.Optimizer):
                 raise OptionError(f"An optimizer must be from torch.optim, but is {optimizer!r}.")
@@ -105,7 +104,7 @@ class CVI:
     def _watch(self, optimizers: tuple[torch.optim.Optimizer, ...]) -> None:
         for optimizer in optimizers:
             hook = optimizer.register_step_post_hook(
-                partial(_catch_up, weakref.ref(self._state.gp))
+                partial(_catch_up, weakref.ref(self._adapter.gp))
             )
             weakref.finalize(self, hook.remove)
         self._optimizers, self._is_watching = optimizers, bool(optimizers)
@@ -119,11 +118,11 @@ class CVI:
 
         Its ``backward`` gives all other parameters their gradients, for the user's optimizer.
         """
-        program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
-        last = self._state.gp.kept if self._state.gp.unchanged() else None
+        program = self._program(ModelCall(self.model, likelihood_kwargs or {}), (x, y), kwargs)
+        last = self._adapter.gp.kept if self._adapter.gp.unchanged() else None
         with self._guarded():
-            loss = self._engine.differentiable_step(program) / self.mll.num_data
-        if last and not self._is_watching and self._state.gp.has_moved(last):
+            loss = self._driver.step(program) / self.mll.num_data
+        if last and not self._is_watching and self._adapter.gp.has_moved(last):
             self._is_watching = True
             warnings.warn(_UNWATCHED, stacklevel=3)
         return loss
@@ -144,26 +143,25 @@ class CVI:
         """
         if y is None and isinstance(x, Tensor):
             raise OptionError("fit was given inputs but no targets. Call fit(x, y) or fit(loader).")
-        program = self._program((x, y), kwargs, likelihood_kwargs, follows=True)
-        count, engine = self.mll.num_data, self._engine
+        call = ModelCall(self.model, likelihood_kwargs or {}, learns=True, has_loader=y is None)
+        program = self._program(call, (x, y), kwargs)
+        count, engine = self.mll.num_data, self._driver.engine
+        device = self._adapter.gp.stored.tensors[0].device
+        source = LoaderBatches(engine, x, device) if y is None else None
         try:
-            self._state.learns = True
-            engine.use(x if y is None else None)
             with (
                 self._guarded(),
                 _training(self.model, *self.mll.children()),
                 progress_bar(self._progress) as show,
             ):
-                result = engine.fit(program, None, lambda loss: show(loss / count))
+                result = fit(engine, program, None, lambda loss: show(loss / count), source)
         except BaseException:
             with contextlib.suppress(ValueError):
-                self._state.gp.catch_up()
+                self._adapter.gp.catch_up()
             raise
         finally:
-            self._state.learns = False
-            engine.use(None)
-            self._state.gp.forget_caches()
-        engine.warn_if_unconverged(result)
+            self._adapter.gp.forget_caches()
+        warn_if_unconverged(engine, result)
         return replace(result, loss=result.loss / count, losses=[x / count for x in result.losses])
 
     @torch.no_grad()
@@ -171,37 +169,51 @@ class CVI:
         self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any
     ) -> float:
         """The loss of the model as it stands. Nothing changes."""
-        program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
+        call = ModelCall(self.model, likelihood_kwargs or {})
+        program = self._program(call, (x, y), kwargs, is_read_only=True)
         with self._guarded():
-            return self._engine.loss(self._engine.estimate(program)) / self.mll.num_data
+            engine = self._driver.engine
+            return engine.loss(engine.estimate(program)) / self.mll.num_data
 
     @torch.no_grad()
     def explain(
         self, x: Tensor, y: Tensor, *, likelihood_kwargs: Keywords = None, **kwargs: Any
     ) -> Report:
         """How the likelihood is handled. Its site is ``"y"``, and the GP's values are ``"f"``."""
-        program = self._program((x, y), kwargs, likelihood_kwargs, follows=False)
+        call = ModelCall(self.model, likelihood_kwargs or {})
+        program = self._program(call, (x, y), kwargs, is_read_only=True)
         with self._guarded():
-            return explain(self._engine.plan(program))
+            plan = self._driver.engine.plan(program)
+        sites = dict(explain(plan))
+        if objective_of(plan).expectation:
+            reason = "by the likelihood's own expected_log_prob"
+            sites[TARGETS] = SiteReport("observed", "quadrature", reason)
+        return Report(sites)
 
     def state_dict(self) -> dict[str, Any]:
         """The step count and the schedules. q and the parameters are in the model's own."""
-        return {"format": FORMAT, "gp": True, "progress": encoded(self._engine.progress())}
+        return {
+            "format": FORMAT,
+            "gp": True,
+            "progress": encoded(self._driver.engine.state.progress()),
+        }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from a ``state_dict``, beside that of the model."""
         with reading(state):
-            progress = state["gp"] and progress_in(state, self._engine.progress().keys())
-        self._engine.resume(progress)
+            progress = state["gp"] and progress_in(
+                state, self._driver.engine.state.progress().keys()
+            )
+        self._driver.engine.resume(progress)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "CVI":
         """With copies of the objective, its model and the optimizers, and the same progress."""
         twin = memo[id(self)] = copy.copy(self)
         own = copy.deepcopy((self.mll, self.model, self._optimizers), memo)
         twin.mll, twin.model, optimizers = own
-        twin._state = GPyTorchAdapter(twin.mll, twin.model, self._ranks)
-        twin._state.is_initialized = self._state.is_initialized
-        twin._engine = ObjectiveEngine(twin._state, self._engine.settings)
+        twin._adapter = GPyTorchAdapter(twin.mll, twin.model, self._ranks)
+        twin._adapter.is_initialized = self._adapter.is_initialized
+        twin._driver = GPyTorchDriver(twin._adapter, self._driver.engine.settings)
         twin._watch(optimizers)
         twin.load_state_dict(self.state_dict())
         return twin
@@ -218,13 +230,11 @@ class CVI:
 
     def _program(
         self,
+        call: ModelCall,
         args: tuple[Any, Any],
         kwargs: dict[str, Any],
-        likelihood_kwargs: Keywords,
-        follows: bool,
+        is_read_only: bool = False,
     ) -> Program:
         if not self.mll.beta > 0:
             raise OptionError(f"The objective's beta must be positive, but is {self.mll.beta!r}.")
-        self._state.likelihood_kwargs, self._state.follows = likelihood_kwargs or {}, follows
-        self._state.gp.repairs = follows
-        return Program(self.model, args, kwargs, ranks=self._ranks)
+        return Program(call, args, kwargs, ranks=self._ranks, is_read_only=is_read_only)

@@ -9,7 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from pyro_cvi.errors import ModelError
-from pyro_cvi.fitting.engine import FitResult
+from pyro_cvi.fitting.loop import FitResult
 from pyro_cvi.gp.cvi import CVI
 from pyro_cvi.guides.gpytorch.sparse import SparseGP
 

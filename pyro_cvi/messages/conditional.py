@@ -17,7 +17,6 @@ from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
 from pyro_cvi.factors.designs.base import CurvedDesign, Design, WholeDesign
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.gaussian.base import Gaussian
-from pyro_cvi.factors.gaussian.dense import DenseGaussian
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.rules import few_points
 
@@ -70,9 +69,7 @@ class ConditionalTerm:
         self.conditional, self.mean = bound.conditional, factor.mean
         every = torch.arange(factor.size, device=self.mean.device)
         self.index = torch.cat([every[self.block.spans[x.label]] for x in self.conditional.given])
-        self.root = (
-            factor.root if isinstance(factor, DenseGaussian) else factor.covariance_root(every)
-        )
+        self.root = factor.root_of_covariance()
         self.points, self.weights = few_points(len(self.index), self.mean.device, self.mean.dtype)
 
     def _at_points(self, differentiable: bool) -> Iterator[tuple[Tensor, Any]]:

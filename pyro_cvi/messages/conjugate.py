@@ -1,12 +1,14 @@
 """Expectations that are linear in the sufficient statistics of a predictor."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.planning.plan import Predictor
+from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.factor import Factor
 
 
@@ -18,6 +20,29 @@ class Moments(NamedTuple):
     curvature: Tensor | None = None
     error: Tensor | None = None
     natural: Tensor | None = None  # (R, 2), in place of the derivatives for a Gamma or a Beta
+
+
+class _AtMean:
+    """Stands in for a Gaussian factor, with its mean and no variance."""
+
+    slack = 0.0
+    has_normal_predictors = True
+    condition_estimate = math.inf
+
+    def __init__(self, mean: Tensor) -> None:
+        self.mean = mean
+
+    def variance(self, design: Design) -> Tensor:
+        zeros = torch.zeros_like(design.apply(self.mean))
+        return zeros if zeros.dim() == 1 else zeros.diag_embed()
+
+    def entropy(self) -> Tensor:
+        return self.mean.new_zeros(())
+
+
+def at_mean(factor: Factor) -> Factor:
+    """A stand-in for the factor, under which every expectation is the value at its mean."""
+    return cast(Factor, _AtMean(factor.mean))
 
 
 def mean_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:

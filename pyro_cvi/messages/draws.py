@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import BETA
 from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -27,7 +26,7 @@ def fixed_draws(estimate: ElboEstimate, count: int, width: float = 1.0) -> dict[
     ):
         if (value := factor.value_in_place_of_draws) is not None:
             (latent,) = block.latents
-            value = (value[:, 0] if block.family == BETA else value).reshape(latent.shape)
+            value = block.family.from_units(value).reshape(latent.shape)
             draws[latent.name] = (
                 latent.transform(value).inv(value).expand(count, *latent.free_shape)
             )

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import INDUCING, POINT, UNCONSTRAINED
 from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE, Plan
 
 
@@ -31,13 +30,14 @@ def jointly_sampled(plan: Plan) -> tuple[int, ...]:
     numbers = [
         n
         for n in sorted(plan.sampled_blocks)
-        if plan.blocks[n].family in UNCONSTRAINED and plan.blocks[n].structure != INDUCING
+        if plan.blocks[n].family.has_normal_predictors
+        and not plan.blocks[n].structure.has_tied_sites
     ]
     small = sum(plan.blocks[number].size for number in numbers) <= MAX_SAMPLED_DENSE
     return tuple(
         n
         for n in numbers
-        if (small and not plan.blocks[n].is_local) or plan.blocks[n].structure == "dense"
+        if (small and not plan.blocks[n].is_local) or plan.blocks[n].structure.is_full
     )
 
 
@@ -56,14 +56,14 @@ def draw_noise(plan: Plan, pairs: int) -> Noise:
     joint = jointly_sampled(plan)
     members = [(joint, True)] if joint else []
     members += [((number,), False) for number in sorted(plan.sampled_blocks.difference(joint))]
-    points = {number for number in plan.sampled_blocks if plan.blocks[number].family == POINT}
+    points = {number for number in plan.sampled_blocks if plan.blocks[number].family.is_point}
     paired = 0 < len(points) < len(plan.sampled_blocks)
     groups = []
     by_block: dict[int, Tensor] = {}
     for numbers, full in members:
         sizes = [plan.blocks[number].noise_size for number in numbers]
         # Rescaling thins the tails, where a Gamma with a small shape has all its weight.
-        gaussian = plan.blocks[numbers[0]].family in UNCONSTRAINED
+        gaussian = plan.blocks[numbers[0]].family.has_normal_predictors
         values = _matched(pairs, sum(sizes), full, gaussian, plan.trace.workspace.zeros())
         if paired:
             # A point's tiny displacement shows only between draws that agree in all else.

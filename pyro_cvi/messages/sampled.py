@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL, GAUSSIAN
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
@@ -60,7 +59,7 @@ class SampledTerms:
         redrawn = sum(
             self.plan.blocks[n].size
             for n in self.plan.sampled_blocks
-            if self.plan.blocks[n].family == CATEGORICAL
+            if self.plan.blocks[n].family.is_discrete
         )
         return _ELEMENTS_PER_STEP // (2 * self.terms.cost * (1 + redrawn))
 
@@ -121,7 +120,7 @@ class SampledTerms:
             zeroed, least = own.where(is_finite, 0.0), float(share.min())
             if least >= 1 - _RARE:
                 own = own.where(is_finite, zeroed.mean(0) / share)
-            elif least > 0 and self.plan.blocks[number].family == GAUSSIAN:
+            elif least > 0 and self.plan.blocks[number].family.is_gaussian:
                 own, misses_slopes = zeroed, True
             gradients[number] = own
         return replace(averages, gradients=gradients, misses_slopes=misses_slopes)
@@ -193,16 +192,17 @@ class SampledTerms:
         assert averages.gradients is not None
         factor, block = factors[number], self.plan.blocks[number]
         messages.noisy = True
-        if block.family == CATEGORICAL:
+        if block.family.is_discrete:
             messages.add_natural(self.conditional_means(number, factors, noise, scales()))
             return
-        if self.terms.jumps and block.family != GAUSSIAN:
+        if self.terms.jumps and not block.family.is_gaussian:
             raise UnsupportedError(
                 f"Site '{block.names[0]}' has a family from families=, but the model has a sampled "
                 "term that may jump (a comparison, rounding, or a latent read into Python), which "
                 "only a Gaussian factor can follow. Remove the site from families=."
             )
-        if isinstance(factor, PositiveParameters):
+        if not block.family.has_normal_predictors:
+            assert isinstance(factor, PositiveParameters)
             messages.add_natural(
                 factor.sampled_message(noise.by_block[number], averages.gradients[number])
             )
@@ -212,7 +212,7 @@ class SampledTerms:
         own, gradients, cut = noise.by_block[number], averages.gradients, averages.cut_gradients
         if cut:
             gradients = {n: gradient - cut[n] for n, gradient in gradients.items()}
-        if self.terms.jumps or (averages.misses_slopes and block.family == GAUSSIAN):
+        if self.terms.jumps or (averages.misses_slopes and block.family.is_gaussian):
             assert averages.totals is not None
             message = self.message_with_jumps(number, factors, group, gradients, averages.totals)
         else:
@@ -244,11 +244,14 @@ class SampledTerms:
         gradients: Mapping[int, Tensor],
         totals: Tensor,
     ) -> SampledMessage:
-        whitened = [
-            factor.whiten(gradients[n]) if isinstance(factor, WhitenedGaussian) else zeros
-            for n in group.blocks
-            for factor, zeros in [(factors[n], torch.zeros_like(gradients[n]))]
-        ]
+        whitened = []
+        for member in group.blocks:
+            factor = factors[member]
+            if factor.is_point:  # its draws are too close together to straddle a jump
+                whitened.append(torch.zeros_like(gradients[member]))
+            else:
+                assert isinstance(factor, WhitenedGaussian)
+                whitened.append(factor.whiten(gradients[member]))
         joint = pathwise(group.values, torch.cat(whitened, -1), group.full)
         joint = with_jumps(group.values, totals, joint)
         start = sum(part.shape[-1] for part in whitened[: group.blocks.index(number)])

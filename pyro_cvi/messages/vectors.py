@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.plan import BlockPiece, BoundSide, Predictor
+from pyro_cvi.compiler.planning.plan import BlockPiece, Predictor, ProductSide
 from pyro_cvi.compiler.planning.vector_tables import VectorTable
 from pyro_cvi.factors.designs.base import Design, Selection, VectorDesign
 from pyro_cvi.factors.factor import Factor, Messages
@@ -146,7 +146,7 @@ def send_quadratic(
 class _Pairs:
     """The rows of a product, as pairs of a left and a right vector."""
 
-    def __init__(self, left: BoundSide, right: BoundSide, factors: Sequence[Factor]) -> None:
+    def __init__(self, left: ProductSide, right: ProductSide, factors: Sequence[Factor]) -> None:
         self.left_row, self.right_row = left.row, right.row
         self.left, self.right = (mean_of(side.vectors, factors) for side in (left, right))
         self.left_covariance, self.right_covariance = (

@@ -6,13 +6,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning import blocks
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.factors.families import bernoulli
 from pyro_cvi.factors.families.beta import Beta
-from pyro_cvi.factors.families.catalogue import FAMILIES, derived_from
 from pyro_cvi.factors.families.categorical import safe_log
 from pyro_cvi.factors.families.log_gamma import log_draw
-from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.posterior.distributions import BartlettWishart, bartlett_draw
 from pyro_cvi.posterior.gaussian_marginals import (
     GaussianMarginal,
@@ -47,7 +46,7 @@ class _Parametric(Marginal):
 
 class ScalarMarginal(_Parametric):
     def distribution(self) -> Any:
-        kind = FAMILIES[self.record.block.family].marginal
+        kind = self.record.block.family.marginal
         return self.build(kind, *self.factor.eta.unbind(-1))
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
@@ -102,9 +101,7 @@ class ConjugatePointMarginal(PointMarginal):
     """Of probabilities or precision matrices that take EM's step."""
 
     def median(self) -> Tensor:
-        family = self.record.block.family
-        value = self.factor.mean_matrix if family == blocks.WISHART else self.factor.value
-        value = value[:, 0] if family == blocks.BETA else value
+        value = self.record.block.family.from_units(self.factor.value_in_place_of_draws)
         return value.reshape(self.latent.shape).to(self.dtype, copy=True)
 
 
@@ -148,38 +145,42 @@ class DiscreteMarginal(Marginal):
         return (self.probs.cumsum(-1)[..., :-1] < levels).sum(-1)
 
 
-_MARGINALS: dict[str, type[Marginal]] = {
-    blocks.GAUSSIAN: GaussianMarginal,
-    blocks.POINT: PointMarginal,
-    blocks.STUDENT: StudentMarginal,
-    **dict.fromkeys(derived_from(ScalarFamily), ScalarMarginal),
-    blocks.DIRICHLET: DirichletMarginal,
-    blocks.WISHART: WishartMarginal,
-    blocks.CATEGORICAL: DiscreteMarginal,
-}
-_NAMES = {blocks.POINT: "Delta", blocks.STUDENT: "StudentT"}
-_NAMES |= {key: own.distribution.__name__ for key, own in FAMILIES.items()}
+def _marginal_class(record: Record) -> type[Marginal]:
+    """The class that reads a latent's marginal from the record, by the traits of its family."""
+    family = record.block.family
+    if record.block.structure.is_point:
+        return ConjugatePointMarginal
+    if record.precision:
+        return TiedMarginal
+    if family.is_point:
+        return PointMarginal
+    if family.has_scale_matrix:
+        return GaussianMarginal if family.is_gaussian else StudentMarginal
+    if family.is_discrete:
+        return DiscreteMarginal
+    return (ScalarMarginal, DirichletMarginal, WishartMarginal)[family.unit_rank]
 
 
 def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
-    """In the parameters' type, which follows ``.to``, unless the block mixes types."""
+    """The latent's marginal under the record's factor.
+
+    It is in the ``stored`` type of the parameters, which follows ``.to``, unless the block mixes
+    latents of several types.
+    """
     dtype = stored if record.block.has_one_dtype else latent.dtype
-    if record.block.structure == blocks.POINT:
-        return ConjugatePointMarginal(latent, record, dtype)
-    return (TiedMarginal if record.precision else _MARGINALS[record.block.family])(
-        latent, record, dtype
-    )
+    return _marginal_class(record)(latent, record, dtype)
 
 
-def family_name(latent: Latent, block: blocks.Block) -> str:
-    if block.family == blocks.CATEGORICAL:
+def family_name(latent: Latent, block: Block) -> str:
+    """The name that ``explain`` gives the latent's q."""
+    if block.family.is_discrete:
         if not latent.is_elementwise:
             return "OneHotCategorical"
         return "Bernoulli" if latent.states == 2 and not latent.holds_indices else "Categorical"
-    if block.structure == blocks.POINT:
-        return _NAMES[blocks.POINT]
-    if block.family != blocks.GAUSSIAN:
-        return _NAMES[block.family]
+    if block.is_point:
+        return Point.label
+    if not block.family.is_gaussian:
+        return block.family.label
     if latent.is_real:
         return "MultivariateNormal" if is_joint(latent, block) else "Normal"
     return "LogNormal" if latent.is_positive else "TransformedNormal"

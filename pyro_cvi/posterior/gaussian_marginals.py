@@ -24,7 +24,9 @@ _MOMENT_NODES = 100
 
 def is_joint(latent: Latent, block: Block) -> bool:
     """Whether the site's event has elements that q may correlate."""
-    return latent.event_dim > 0 and (block.structure != "diagonal" or latent.name in block.bases)
+    return latent.event_dim > 0 and (
+        not block.structure.is_independent or latent.name in block.bases
+    )
 
 
 class GaussianMarginal(Marginal):
@@ -48,7 +50,7 @@ class GaussianMarginal(Marginal):
         )
         joint = LazyMultivariateNormal(self.factor, index, dtype)
         if (
-            block.structure == "dual"
+            block.structure.has_implicit_covariance
             or self.latent.name in block.bases
             or (block.pattern is not None and index.shape[-1] > block.pattern.shape[-1])
         ):

@@ -15,7 +15,8 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import FACTORS, Block
+from pyro_cvi.compiler.planning.blocks import Block
+from pyro_cvi.factors.catalogue import FACTORS, FAMILIES, parts_of
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.bases import Basis, basis_from_fields
@@ -45,7 +46,7 @@ class Layout:
     @staticmethod
     def of(block: Block, precision: Block | None = None) -> "Layout":
         latents = block.latents + (precision.latents if precision else ())
-        tag = block.tag + (_GIVEN + precision.family if precision else "")
+        tag = block.tag + (_GIVEN + precision.family.key if precision else "")
         return Layout(tag, tuple((latent.name, latent.full.free_shape) for latent in latents))
 
     @property
@@ -63,8 +64,8 @@ class Layout:
         own, _, family = self.tag.partition(_GIVEN)
         members = tuple(latents[name] for name in self.names)
         if not family:
-            return [Block(members, *own.split("-"))]  # type: ignore[arg-type]
-        return [Block(members[:-1], *own.split("-")), Block(members[-1:], family, "diagonal")]  # type: ignore[arg-type]
+            return [Block(members, *parts_of(own))]
+        return [Block(members[:-1], *parts_of(own)), Block(members[-1:], FAMILIES[family])]
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class Record:
     @cached_property
     def posterior(self) -> Any:
         """The factor over the latents' own unconstrained values."""
-        if self.block.bases and isinstance(self.factor, Gaussian):
+        if self.block.bases:
+            assert isinstance(self.factor, Gaussian)
             return MappedGaussian(self.factor, self.block.based_spans)
         return self.factor
 
@@ -113,7 +115,7 @@ def _read(block: Block, fields: Fields) -> Record:
     widened = {field: tensor.to(space.dtype, copy=True) for field, tensor in fields.items()}
     pattern = fields["pattern"].long() if "pattern" in fields else None
     block = replace(block, pattern=pattern, bases=read_bases(block, widened))
-    return Record(block, FACTORS[block.tag].from_fields(widened))
+    return Record(block, block.factor_class.from_fields(widened))
 
 
 def read_record(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:

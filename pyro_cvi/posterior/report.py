@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from pyro_cvi.compiler.planning.blocks import GAUSSIAN, STUDENT
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.posterior.family_marginals import family_name
@@ -59,8 +58,10 @@ def explain(plan: Plan) -> Report:
         ]
         members = [plan.blocks[each] for each in (ties[0] if ties else [number])]
         names = tuple(name for member in members for name in member.names)
-        has_structure = block.family in (GAUSSIAN, STUDENT) or block.structure == "chain"
-        structure = block.structure if has_structure else None
+        has_structure = block.structure.is_markov or (
+            block.family.has_scale_matrix and not block.is_point
+        )
+        structure = block.structure.key if has_structure else None
         for latent in block.latents:
             family = family_name(latent, block)
             if ties:

@@ -45,6 +45,8 @@ class Program:
     ranks: Ranks = ALONE
     sharded_plate: str | None = None  # of which each rank has its own rows
     corrections: Mapping[str, Correction] = field(default_factory=dict)  # by site
+    varies: bool = False  # the caller knows that the next run will see other data
+    is_read_only: bool = False  # the call only evaluates the guide, and must leave it as it is
 
     def __call__(self) -> None:
         model = self.model

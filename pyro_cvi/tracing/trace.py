@@ -353,24 +353,7 @@ def _run(
     return trace, tracer.tape
 
 
-def _data_of(trace: Trace, tape: Tape) -> list[Tensor]:
-    constant = (term.density for term in trace.terms if isinstance(term.density, Tensor))
-    return [*tape.constants, *constant, *trace.rows.values()]
-
-
-def _is_repeated(trace: Trace, tape: Tape, point: Point) -> bool:
-    """Whether the random numbers went unused, as in ``pyro.param("w", torch.randn(3))``."""
-    first, second = _data_of(trace, tape), _data_of(*_run(trace.program, point, ()))
-    return len(first) == len(second) and all(
-        one is other
-        or (one.shape == other.shape and bool(torch.isclose(one, other, 0, 0, True).all()))
-        for one, other in zip(first, second, strict=True)
-    )
-
-
-def trace_model(
-    program: Program, point: Point, promoted: Collection[str] = (), checks_draws: bool = True
-) -> Trace:
+def trace_model(program: Program, point: Point, promoted: Collection[str] = ()) -> Trace:
     """Trace the model. What cannot be recorded is left to be found by running it again.
 
     The ``promoted`` parameters are traced as latents without a prior.
@@ -385,9 +368,6 @@ def trace_model(
         if tape.has_random_node and not has_drawn(trace.seeds):
             return _run(program, point, promoted, "draws from a generator that it resets")[0]
         if tape.constants_intact():
-            in_doubt = checks_draws and trace.random and trace.parameters
-            if in_doubt and not (trace.escape or trace.rows or promoted):
-                trace.random = not _is_repeated(trace, tape, point)
             return trace
         escape = "overwrites a tensor that it has already combined with a latent"
     # An error that is the model's own is raised again here, with an ordinary traceback.

@@ -55,14 +55,16 @@ def test_a_bound_plan_gives_the_elbo_and_the_messages_of_a_new_one(name, is_lear
     for _ in range(4):
         bound = engine.estimate(cvi._program(data(target), {})).redrawn()
         trace = bound.plan.trace
-        fresh = bound.under(make_plan(trace, engine.state().options(trace, engine.settings.method)))
+        fresh = bound.under(
+            make_plan(trace, engine.adapter().options(trace, engine.settings.method))
+        )
         with torch.no_grad():
             pairs = zip(*map(all_that_a_step_reads, (bound, fresh)), strict=True)
             for found, expected in pairs:
                 assert_close(found, expected, atol=1e-7, rtol=1e-7)
             if is_learned:
                 pyro.param("gain").add_(0.1 * torch.randn(3))
-    assert not engine.checker.corrections
+    assert not engine.analysis.checker.corrections
 
 
 def batches_of(likelihood, y, has_parameter=False, mask=None):

@@ -27,7 +27,7 @@ _WIDEST_IN_A_BATCH = 16
 
 @dataclass(frozen=True)
 class Candidate:
-    structure: str
+    is_linked: bool  # a chain, and not an arrow
     members: Tensor  # (G, E), with -1 where a group is short
     cost: float
 
@@ -104,7 +104,7 @@ def _chain(order: Tensor, sparsity: Sparsity, shared: int, widest: int) -> Candi
     half = band // 2 + 1
     length = half if half < band and sparsity.widest(places // half) <= 1 else band
     members = functional.pad(order, (0, -len(order) % length), value=-1).reshape(-1, length)
-    return Candidate("chain", members, _cost(len(members), length, shared, True))
+    return Candidate(True, members, _cost(len(members), length, shared, True))
 
 
 def _arrow(components: Tensor, kept: Tensor, shared: int) -> Candidate | None:
@@ -115,7 +115,7 @@ def _arrow(components: Tensor, kept: Tensor, shared: int) -> Candidate | None:
     group, order = group.sort(stable=True)
     ranks = torch.arange(len(kept), device=kept.device) - (counts.cumsum(0) - counts)[group]
     members = kept.new_full((len(counts), length), -1).index_put_((group, ranks), kept[order])
-    return Candidate("arrow", members, cost)
+    return Candidate(False, members, cost)
 
 
 def _candidates(
@@ -127,7 +127,7 @@ def _candidates(
         for members in groups_by_shape(block, sorted(latents, key=lambda each: each.name), device):
             if keeps_apart(members, rest):
                 yield Candidate(
-                    "arrow", members, _cost(len(members), members.shape[1], shared, False)
+                    False, members, _cost(len(members), members.shape[1], shared, False)
                 )
                 break
     components = None if in_batches else rest.components()

@@ -9,8 +9,8 @@ from torch.nn import functional
 from pyro_cvi.compiler.forms.affine import Affine, Part
 from pyro_cvi.compiler.forms.pieces import Body, Condition, Piece
 from pyro_cvi.compiler.forms.predictors import Cubature
-from pyro_cvi.compiler.planning.blocks import UNCONSTRAINED, Block
-from pyro_cvi.compiler.planning.plan import BlockPiece, BoundSide, Columns, Predictor
+from pyro_cvi.compiler.planning.blocks import Block
+from pyro_cvi.compiler.planning.plan import BlockPiece, Columns, Predictor, ProductSide
 from pyro_cvi.compiler.planning.slots import bundles_of, shifted, side_by_side
 from pyro_cvi.factors.designs.base import DenseDesign, Design, Selection, SparseDesign, VectorDesign
 from pyro_cvi.factors.designs.bundles import BundledDesign
@@ -51,7 +51,7 @@ def _design(parts: Sequence[Part], rows: int, block: Block, body: Body | None) -
     names = sorted({part.latent for part in parts}, key=lambda name: block.spans[name].start)
     spans = [block.spans[name] for name in names]
     width = sum(span.stop - span.start for span in spans)
-    needs_slots = body is Body.FUNCTION and block.family not in UNCONSTRAINED
+    needs_slots = body is Body.FUNCTION and not block.family.has_normal_predictors
     if needs_slots or slots == 1 or rows * slots <= _FEW_ENTRIES:
         return SparseDesign(*side_by_side(parts, [rows], block), block.size)
     if block.pattern is not None or width > _DENSE_COLUMNS_PER_SLOT * slots:
@@ -168,7 +168,7 @@ class Binder:
 
     def conditions(self, conditions: Sequence[Condition]) -> tuple[tuple[int, Selection], ...]:
         numbers = [self.numbers[each.latent] for each in conditions]
-        if len(numbers) == 2 and (block := self.blocks[numbers[0]]).structure == "chain":
+        if len(numbers) == 2 and (block := self.blocks[numbers[0]]).structure.is_markov:
             first, second = (
                 each.elements + block.free_spans[each.latent].start for each in conditions
             )
@@ -195,7 +195,7 @@ class Binder:
         product = None
         if piece.product:
             sides = (piece.product.left, piece.product.right)
-            left, right = (BoundSide(self.predictor(side.table), side.row) for side in sides)
+            left, right = (ProductSide(self.predictor(side.table), side.row) for side in sides)
             product = piece.product.coef, left, right
         return BlockPiece(
             site=site,

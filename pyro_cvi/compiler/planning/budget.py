@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from pyro_cvi.compiler.planning.blocks import SCALED, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.utils.numerics import Workspace
@@ -36,12 +36,9 @@ def memory_limit(device: torch.device) -> float:
 
 
 def _elements(block: Block) -> int:
-    if block.family not in SCALED:
+    if not block.family.has_scale_matrix:
         return block.size
-    if block.pattern is not None:
-        shared = block.size - int((block.pattern >= 0).sum())
-        return block.size * (block.pattern.shape[-1] + shared)
-    return block.size**2 if block.structure == "dense" else block.size
+    return block.structure.stored_elements(block.size, block.pattern)
 
 
 def check_memory(blocks: Sequence[Block], space: Workspace) -> None:
@@ -50,9 +47,11 @@ def check_memory(blocks: Sequence[Block], space: Workspace) -> None:
     needs = [_COPIES * space.dtype.itemsize * _elements(block) for block in large]
     if sum(needs) > _SURELY_FREE and sum(needs) > (limit := memory_limit(space.device)):
         block = large[needs.index(max(needs))]
-        remedy = "Use covariance='diagonal'" if block.family in SCALED else "Subsample its plate"
+        remedy = (
+            "Use covariance='diagonal'" if block.family.has_scale_matrix else "Subsample its plate"
+        )
         raise UnsupportedError(
-            f"The {block.structure} factor for {listed(block.names)} has {block.size:,} "
+            f"The {block.structure.key} factor for {listed(block.names)} has {block.size:,} "
             f"coordinates, so a step needs at least {sum(needs) / 1e9:,.1f} GB, and this process "
             f"can have {limit / 1e9:,.1f} GB. {remedy}.",
             block.names[0],

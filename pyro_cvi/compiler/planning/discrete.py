@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import Piece
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.grouping import Grouping, rows_of
 from pyro_cvi.compiler.planning.partition import Partition
 from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.factors.families.categorical import Categorical
+from pyro_cvi.factors.families.markov_chain import Markov
 
 # A drawn latent's message takes an evaluation of the model for each element and state.
 MAX_DRAWN_STATES = 512
@@ -62,7 +64,7 @@ def discrete_blocks(grouping: Grouping) -> Iterator[Block]:
             links.append(piece)
     batches: dict[Hashable, list[str]] = {}
     for names in linked.groups():
-        block = Block(tuple(latents[name] for name in names), CATEGORICAL, "diagonal")
+        block = Block(tuple(latents[name] for name in names), Categorical)
         leader = linked.leader(names[0])
         own = [piece for piece in links if linked.leader(piece.conditions[0].latent) == leader]
         plain = drawn.isdisjoint(names) and not any(latent.is_hidden for latent in block.latents)
@@ -77,11 +79,11 @@ def discrete_blocks(grouping: Grouping) -> Iterator[Block]:
         chained &= grouping.options.structures.keys().isdisjoint(names)
         previous = _previous_units(block, own) if chained else None
         if previous is not None and _has_one_weight_per_chain(block, previous):
-            yield replace(block, structure="chain", pattern=previous)
+            yield replace(block, structure=Markov, pattern=previous)
         else:
             note = (
                 "fitted apart from the discrete latents that it meets, which form no simple chain"
             )
-            yield from (Block((latent,), CATEGORICAL, "diagonal", note) for latent in block.latents)
+            yield from (Block((latent,), Categorical, note=note) for latent in block.latents)
     for names in batches.values():
-        yield Block(tuple(latents[name] for name in names), CATEGORICAL, "diagonal")
+        yield Block(tuple(latents[name] for name in names), Categorical)

@@ -1,7 +1,6 @@
 """Refuse a term that a second-order expansion would get wrong."""
 
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED
-from pyro_cvi.compiler.planning.blocks import UNCONSTRAINED
 from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.compiler.planning.plan import MAX_DENSE
 from pyro_cvi.compiler.planning.reasons import listed
@@ -17,7 +16,7 @@ def _obstacle(grouping: Grouping) -> str:
     for entry in grouping.terms:
         subject = f"the log-density of site '{entry.term.site}'"
         for piece in (piece for piece in entry.split.pieces if piece.body in NOT_CLOSED):
-            if others := [x for x in piece.body_latents if families[x] not in UNCONSTRAINED]:
+            if others := [x for x in piece.body_latents if not families[x].has_normal_predictors]:
                 return f"{subject} is not conjugate in {listed(others)}, whose q is no Gaussian"
             if node := grouping.rough_node(entry):
                 return f"{subject} has a kink or a jump, from '{node.label}'"

@@ -13,30 +13,27 @@ from pyro_cvi.compiler.forms.algebra import Forms
 from pyro_cvi.compiler.forms.conditional import with_conditionals
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body, Piece, Split
 from pyro_cvi.compiler.forms.splitter import Splitter
-from pyro_cvi.compiler.planning.blocks import (
-    CATEGORICAL,
-    GAMMA_POWERS,
-    GAUSSIAN,
-    POINT,
-    SCALED,
-    UNCONSTRAINED,
-    WISHART,
-    Block,
-)
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.coordinates import choose_bases
 from pyro_cvi.compiler.planning.joining import join_latents
 from pyro_cvi.compiler.planning.partition import Partition
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE, Options
 from pyro_cvi.compiler.planning.reasons import listed, why_opaque
 from pyro_cvi.compiler.planning.suitability import (
-    BY_SUPPORT,
     as_integrand,
+    family_on,
     gamma_family,
     misused,
     statistics_of,
     with_exponent_inside,
 )
+from pyro_cvi.factors.catalogue import FAMILIES
+from pyro_cvi.factors.families.categorical import Categorical
+from pyro_cvi.factors.family import Family
+from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.bases import Whitening
+from pyro_cvi.factors.gaussian.point import Point
+from pyro_cvi.factors.structure import Diagonal
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
@@ -67,10 +64,15 @@ def rows_of(latent: Latent) -> Hashable:
     )
 
 
+def _can_be_demoted(family: type[Family]) -> bool:
+    """Whether a Gaussian could take the family's place, and would suit more terms."""
+    return not (family.has_normal_predictors or family.is_discrete)
+
+
 class Grouping:
     def __init__(self, trace: Trace, options: Options, fixed: Sequence[Block] | None) -> None:
         self.trace, self.options, self.fixed = trace, options, fixed
-        self.forced = dict(options.families)
+        self.forced = {name: FAMILIES[key] for name, key in options.families.items()}
         for block in fixed or ():
             self.forced.update(dict.fromkeys(block.names, block.family))
         self.own_families = options.covariance != "full" and not trace.escape
@@ -78,12 +80,12 @@ class Grouping:
         by_em = (UNIT, SIMPLEX) if options.structures else (UNIT, SIMPLEX, MATRIX)
         for name in options.points:
             if not self.own_families or trace.latents[name].kind not in by_em:
-                self.forced[name] = POINT
+                self.forced[name] = Point
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
         rebased = any(block.bases for block in fixed) if fixed else options.covariance != "diagonal"
-        rebased &= not options.structures and options.method.update != "gradient"
-        gaussians = [name for name, family in self.families.items() if family == GAUSSIAN]
+        rebased &= not options.structures and not options.method.follows_gradient
+        gaussians = [name for name, family in self.families.items() if family.is_gaussian]
         self.bases, self.based_forms = choose_bases(trace, gaussians) if rebased else ({}, {})
         self.split_terms()
         changed = True
@@ -91,10 +93,10 @@ class Grouping:
             self.regroup()
             changed = self.demote() or self.integrate() or sum(map(self.generalize, self.terms)) > 0
 
-    def first_family(self, latent: Latent) -> str:
+    def first_family(self, latent: Latent) -> type[Family]:
         if latent.states:
-            return CATEGORICAL
-        default = BY_SUPPORT.get(latent.kind, GAUSSIAN) if self.own_families else GAUSSIAN
+            return Categorical
+        default = (self.own_families and family_on(latent.kind)) or Gaussian
         return self.forced.get(latent.name, default)
 
     def split_terms(self) -> None:
@@ -112,7 +114,7 @@ class Grouping:
         self.terms = [
             self.first_split(term)
             for term in trace.terms
-            if not term.is_jacobian or self.families[term.site] in (GAUSSIAN, *GAMMA_POWERS)
+            if not term.is_jacobian or self.families[term.site].has_jacobian
         ]
         for entry in self.terms if self.own_families else ():
             name = entry.term.site
@@ -132,8 +134,10 @@ class Grouping:
 
     def kind(self, name: str) -> Hashable:
         family = self.families[name]
-        joins = family in SCALED and self.options.structures.get(name) in (None, "diagonal")
-        return (family, rows_of(self.trace.latents[name])) if joins else None
+        joins = (
+            family.has_scale_matrix and self.options.structures.get(name, Diagonal).is_independent
+        )
+        return (family.key, rows_of(self.trace.latents[name])) if joins else None
 
     def sampled_sets(self) -> list[frozenset[str]]:
         """The latents that meet in each sampled piece."""
@@ -166,13 +170,15 @@ class Grouping:
         join_latents(partition, self.trace.latents, self.kind, pieces, sampled, whitened)
         # They stay diagonal, and one block takes one evaluation of the term where each would.
         for names in sampled if self.options.structures else ():
-            partition.join((x for x in names if self.families[x] == GAUSSIAN), self.kind)
+            partition.join((x for x in names if self.families[x].is_gaussian), self.kind)
 
     def integrate(self) -> bool:
         """Put cubatures in the place of draws where they serve, and say if any did."""
-        gaussians = frozenset(x for x, family in self.families.items() if family in UNCONSTRAINED)
+        gaussians = frozenset(
+            x for x, family in self.families.items() if family.has_normal_predictors
+        )
         changed = False
-        for entry in () if self.options.method.expectation == "sampled" else self.terms:
+        for entry in () if self.options.method.draws else self.terms:
             density = entry.term.density
             if (
                 isinstance(density, Node)
@@ -189,11 +195,11 @@ class Grouping:
         names = frozenset().union(*(piece.node.latents for piece in split.pieces if piece.node))
         latents, leaders = self.trace.latents, set(map(self.partition.leader, names))
         options = self.options
-        is_plain = options.method.expectation == "auto" and options.method.update != "gradient"
+        is_plain = options.method.integrates and not options.method.follows_gradient
         if not names or not is_plain or options.structures or self.trace.escape:
             return None
         by_rows = any(latents[name].is_local or latents[name].is_sharded for name in names)
-        if by_rows or any(self.families[name] != GAUSSIAN for name in names):
+        if by_rows or any(not self.families[name].is_gaussian for name in names):
             return None
         size = sum(x.size for name, x in latents.items() if self.partition.leader(name) in leaders)
         if size > MAX_DENSE or (self.fixed and len(leaders) > 1):
@@ -224,25 +230,21 @@ class Grouping:
                     unsuited |= {entry.term.site} if len(piece.body_latents) == 1 else set()
         for names in self.sampled_sets():
             size = sum(self.size_of(name) for name in names)
-            beside_gaussians = any(families[name] == GAUSSIAN for name in names)
+            beside_gaussians = any(families[name].is_gaussian for name in names)
             few = size <= (MAX_SAMPLED_DENSE if beside_gaussians else _FEW)
-            own = sum(
-                self.size_of(x) for x in names if families[x] not in (*UNCONSTRAINED, CATEGORICAL)
-            )
+            own = sum(self.size_of(x) for x in names if _can_be_demoted(families[x]))
             few |= beside_gaussians and own <= _FEW
-            unsuited |= {name for name in names if few or families[name] == WISHART}
+            unsuited |= {name for name in names if few or not families[name].can_be_drawn}
         opaque = [piece.node for piece in self.pieces() if piece.node]
         continuous = {name for name, latent in latents.items() if not latent.states}
         if any(node.jumps and node.latents & continuous for node in ancestors(opaque)):
             unsuited |= self.sampled_latents()  # only a Gaussian can follow a jump
         unsuited = {
-            name
-            for name in unsuited - self.forced.keys()
-            if families[name] not in (*UNCONSTRAINED, CATEGORICAL)
+            name for name in unsuited - self.forced.keys() if _can_be_demoted(families[name])
         }
-        changes_forms = any(families[name] not in GAMMA_POWERS for name in unsuited)
+        changes_forms = any(not families[name].power for name in unsuited)
         self.demoted |= unsuited
-        families.update({x: POINT if x in self.options.points else GAUSSIAN for x in unsuited})
+        families.update({x: Point if x in self.options.points else Gaussian for x in unsuited})
         if changes_forms:
             self.split_terms()
         return bool(unsuited)
@@ -267,9 +269,9 @@ class Grouping:
         """Why the term must be sampled as a whole, if it must."""
         families, pieces = self.families, entry.split.pieces
         method = self.options.method
-        asked = "expectation='sampled' was asked for" if method.expectation == "sampled" else ""
+        asked = f"expectation={method.expectation!r} was asked for" if method.draws else ""
         for number, piece in enumerate(pieces):
-            is_gaussian = all(families[name] in UNCONSTRAINED for name in piece.body_latents)
+            is_gaussian = all(families[name].has_normal_predictors for name in piece.body_latents)
             if asked and piece.body is Body.FUNCTION and not is_gaussian:
                 return asked
             if misused(piece, families, self.statistics):
@@ -282,23 +284,25 @@ class Grouping:
             # Normal(f(w), tau.rsqrt()) is still conjugate in tau, whatever f is. Pieces that are
             # all Gaussian are drawn together, so that the latents' correlations count.
             gaussian_scales = any(
-                families[name] not in GAMMA_POWERS for p in opaque for name in p.exponent_latents
+                not families[name].power for p in opaque for name in p.exponent_latents
             )
             named = (
                 name for piece in pieces for name in piece.exponent_latents | piece.body_latents
             )
-            if gaussian_scales or all(families[name] in UNCONSTRAINED for name in named):
+            if gaussian_scales or all(families[name].has_normal_predictors for name in named):
                 return entry.sampled_reason
         for number, piece in enumerate(pieces):
             scales = (families[name] for name in piece.exponent_latents)
-            if method.draws_whole_terms and any(family in UNCONSTRAINED for family in scales):
+            if method.draws_whole_terms and any(family.has_normal_predictors for family in scales):
                 return asked
             own = [] if piece.cubature else [form.latents for form in piece.body_forms()]
             sets = own or [piece.body_latents]
             seen: set[str] = set()
             for names in (*sets, piece.exponent_latents):
                 if shared := [name for name in names if self.partition.leader(name) in seen]:
-                    plain = not asked and all(families[name] in UNCONSTRAINED for name in shared)
+                    plain = not asked and all(
+                        families[name].has_normal_predictors for name in shared
+                    )
                     if piece.exponent and plain and (inside := with_exponent_inside(piece, shared)):
                         pieces[number] = inside
                         break

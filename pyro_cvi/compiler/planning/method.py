@@ -1,17 +1,44 @@
 """The options of ``CVI`` on which a plan depends."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 
-EXPECTATIONS = ("auto", "sampled", "laplace", "delta")
-UPDATES = ("mirror", "proximal", "gradient")
+
+class ExpectationTraits:
+    """What the planner must know of a way to average terms. See ``messages/expectation.py``."""
+
+    # It draws where a quadrature or a cubature would serve.
+    draws: ClassVar[bool] = False
+    # It expands terms about the mean, so it needs smooth ones and never draws.
+    expands: ClassVar[bool] = False
+    # Its q maximizes the loss that it reports.
+    maximizes_elbo: ClassVar[bool] = True
+
+
+class UpdateTraits:
+    """What the planner must know of an update rule. See ``fitting/updates/rule.py``."""
+
+    # It moves a Gaussian's mean and scale matrix by their gradients, even where the terms are
+    # conjugate. So the scale must be dense or diagonal, and in the model's own coordinates.
+    follows_gradient: ClassVar[bool] = False
+    # At a given rate it is a paper's algorithm, which starts at the conjugate part of the model.
+    starts_at_prior: ClassVar[bool] = False
+
+
+# By the names that ``expectation=`` and ``update=`` take. Each enters itself from its own file.
+EXPECTATIONS: dict[str, type[ExpectationTraits]] = {}
+UPDATES: dict[str, type[UpdateTraits]] = {}
+DEFAULT_EXPECTATION, DEFAULT_UPDATE = "auto", "mirror"
 
 
 @dataclass(frozen=True)
 class Method:
-    expectation: str = "auto"
-    update: str = "mirror"
+    """How terms are averaged, and how q is updated."""
+
+    expectation: str = DEFAULT_EXPECTATION
+    update: str = DEFAULT_UPDATE
     # A paper's algorithm as printed starts at the conjugate part of the model. That of Khan and
     # Lin also draws each row's predictor on its own, this many times.
     starts_at_prior: bool = False
@@ -20,14 +47,39 @@ class Method:
 
     @property
     def most_condition(self) -> float:
-        """Of a q for which products in float32 serve."""
+        """The largest condition estimate of a q for which products in float32 serve."""
         return self.tol / 2 / torch.finfo(torch.float32).eps
 
     @property
+    def is_default_expectation(self) -> bool:
+        return self.expectation == DEFAULT_EXPECTATION
+
+    @property
+    def is_default_update(self) -> bool:
+        return self.update == DEFAULT_UPDATE
+
+    @property
     def expands(self) -> bool:
-        """Whether non-conjugate terms are expanded about the mean."""
-        return self.expectation in ("laplace", "delta")
+        return EXPECTATIONS[self.expectation].expands
+
+    @property
+    def draws(self) -> bool:
+        return EXPECTATIONS[self.expectation].draws
+
+    @property
+    def integrates(self) -> bool:
+        """Whether terms are averaged by a rule with fixed points, wherever there is one."""
+        return not (self.expands or self.draws)
+
+    @property
+    def maximizes_elbo(self) -> bool:
+        return EXPECTATIONS[self.expectation].maximizes_elbo
 
     @property
     def draws_whole_terms(self) -> bool:
-        return self.expectation == "sampled" and not self.row_draws
+        """Whether even a function of one predictor is evaluated at draws of all its latents."""
+        return self.draws and not self.row_draws
+
+    @property
+    def follows_gradient(self) -> bool:
+        return UPDATES[self.update].follows_gradient

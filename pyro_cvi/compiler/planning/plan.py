@@ -10,11 +10,12 @@ from torch import Tensor
 from pyro_cvi.compiler.forms.integrands import RowFunction
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.compiler.forms.ranges import unproven_bounds
-from pyro_cvi.compiler.planning.blocks import GAMMA_POWERS, GAUSSIAN, INDUCING, STUDENT, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.method import Method
 from pyro_cvi.compiler.planning.vector_tables import VectorTable, vector_tables
 from pyro_cvi.factors.designs.base import Design, Selection
 from pyro_cvi.factors.factor import Factor, SampledMessage
+from pyro_cvi.factors.structure import Structure
 from pyro_cvi.tracing.bounds import Bound
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Term, Trace
@@ -31,12 +32,12 @@ _MANY_ROWS = 4096
 
 @dataclass(frozen=True)
 class Options:
-    families: Mapping[str, str] = field(default_factory=dict)
+    families: Mapping[str, str] = field(default_factory=dict)  # their keys, by site
     covariance: str = "auto"
     method: Method = Method()
     points: frozenset[str] = frozenset()  # the sites that get a point estimate
     # For a guide of the user's: the structure that it gives each site.
-    structures: Mapping[str, str] = field(default_factory=dict)
+    structures: Mapping[str, type[Structure]] = field(default_factory=dict)
     shared: frozenset[str] = frozenset()  # its sites that will get a message from outside the plan
     masked: frozenset[str] = frozenset()  # its sites that it masks
 
@@ -81,7 +82,7 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class BoundSide:
+class ProductSide:
     vectors: Predictor  # (V, E)
     row: Tensor  # (R,), which vector each row uses
 
@@ -102,7 +103,7 @@ class BlockPiece:
     columns: Columns | None = None
     conditional: ConditionalBody | None = None
     matrix: tuple[int, Tensor] | None = None
-    product: tuple[Tensor, BoundSide, BoundSide] | None = None
+    product: tuple[Tensor, ProductSide, ProductSide] | None = None
     node: Node | None = None
     positions: Tensor | None = None
 
@@ -175,6 +176,11 @@ class Plan:
         return all(map(self.is_conjugate, range(len(self.blocks))))
 
     @cached_property
+    def has_local_optima(self) -> bool:
+        """Whether the model is a mixture or a factorization."""
+        return any(piece.conditions or piece.product for piece in self.pieces)
+
+    @cached_property
     def bounds(self) -> list[Bound]:
         """The supports and the arguments' ranges that some values of the latents may break."""
         return unproven_bounds(self.trace)
@@ -193,8 +199,8 @@ class Plan:
         return vector_tables(self.pieces)
 
     @cached_property
-    def induced(self) -> list[int]:
-        return [n for n, block in enumerate(self.blocks) if block.structure == INDUCING]
+    def with_tied_sites(self) -> list[int]:
+        return [n for n, block in enumerate(self.blocks) if block.structure.has_tied_sites]
 
     @cached_property
     def opaque(self) -> list[BlockPiece]:
@@ -228,14 +234,14 @@ class Plan:
     def is_linear(self, bound: BlockPiece, number: int) -> bool:
         """Whether the piece is linear in the block's sufficient statistics."""
         if number in bound.exponent_blocks:
-            return self.blocks[number].family in GAMMA_POWERS
+            return bool(self.blocks[number].family.power)
         if number in bound.body_blocks:
             return bound.body not in NOT_CLOSED
         return sum(other == number for other, _ in bound.conditions) <= 1
 
     def by_gradient(self, number: int) -> bool:
         family = self.blocks[number].family
-        return family == STUDENT or (family == GAUSSIAN and self.method.update == "gradient")
+        return not family.has_natural_step or (family.is_gaussian and self.method.follows_gradient)
 
     def is_conjugate(self, number: int) -> bool:
         """Whether a full step takes the block to its optimum given the others."""

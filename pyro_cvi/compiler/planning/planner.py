@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import Piece
 from pyro_cvi.compiler.planning.binding import Binder
-from pyro_cvi.compiler.planning.blocks import WISHART, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.budget import check_memory
 from pyro_cvi.compiler.planning.expandable import check_expandable
 from pyro_cvi.compiler.planning.fusion import fuse
@@ -84,10 +84,11 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
     if options.method.expands:
         check_expandable(grouping)
     for name in grouping.sampled_latents():
-        if grouping.families[name] == WISHART:
+        if not (family := grouping.families[name]).can_be_drawn:
             raise UnsupportedError(
-                f"families= gives site '{name}' a Wishart, but a term is not conjugate in it. "
-                "Remove it from families=, and it is fitted as a Gaussian in unconstrained space.",
+                f"families= gives site '{name}' a {family.label}, but a term is not conjugate in "
+                "it. Remove it from families=, and it is fitted as a Gaussian in unconstrained "
+                "space.",
                 name,
             )
     if fixed and {name for block in fixed for name in block.bases} != grouping.bases.keys():

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import SCALED, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, Plan
 from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
+from pyro_cvi.factors.gaussian.dense import Dense
 from pyro_cvi.tracing.graph import Node, ancestors, leaves
 from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.utils.ranks.aligning import are_equal, checksum
@@ -70,12 +71,14 @@ def _check_same(ranks: Ranks, what: str, text: str) -> None:
 
 def agreed_blocks(ranks: Ranks, blocks: Sequence[Block]) -> list[Block]:
     """A structure that suits only some of the shards gives way to a dense one."""
-    _check_same(ranks, "factors of q", "; ".join(f"{listed(x.names)}: {x.family}" for x in blocks))
+    _check_same(
+        ranks, "factors of q", "; ".join(f"{listed(x.names)}: {x.family.key}" for x in blocks)
+    )
     agreed = []
     for block in blocks:
-        if block.family in SCALED and not block.is_sharded:
+        if block.family.has_scale_matrix and not block.is_sharded:
             pattern = None if block.pattern is None else block.pattern.tolist()
-            own = zlib.crc32(f"{block.structure}{block.note}{pattern}".encode())
+            own = zlib.crc32(f"{block.structure.key}{block.note}{pattern}".encode())
             if len(set(ranks.gathered(own)[0])) > 1:
                 if block.size > MAX_DENSE or block.is_local:
                     raise UnsupportedError(
@@ -83,7 +86,7 @@ def agreed_blocks(ranks: Ranks, blocks: Sequence[Block]) -> list[Block]:
                         "another way, and they are too many for a dense block. Shuffle the rows "
                         "before they are sharded, or use covariance='diagonal'."
                     )
-                block = replace(block, structure="dense", pattern=None, note="")
+                block = replace(block, structure=Dense, pattern=None, note="")
         agreed.append(block)
     return agreed
 
@@ -97,7 +100,9 @@ def agreed_plan(plan: Plan) -> Plan:
         for n, block in enumerate(plan.blocks)
     ]
     _check_same(plan.ranks, "handling of the latents", "; ".join(kinds))
-    numbers = [n for n, block in enumerate(plan.blocks) if block.is_sharded or n in plan.induced]
+    numbers = [
+        n for n, block in enumerate(plan.blocks) if block.is_sharded or n in plan.with_tied_sites
+    ]
     sizes = plan.ranks.gathered(*(plan.blocks[number].free_size for number in numbers))
     plan.totals = {number: int(sum(own)) for number, own in zip(numbers, sizes, strict=True)}
     flags = plan.ranks.gathered(*(number in plan.narrow for number in range(len(plan.blocks))))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from pyro_cvi.compiler.forms.affine import Affine
 from pyro_cvi.compiler.forms.pieces import Body, Piece
 from pyro_cvi.compiler.planning.arrangements import cheapest, keeps_apart
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL, GAUSSIAN, INDUCING, POINT, SCALED, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.discrete import discrete_blocks
 from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE
@@ -17,13 +18,20 @@ from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.compiler.planning.sparsity import Coupling, Sparsity
 from pyro_cvi.compiler.planning.ties import FoundTie
 from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.factors.catalogue import structures_of
 from pyro_cvi.factors.gaussian.bases import RunningSums
+from pyro_cvi.factors.gaussian.blocks import Groups
+from pyro_cvi.factors.gaussian.dense import Dense
+from pyro_cvi.factors.structure import (
+    Grouped,
+    SingleValue,
+    Structure,
+)
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.trace import Trace
 
 # For fewer coordinates, one dense factorization is quicker than looking for groups.
 _MIN_SPARSE = 24
-_MAX_DUAL_ROWS = 8192
 _MAX_FACTORIZED = 32  # latents in a block
 
 
@@ -122,71 +130,88 @@ def _local(block: Block, pattern: _Pattern, device: torch.device) -> Block:
             and not sparsity.hubs.any()
             and keeps_apart(members, sparsity)
         ):
-            return replace(block, structure="blocks", pattern=members)
+            return replace(block, structure=Groups, pattern=members)
     return replace(
         block, note="a subsampled latent is joint only in closed-form terms of one plate"
     )
 
 
-def _sees_some_rows(block: Block, trace: Trace) -> bool:
-    """Whether other batches, or other ranks, have more of the rows that read the block."""
-    return trace.random or trace.scaled or (trace.program.ranks.count > 1 and not block.is_sharded)
+@dataclass(frozen=True)
+class _Dependence:
+    """What the structures may ask about a block. See ``factors.structure.Dependence``."""
+
+    block: Block
+    pattern: _Pattern
+    trace: Trace
+    dense_limit: int
+
+    @property
+    def size(self) -> int:
+        return self.block.size
+
+    @property
+    def sees_some_rows(self) -> bool:
+        """Whether other batches, or other ranks, have more of the rows that read the block."""
+        is_spread = self.trace.program.ranks.count > 1 and not self.block.is_sharded
+        return self.trace.random or self.trace.scaled or is_spread
+
+    @cached_property
+    def grouped(self) -> Grouped | None:
+        block, couplings = self.block, self.pattern.couplings
+        if block.size < _MIN_SPARSE:
+            return None
+        if any(part.slots == block.size for coupling in couplings for part in coupling.parts):
+            return None
+        sparsity = Sparsity.of(block, couplings, self.trace.workspace.device)
+        in_order = [latent for name, latent in self.trace.latents.items() if name in block.spans]
+        found = cheapest(block, in_order, sparsity, self.sees_some_rows)
+        return Grouped(found.members, found.is_linked) if found else None
+
+    @property
+    def data_rows(self) -> int | None:
+        couplings = self.pattern.couplings
+        if self.sees_some_rows or not self.pattern.normal_priors.issuperset(self.block.names):
+            return None
+        if not all(coupling.is_scalar for coupling in couplings):
+            return None
+        return sum(coupling.shape[0] for coupling in couplings)
 
 
-def _sparse(block: Block, pattern: _Pattern, trace: Trace) -> Block | None:
-    """The block as independent groups, a chain or an arrow, if it is one."""
-    if pattern.sampled or block.size < _MIN_SPARSE:
-        return None
-    if any(part.slots == block.size for each in pattern.couplings for part in each.parts):
-        return None
-    sparsity = Sparsity.of(block, pattern.couplings, trace.workspace.device)
-    sampled = [latent for name, latent in trace.latents.items() if name in block.spans]
-    if (found := cheapest(block, sampled, sparsity, _sees_some_rows(block, trace))) is None:
-        return None
-    if (
-        found.structure == "arrow"
-        and found.members.numel() == block.size
-        and (found.members >= 0).all()
-    ):
-        return replace(block, structure="blocks", pattern=found.members)
-    return replace(block, structure=found.structure, pattern=found.members)
+def _proposed(dependence: _Dependence) -> Block | None:
+    """The block with the structure of highest priority that offers to hold it, if any does."""
+    for structure in structures_of(dependence.block.family):
+        if dependence.pattern.sampled and not structure.takes_draws:
+            continue
+        proposal = structure.propose(dependence)
+        if proposal is not None:
+            return replace(dependence.block, structure=structure, pattern=proposal.pattern)
+    return None
 
 
-def _suits_dual(block: Block, pattern: _Pattern, trace: Trace) -> bool:
-    # The dual form keeps the rows themselves, which minibatches would pile up.
-    same_rows = not (_sees_some_rows(block, trace) or pattern.sampled)
-    rows = sum(each.shape[0] for each in pattern.couplings)
-    return (
-        block.family == GAUSSIAN
-        and same_rows
-        and all(each.is_scalar for each in pattern.couplings)
-        and rows <= min(block.size, _MAX_DUAL_ROWS)
-        and pattern.normal_priors.issuperset(block.names)
-    )
-
-
-def _prescribed(block: Block, pattern: _Pattern, structure: str, grouping: Grouping) -> Block:
+def _prescribed(
+    block: Block, pattern: _Pattern, structure: type[Structure], grouping: Grouping
+) -> Block:
     """The block as the user's guide has it. Any but a diagonal one is a single site."""
-    if structure in ("diagonal", INDUCING):
+    if structure.is_independent or structure.has_tied_sites:
         return replace(block, structure=structure)
     length, device = block.latents[0].free_shape[-1], grouping.trace.workspace.device
     if length < block.size and not (pattern.sampled or block.names[0] in grouping.options.shared):
         members = torch.arange(block.size, device=device).reshape(-1, length)
         sparsity = Sparsity.of(block, pattern.couplings, device)
         if not sparsity.hubs.any() and keeps_apart(members, sparsity):
-            return replace(block, structure="blocks", pattern=members)
-    costly = pattern.sampled or structure == "low-rank"
+            return replace(block, structure=Groups, pattern=members)
+    costly = pattern.sampled or structure.is_projected
     if block.size > (limit := MAX_SAMPLED_DENSE if costly else max(length, MAX_DENSE // 2)):
         raise UnsupportedError(
             f"has {block.size} coordinates, more than the {limit} of a dense step", block.names[0]
         )
-    return replace(block, structure="dense")
+    return replace(block, structure=Dense)
 
 
 def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Block]:
     """The block, given as diagonal, with the structure that keeps its correlations."""
     covariance, trace = grouping.options.covariance, grouping.trace
-    method, gaussian, size = grouping.options.method, block.family != POINT, block.size
+    method, gaussian, size = grouping.options.method, not block.family.is_point, block.size
     if gaussian and (structure := grouping.options.structures.get(block.names[0])):
         return [_prescribed(block, pattern, structure, grouping)]
     if covariance == "diagonal" and gaussian:
@@ -194,24 +219,22 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
     if not block.is_local and (
         size == 1 or pattern.conditional or (covariance == "full" and gaussian)
     ):
-        return [replace(block, structure="dense")]
+        return [replace(block, structure=Dense)]
     if not pattern.sampled and not pattern.couplings:
         return [block]  # and exact: no term relates two coordinates
     limit = MAX_SAMPLED_DENSE if pattern.sampled and not method.expands else MAX_DENSE
-    if gaussian and method.update == "gradient":
+    if gaussian and method.follows_gradient:
         if block.is_local or size > limit:
             return [
-                replace(block, note="update='gradient' has a full scale only for a small block")
+                replace(
+                    block, note=f"update={method.update!r} has a full scale only for a small block"
+                )
             ]
-        return [replace(block, structure="dense")]
+        return [replace(block, structure=Dense)]
     if block.is_local:
         return [_local(block, pattern, trace.workspace.device)]
-    if sparse := _sparse(block, pattern, trace):
-        return [sparse]
-    if _suits_dual(block, pattern, trace):
-        return [replace(block, structure="dual")]
-    if size <= limit:
-        return [replace(block, structure="dense")]
+    if proposed := _proposed(_Dependence(block, pattern, trace, limit)):
+        return [proposed]
     if not pattern.sampled and (factorized := _factorized(block, pattern, grouping)):
         return factorized
     cause = "in a sampled term" if pattern.sampled else "that form no chain or arrow"
@@ -263,21 +286,19 @@ def choose_blocks(grouping: Grouping, ties: Mapping[str, FoundTie]) -> list[Bloc
     ]
     for names in grouping.partition.groups():
         family, pattern = grouping.families[names[0]], patterns[grouping.partition.leader(names[0])]
-        if family == CATEGORICAL:
+        if family.is_discrete:
             continue
         bases = {name: grouping.bases[name] for name in names if name in grouping.bases}
-        block = Block(
-            tuple(latents[name] for name in sorted(names)), family, "diagonal", bases=bases
-        )
+        block = Block(tuple(latents[name] for name in sorted(names)), family, bases=bases)
         if names[0] in ties and ties[names[0]].owners is None:
             order = grouping.statistics.matrices[ties[names[0]].precision][1]
             members = grouping.trace.workspace.arange(block.size).reshape(-1, order)
-            blocks = [replace(block, structure="blocks", pattern=members)]
-        elif family in SCALED:
+            blocks = [replace(block, structure=Groups, pattern=members)]
+        elif family.has_scale_matrix:
             blocks = _structured(block, pattern, grouping)
         else:
-            blocks = [replace(block, structure=POINT) if names[0] in points else block]
-        is_scale = family not in SCALED or all(each.is_positive for each in block.latents)
+            blocks = [replace(block, structure=SingleValue) if names[0] in points else block]
+        is_scale = not family.has_scale_matrix or all(each.is_positive for each in block.latents)
         rank = (not block.is_local, True, is_scale, pattern.nonconjugate or pattern.sampled)
         ranked += [(rank, each) for each in blocks]
     return [block for _, block in sorted(ranked, key=lambda pair: pair[0])]

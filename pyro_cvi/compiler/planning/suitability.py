@@ -10,35 +10,31 @@ from pyro_cvi.compiler.forms.pieces import Body, Piece, Split
 from pyro_cvi.compiler.forms.predictors import Cubature
 from pyro_cvi.compiler.forms.row_program import POINTS, RowProgram
 from pyro_cvi.compiler.forms.statistics import Statistics
-from pyro_cvi.compiler.planning.blocks import (
-    BETA,
-    DIRICHLET,
-    GAMMA_POWERS,
-    UNCONSTRAINED,
-    WISHART,
-)
-from pyro_cvi.factors.families.catalogue import derived_from
-from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.factors.catalogue import FAMILIES
+from pyro_cvi.factors.family import Family
 from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Trace
 
-Families = Mapping[str, str]
+Families = Mapping[str, type[Family]]
 
-# The family that a support is tried with first.
-BY_SUPPORT = {UNIT: BETA, SIMPLEX: DIRICHLET, MATRIX: WISHART}
-_SCALAR = derived_from(ScalarFamily).keys()
+
+def family_on(support: str) -> type[Family] | None:
+    """The family whose sufficient statistics a latent on this kind of support is tried with."""
+    families = (family for family in FAMILIES.values() if family.has_statistics)
+    return next((family for family in families if family.support == support), None)
 
 
 def statistics_of(trace: Trace, families: Families) -> Statistics:
+    """The forms of the sufficient statistics, for the latents whose coordinates they are."""
     statistics = Statistics()
-    adders = {
-        BETA: statistics.add_beta,
-        DIRICHLET: statistics.add_dirichlet,
-        WISHART: statistics.add_wishart,
+    by_support = {
+        UNIT: statistics.add_beta,
+        SIMPLEX: statistics.add_dirichlet,
+        MATRIX: statistics.add_wishart,
     }
     for name, family in families.items():
-        if family in adders:
-            adders[family](trace.sources[name], trace.values[name], trace.workspace)
+        if family.has_statistics and family.support in by_support:
+            by_support[family.support](trace.sources[name], trace.values[name], trace.workspace)
     return statistics
 
 
@@ -49,25 +45,27 @@ def _has_power(form: Affine, name: str, power: int) -> bool:
     return alone and bool(((part.coef * (part.coef - power)).abs() < 1e-12).all())
 
 
-def gamma_family(name: str, prior: Split) -> str | None:
+def gamma_family(name: str, prior: Split) -> type[Family] | None:
     """The family of a positive latent's prior, if it has the form of a Gamma or an inverse one."""
     decaying = [
         piece.exponent
         for piece in prior.pieces
         if piece.exponent and name in piece.exponent.latents
     ]
-    for family, power in GAMMA_POWERS.items():
-        if decaying and all(_has_power(exponent, name, power) for exponent in decaying):
+    if not decaying:
+        return None
+    for family in FAMILIES.values():
+        if family.power and all(_has_power(exponent, name, family.power) for exponent in decaying):
             return family
     return None
 
 
 def _is_scalar(form: Affine, families: Families) -> bool:
     """Whether each row reads just one element, of one latent whose family has a quadrature."""
-    if len(form.latents) != 1 or (family := families[form.parts[0].latent]) not in _SCALAR:
+    if len(form.latents) != 1 or not (family := families[form.parts[0].latent]).is_scalar:
         return False
     index = torch.cat([part.index.expand(*form.shape, -1) for part in form.parts], -1)
-    elements = index // (2 if family == BETA else 1)
+    elements = index // family.coordinates_per_element
     return bool((elements == elements[:, :1]).all())
 
 
@@ -75,9 +73,9 @@ def misused(piece: Piece, families: Families, statistics: Statistics) -> set[str
     """The latents whose family has neither a closed form nor a quadrature for the piece."""
     found = set()
     for name in piece.exponent_latents:
-        power = GAMMA_POWERS.get(families[name])
+        power = families[name].power
         closed = piece.exponent and power and _has_power(piece.exponent, name, power)
-        if families[name] not in UNCONSTRAINED and not closed:
+        if not families[name].has_normal_predictors and not closed:
             found.add(name)
     if piece.body is Body.LINEAR and piece.predictor:
         for part in piece.predictor.parts:
@@ -88,7 +86,7 @@ def misused(piece: Piece, families: Families, statistics: Statistics) -> set[str
         piece.body is Body.FUNCTION and piece.predictor and _is_scalar(piece.predictor, families)
     ):
         curved = (name for form in piece.body_forms() for name in form.latents)
-        found.update(name for name in curved if families[name] not in UNCONSTRAINED)
+        found.update(name for name in curved if not families[name].has_normal_predictors)
     return found
 
 

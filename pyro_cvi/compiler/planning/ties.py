@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body, Piece
-from pyro_cvi.compiler.planning.blocks import GAMMA_POWERS, GAUSSIAN
 from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.utils.numerics import shrunk
 
@@ -26,7 +25,7 @@ def _gamma_tie(
     if any(piece.body is not Body.SQUARE for piece in pieces) or {len(s) for s in scales} != {1}:
         return None
     precision, *others = {parts[0].latent for parts in scales}
-    if others or grouping.families[precision] not in GAMMA_POWERS:
+    if others or not grouping.families[precision].power:
         return None
     if not all(parts[0].coef.all() for parts in scales):
         return None
@@ -84,14 +83,14 @@ def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
         or options.structures
         or grouping.trace.escape
         or grouping.fixed
-        or options.method.update == "gradient"
+        or options.method.follows_gradient
     ):
         return {}
     touching: dict[str, list[Piece]] = {}
     irregular = {name for name, latent in latents.items() if latent.is_local or latent.is_auxiliary}
     irregular |= grouping.bases.keys() | options.points
     irregular |= {
-        name for name in latents if families[name] == GAUSSIAN and not latents[name].is_real
+        name for name in latents if families[name].is_gaussian and not latents[name].is_real
     }
     for piece in grouping.pieces():
         for leader in set(map(partition.leader, piece.body_latents | piece.exponent_latents)):
@@ -101,7 +100,7 @@ def find_ties(grouping: Grouping) -> dict[str, FoundTie]:
     ties: dict[str, FoundTie] = {}
     for names in partition.groups():
         pieces = touching.get(partition.leader(names[0]))
-        if not pieces or families[names[0]] != GAUSSIAN or not irregular.isdisjoint(names):
+        if not pieces or not families[names[0]].is_gaussian or not irregular.isdisjoint(names):
             continue
         tie = _gamma_tie(grouping, names, pieces) or _wishart_tie(grouping, names, pieces)
         if tie is None or tie.precision in irregular:

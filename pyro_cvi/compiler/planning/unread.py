@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import Piece
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL, GAMMA_POWERS, GAUSSIAN, coordinate_count
 from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.tracing.placeholders import is_unobserved_part
@@ -16,7 +15,7 @@ from pyro_cvi.tracing.trace import GUIDE_ROLE
 def _reads(name: str, pieces: Iterable[Piece], grouping: Grouping) -> Tensor:
     """For each coordinate of a latent, or each element of a discrete one, whether it is read."""
     latent, family = grouping.trace.latents[name], grouping.families[name]
-    size = latent.size if family == CATEGORICAL else coordinate_count(latent, family)
+    size = latent.size if family.is_discrete else family.coordinate_count(latent)
     reads = grouping.trace.workspace.zeros(size)
     for piece in pieces:
         if (piece.node or piece.conditional) and name in piece.body_latents:
@@ -56,7 +55,7 @@ def needed_placeholders(grouping: Grouping) -> Iterator[str]:
 def check_all_read(grouping: Grouping) -> None:
     sampled = grouping.sampled_latents()
     for name in grouping.trace.placeholders.keys() & grouping.families.keys() - sampled:
-        closed = grouping.families[name] in (GAUSSIAN, *GAMMA_POWERS)
+        closed = grouping.families[name].has_jacobian
         if closed and not _reads(name, _model_pieces(grouping), grouping).all():
             raise UnsupportedError(
                 f"Of the elements that a mask takes from the prior of site '{name}', some are in "

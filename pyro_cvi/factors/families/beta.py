@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from pyro_cvi.factors.families.catalogue import family
+from pyro_cvi.factors.catalogue import family
 from pyro_cvi.factors.families.dirichlet import Dirichlet
 from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import UNIT
 from pyro_cvi.utils.numerics import row_chunks
 
@@ -17,6 +18,22 @@ _QUANTILE_NODES = 1025
 @family("beta", UNIT, dist.Beta)
 class Beta(Dirichlet, ScalarFamily):
     """x = sigmoid(u), as the Dirichlet on (x, 1 - x): η = (a, b), T(x) = (log x, log(1 - x))."""
+
+    unit_rank = 0
+    coordinates_per_element = 2
+
+    @classmethod
+    def coordinates_at(cls, latent: Latent, free: Tensor, pattern: Tensor | None) -> Tensor:
+        return logsigmoid(torch.stack([free, -free], -1)).reshape(-1)
+
+    @classmethod
+    def to_units(cls, value: Tensor) -> Tensor:
+        """Each probability beside its complement, ``(U, 2)``."""
+        return torch.stack([value, 1 - value], -1).reshape(-1, 2)
+
+    @classmethod
+    def from_units(cls, units: Tensor) -> Tensor:
+        return units[:, 0]
 
     def natural_parameters(self) -> tuple[Tensor, ...]:
         return self.eta.unbind(-1)

@@ -1,13 +1,18 @@
 """The Categorical family, which also serves one-hot and Binomial latents."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.catalogue import factor_for
+from pyro_cvi.factors.factor import Arguments, Factor, Messages
+from pyro_cvi.factors.structure import Diagonal
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.supports import DISCRETE
 from pyro_cvi.utils.numerics import row_chunks
 
 
@@ -36,8 +41,40 @@ class Categorical(Factor):
     The coordinates are the state indicators, state by state: a piece reads one state of all units.
     """
 
+    key, label = "categorical", "Categorical"
+    spellings = dict.fromkeys(("Bernoulli", "Categorical", "OneHotCategorical"), DISCRETE)
+    is_discrete = has_statistics = True
+
     def __init__(self, probs: Tensor) -> None:
         self.probs = probs
+
+    @classmethod
+    def coordinate_count(cls, latent: Latent) -> int:
+        return latent.size * latent.states
+
+    @classmethod
+    def coordinates_at(cls, latent: Latent, free: Tensor, pattern: Tensor | None) -> Tensor:
+        """The indicator of each state of each unit, and in a chain of each adjacent pair too."""
+        count, states = latent.states, free.long()
+        indicators = (states == torch.arange(count, device=states.device)[:, None]).reshape(-1)
+        if pattern is not None:
+            pairs = functional.one_hot(states[pattern] * count + states, count**2)
+            indicators = torch.cat([indicators, pairs.reshape(-1)])
+        return indicators.to(free.dtype)
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        return cls(mean.new_full((), 1 / latent.states).expand(len(mean), latent.states))
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> Factor:
+        tables = [site["probs"].reshape(-1, site["probs"].shape[-1]) for site in sites]
+        return cls(torch.cat(tables))
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"probs": self.probs[span]}
 
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
@@ -60,8 +97,9 @@ class Categorical(Factor):
         assert isinstance(other, Categorical)
         return relative_entropy(self.probs, other.probs).sum()
 
-    def symmetric_divergence(self, other: "Categorical") -> Tensor:
+    def symmetric_divergence(self, other: Factor) -> Tensor:
         """With one logarithm, where the two divergences would take four."""
+        assert isinstance(other, Categorical)
         tiny = torch.finfo(self.probs.dtype).tiny
         pairs = ((self.mean[rows], other.mean[rows]) for rows in row_chunks(len(self.mean), 4))
         return torch.stack([(p - q) @ ((p + tiny) / (q + tiny)).log_() for p, q in pairs]).sum()
@@ -95,3 +133,6 @@ class Categorical(Factor):
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> "Categorical":
         return cls(fields["logits"].mT.softmax(0).mT)
+
+
+factor_for(Categorical, Diagonal)(Categorical)

@@ -1,5 +1,6 @@
 """The Dirichlet family."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -7,16 +8,37 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import family
 from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.factors.families.catalogue import family
 from pyro_cvi.factors.families.log_gamma import log_draw
 from pyro_cvi.factors.families.positive_parameters import PositiveParameters
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import SIMPLEX
+
+_START_COUNTS = 10.0  # for each outcome, so that a first q is fairly narrow
 
 
 @family("dirichlet", SIMPLEX, dist.Dirichlet)
 class Dirichlet(PositiveParameters):
     """p(x) = exp(⟨α, log x⟩ - A(α)) / Π x, with η = α of shape ``(U, K)``."""
+
+    has_statistics = True
+    unit_rank = 1
+
+    @classmethod
+    def coordinate_count(cls, latent: Latent) -> int:
+        return cls.coordinates_per_element * math.prod(latent.shape)
+
+    @classmethod
+    def coordinates_at(cls, latent: Latent, free: Tensor, pattern: Tensor | None) -> Tensor:
+        return latent.constrain(free.reshape(latent.free_shape)).log().reshape(-1)
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        shares = cls.to_units(latent.constrain(mean.reshape(latent.free_shape)))
+        return cls(_START_COUNTS * shares.shape[-1] * shares)
 
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]

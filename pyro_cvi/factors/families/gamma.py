@@ -9,11 +9,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import family
 from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.factor import Factor, Messages, positive_precision_update
-from pyro_cvi.factors.families.catalogue import family
 from pyro_cvi.factors.families.log_gamma import log_draw, log_quantile
 from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import POSITIVE
 
 _MAX_NOISY_SHIFT = 0.3
@@ -27,6 +28,7 @@ class Gamma(ScalarFamily):
     """
 
     power: ClassVar[int] = 1  # of x that has the Gamma distribution
+    has_jacobian = True
 
     def __init__(self, eta: Tensor) -> None:
         super().__init__(eta)
@@ -37,6 +39,12 @@ class Gamma(ScalarFamily):
         """With about the given moments of u."""
         alpha = cls.power**-2 / variance + 0.5
         return cls(torch.stack([alpha, (alpha.digamma() - cls.power * mean).exp()], -1))
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        return cls.near(mean, variance)
 
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]

@@ -3,7 +3,7 @@
 import pyro.distributions as dist
 from torch import Tensor
 
-from pyro_cvi.factors.families.catalogue import family
+from pyro_cvi.factors.catalogue import family
 from pyro_cvi.factors.families.gamma import Gamma
 from pyro_cvi.tracing.supports import POSITIVE
 

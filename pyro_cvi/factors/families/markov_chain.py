@@ -6,8 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.categorical import Categorical, relative_entropy, safe_log
+from pyro_cvi.factors.structure import Structure
+from pyro_cvi.tracing.latents import Latent
 
 
 def _log_product(left: Tensor, right: Tensor) -> Tensor:
@@ -38,6 +41,14 @@ def chain_order(previous: Tensor) -> Tensor:
     return (root * len(previous) + depth).argsort()
 
 
+class Markov(Structure):
+    """Simple chains of discrete units. The pattern has each unit's previous one, or -1."""
+
+    key = "chain"
+    is_markov = has_units = True
+
+
+@factor_for(Categorical, Markov)
 class MarkovChain(Categorical):
     """Each unit depends on its ``previous`` one, through ``(U, K, K)`` transition probabilities.
 
@@ -47,6 +58,13 @@ class MarkovChain(Categorical):
 
     def __init__(self, transitions: Tensor, previous: Tensor) -> None:
         self.transitions, self.previous = transitions, previous
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        assert pattern is not None
+        return cls(mean.new_ones(len(mean), latent.states, latent.states) / latent.states, pattern)
 
     @cached_property
     def order(self) -> Tensor:
@@ -78,6 +96,8 @@ class MarkovChain(Categorical):
     def divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, MarkovChain)
         return self._expected(other.transitions).sum()
+
+    symmetric_divergence = Factor.symmetric_divergence
 
     def sample(self, shape: tuple[int, ...]) -> Tensor:
         """Each unit draws a state for every previous one, and the maps are composed by doubling."""

@@ -6,11 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
 from pyro_cvi.factors.families.wishart import Wishart
+from pyro_cvi.factors.structure import SingleValue
 
 
+@factor_for(Wishart, SingleValue)
 class MatrixPoint(Wishart):
     """The point is ν W. Here ν counts the rows behind it, which gives the metric."""
 

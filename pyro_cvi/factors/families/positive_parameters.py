@@ -1,11 +1,13 @@
 """What Gamma, Beta and Dirichlet share: positive natural parameters, and a small Fisher matrix."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.factor import Arguments, Factor, Messages
+from pyro_cvi.tracing.latents import Latent
 
 # Draws give noisy targets, so in one step no parameter may fall below this share of itself.
 _LEAST_KEPT = 0.5
@@ -18,6 +20,19 @@ class PositiveParameters(Factor):
 
     def __init__(self, eta: Tensor) -> None:
         self.eta = eta
+
+    @classmethod
+    def noise_size(cls, coordinates: int, free_size: int) -> int:
+        """Two for each Gamma variable behind a draw."""
+        return 2 * coordinates
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> Factor:
+        eta = sites[0]["eta"]
+        return cls(eta.reshape(-1, eta.shape[-1]))
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"eta": self.eta}
 
     @abstractmethod
     def target(self, messages: Messages) -> Tensor:
@@ -53,6 +68,8 @@ class PositiveParameters(Factor):
 
 class ScalarFamily(PositiveParameters):
     """Each unit is one number, with two parameters, so its expectations can be integrated."""
+
+    is_scalar = True
 
     @abstractmethod
     def centre_and_spread(self, eta: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,22 @@
 """A point estimate of probabilities, whose conjugate step is EM's."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from torch import Tensor
 
-from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.catalogue import factor_for
+from pyro_cvi.factors.factor import Arguments, Factor, Messages
+from pyro_cvi.factors.families.beta import Beta
 from pyro_cvi.factors.families.dirichlet import Dirichlet
+from pyro_cvi.factors.structure import SingleValue
+from pyro_cvi.tracing.latents import Latent
 
 # An outcome without counts keeps this share, so that its logarithm is finite in float32 too.
 _LEAST_SHARE = 1e-7
 
 
+@factor_for(Dirichlet, SingleValue)
 class SimplexPoint(Dirichlet):
     """The point is η normalized. The totals are the counts behind it, which give the metric."""
 
@@ -25,6 +31,13 @@ class SimplexPoint(Dirichlet):
     @property
     def value_in_place_of_draws(self) -> Tensor:
         return self.value
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> Factor:
+        return cls(cls.to_units(sites[0]["value"]))
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"value": self.from_units(self.value)}
 
     def entropy(self) -> Tensor:
         return self.eta.new_zeros(())
@@ -41,5 +54,14 @@ class SimplexPoint(Dirichlet):
         return type(self)(eta.where(total > 0, self.eta))
 
 
+@factor_for(Beta, SingleValue)
 class BetaPoint(SimplexPoint):
     """Of single probabilities, each held with its complement."""
+
+    @classmethod
+    def to_units(cls, value: Tensor) -> Tensor:
+        return Beta.to_units(value)
+
+    @classmethod
+    def from_units(cls, units: Tensor) -> Tensor:
+        return Beta.from_units(units)

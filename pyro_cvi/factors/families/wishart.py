@@ -1,17 +1,25 @@
 """The Wishart family."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.factors.families.catalogue import family
-from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
+from pyro_cvi.factors.catalogue import family
+from pyro_cvi.factors.factor import Arguments, Factor, Messages
+from pyro_cvi.factors.families.triangles import (
+    cholesky,
+    inverse_root,
+    tril_from_fields,
+    tril_to_fields,
+)
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import MATRIX
+
+_START_EXCESS = 10.0  # degrees of freedom beyond the order, so that a first q is fairly narrow
 
 
 @family("wishart", MATRIX, dist.Wishart)
@@ -21,8 +29,38 @@ class Wishart(Factor):
     T(X) = (log |X|, X) and η = ((ν - D - 1) / 2, -W⁻¹ / 2).
     """
 
+    has_statistics = True
+    can_be_drawn = False
+    unit_rank = 2
+
     def __init__(self, df: Tensor, tril: Tensor) -> None:
         self.df, self.tril, self.order = df, tril, tril.shape[-1]
+
+    @classmethod
+    def coordinate_count(cls, latent: Latent) -> int:
+        """Each matrix's log-determinant, its entries, and those of its inverse."""
+        return math.prod(latent.shape[:-2]) + 2 * math.prod(latent.shape)
+
+    @classmethod
+    def coordinates_at(cls, latent: Latent, free: Tensor, pattern: Tensor | None) -> Tensor:
+        value = latent.constrain(free.reshape(latent.free_shape))
+        statistics = value.logdet(), value, torch.linalg.inv(value)
+        return torch.cat([statistic.reshape(-1) for statistic in statistics])
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        matrices = cls.to_units(latent.constrain(mean.reshape(latent.free_shape)))
+        df = mean.new_full((len(matrices),), matrices.shape[-1] + _START_EXCESS)
+        return cls(df, torch.linalg.cholesky(df[:, None, None] * matrices.inverse()))
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> Factor:
+        return cls(sites[0]["df"].reshape(-1), inverse_root(cls.to_units(sites[0]["root"])))
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"df": self.df, "root": inverse_root(self.tril)}
 
     @cached_property
     def scale(self) -> Tensor:

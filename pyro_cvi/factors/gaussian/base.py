@@ -10,6 +10,9 @@ from torch.distributions import MultivariateNormal
 
 from pyro_cvi.factors.designs.base import CurvedDesign, Design
 from pyro_cvi.factors.factor import Factor, SampledMessage
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.supports import POSITIVE
+from pyro_cvi.utils.ranks.base import Ranks
 
 # Sampled curvature is noisy, so in one step no variance may grow by more than this factor.
 MAX_SAMPLED_WIDENING = 4.0
@@ -17,6 +20,16 @@ MAX_SAMPLED_WIDENING = 4.0
 
 class Gaussian(Factor):
     """N(m, P⁻¹), drawn as u = m + S ε for some root S of the covariance."""
+
+    key, label = "gaussian", "Normal"
+    spellings = {"Normal": None, "MultivariateNormal": None, "LogNormal": POSITIVE}
+    is_gaussian = has_normal_predictors = has_scale_matrix = has_jacobian = True
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        return cls.independent(mean, variance, pattern)
 
     @property
     @abstractmethod
@@ -61,6 +74,18 @@ class Gaussian(Factor):
 
     def shifted(self, change: Tensor) -> "Gaussian":
         return self.at(self.mean + change)
+
+    def no_wider_than(self, sd: float) -> "Gaussian":
+        """With each coordinate whose standard deviation is above ``sd`` shrunk to that."""
+        return self.rescaled((self.marginal_variance.sqrt() / sd).clamp(min=1))
+
+    def shape_gradient(self, noise: Tensor, gradients: Tensor, ranks: Ranks) -> Tensor | None:
+        """None, since a Gaussian has no parameters beyond its location and its scale."""
+        return None
+
+    def root_of_covariance(self) -> Tensor:
+        """Some ``(D, D)`` matrix S with S Sᵀ = Σ."""
+        return self.covariance_root(torch.arange(self.size, device=self.mean.device))
 
     def covariance(self, index: Tensor) -> Tensor:
         """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""

@@ -1,16 +1,61 @@
 """A Gaussian that is independent across the rows of a plate: G dense groups of E coordinates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
+from pyro_cvi.factors.catalogue import factor_for
+from pyro_cvi.factors.factor import Arguments, Factor, Messages
+from pyro_cvi.factors.families.triangles import (
+    cholesky,
+    inverse_root,
+    tril_from_fields,
+    tril_to_fields,
+)
 from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.structure import Dependence, Proposal, Structure
+from pyro_cvi.tracing.latents import Latent
 
 
+class Groups(Structure):
+    """Independent groups of one size. The pattern has the ``(G, E)`` members of the groups."""
+
+    key, priority = "blocks", -1
+    has_units = has_row_units = True
+
+    @classmethod
+    def propose(cls, dependence: Dependence) -> Proposal | None:
+        grouped = dependence.grouped
+        if grouped is None or grouped.is_linked or grouped.members.numel() != dependence.size:
+            return None
+        return Proposal(grouped.members) if (grouped.members >= 0).all() else None
+
+    @classmethod
+    def mean_in(cls, fields: Mapping[str, Tensor]) -> Tensor:
+        grouped = fields["loc"].reshape(-1)
+        return torch.empty_like(grouped).scatter_(0, fields["pattern"].long().reshape(-1), grouped)
+
+    @classmethod
+    def reused(
+        cls,
+        factor: Any,
+        pattern: Tensor | None,
+        wanted: type[Structure],
+        wanted_pattern: Tensor | None,
+        is_local: bool,
+    ) -> Any:
+        """Larger groups also serve a block whose groups each lie within one of them."""
+        if super().reused(factor, pattern, wanted, wanted_pattern, is_local):
+            return factor
+        if wanted is not cls or is_local or wanted_pattern is None:
+            return None
+        return factor if factor.holds(wanted_pattern) else None
+
+
+@factor_for(Gaussian, Groups)
 class BlockGaussian(Gaussian):
     def __init__(self, mean: Tensor, tril: Tensor, members: Tensor) -> None:
         self.mean = mean
@@ -51,6 +96,19 @@ class BlockGaussian(Gaussian):
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         positions, together = self._positions(row, column)
         return self._covariances.reshape(-1)[positions] * together
+
+    def pattern_for(self, planned: Tensor | None) -> Tensor | None:
+        return self.members
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> Factor:
+        assert pattern is not None
+        (site,) = sites
+        trils = inverse_root(site["root"]).reshape(-1, *site["root"].shape[-2:])
+        return cls(site["loc"].reshape(-1), trils, pattern)
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"loc": self.mean, "root": inverse_root(self.tril)}
 
     def holds(self, groups: Tensor) -> bool:
         """Whether each row of coordinates lies within one of its own groups."""

@@ -14,6 +14,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
 from pyro_cvi.factors.gaussian.arrangement import Arrangement, Blocks
@@ -25,6 +26,7 @@ from pyro_cvi.factors.gaussian.tridiagonal import (
     multiply,
     to_markov_fields,
 )
+from pyro_cvi.factors.structure import Dependence, Proposal, Structure
 
 _OF_SHARED = "shared_"
 
@@ -211,9 +213,33 @@ def _halved(summed: Blocks) -> Blocks:
     )
 
 
+class Arrow(Structure):
+    """Groups that are independent given a few shared coordinates. The pattern has their members."""
+
+    key, priority = "arrow", -2
+
+    @classmethod
+    def propose(cls, dependence: Dependence) -> Proposal | None:
+        grouped = dependence.grouped
+        return Proposal(grouped.members) if grouped and not grouped.is_linked else None
+
+
+class Chain(Structure):
+    """As an arrow, but each group also depends on the one before it."""
+
+    key, priority = "chain", -2
+
+    @classmethod
+    def propose(cls, dependence: Dependence) -> Proposal | None:
+        grouped = dependence.grouped
+        return Proposal(grouped.members) if grouped and grouped.is_linked else None
+
+
+@factor_for(Gaussian, Arrow)
 class ArrowGaussian(BorderedGaussian):
     linked = False
 
 
+@factor_for(Gaussian, Chain)
 class ChainGaussian(BorderedGaussian):
     linked = True

@@ -6,11 +6,31 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
-from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
+from pyro_cvi.factors.families.triangles import (
+    cholesky,
+    lower_root,
+    tril_from_fields,
+    tril_to_fields,
+)
 from pyro_cvi.factors.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
+from pyro_cvi.factors.structure import Dependence, Proposal, Structure
+from pyro_cvi.tracing.latents import Latent
 
 
+class Dense(Structure):
+    """A full precision matrix. It serves any small block, so every other structure goes first."""
+
+    key, priority = "dense", -20
+    is_full = is_general = takes_draws = True
+
+    @classmethod
+    def propose(cls, dependence: Dependence) -> Proposal | None:
+        return Proposal() if dependence.size <= dependence.dense_limit else None
+
+
+@factor_for(Gaussian, Dense)
 class DenseGaussian(WhitenedGaussian):
     """P = L Lᵀ. Draws are m + L⁻ᵀ O ε, where the rotation O leaves the distribution as it is."""
 
@@ -24,6 +44,25 @@ class DenseGaussian(WhitenedGaussian):
         """L⁻ᵀ."""
         identity = torch.ones_like(self.mean).diag()
         return torch.linalg.solve_triangular(self.tril.mT, identity, upper=True)
+
+    def root_of_covariance(self) -> Tensor:
+        return self.root
+
+    @property
+    def scale(self) -> Tensor:
+        """The upper triangular ``(D, D)`` matrix C of draws m + C z, which gradient steps move."""
+        return self.root
+
+    def standardized(self, deviations: Tensor) -> Tensor:
+        """The z for which C z is each of the ``(S, D)`` deviations from the mean."""
+        return deviations @ self.tril
+
+    def with_scale(self, mean: Tensor, scale: Tensor) -> "DenseGaussian":
+        inverse = torch.linalg.solve_triangular(scale, torch.ones_like(mean).diag(), upper=True)
+        return DenseGaussian(mean, inverse.mT, self.rotation)
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"loc": self.mean, "root": lower_root(self.root)}
 
     def _rotated(self, matrix: Tensor) -> Tensor:
         return matrix if self.rotation is None else matrix @ self.rotation

@@ -4,21 +4,31 @@ Its mean obeys the same equation as a full Gaussian's. Steps with the diagonal c
 diverge on correlated weights, so the mean is preconditioned with the full curvature.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.designs.base import CurvedDesign
-from pyro_cvi.factors.factor import Factor, Messages, SampledMessage, positive_precision_update
+from pyro_cvi.factors.factor import (
+    Arguments,
+    Factor,
+    Messages,
+    SampledMessage,
+    positive_precision_update,
+)
 from pyro_cvi.factors.families.triangles import cholesky
 from pyro_cvi.factors.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
 from pyro_cvi.factors.gaussian.conjugate_gradients import conjugate_gradients
+from pyro_cvi.factors.structure import Diagonal
+from pyro_cvi.tracing.latents import Latent
 
 _MAX_DIRECT_SOLVE = 1024
 
 
+@factor_for(Gaussian, Diagonal)
 class DiagonalGaussian(WhitenedGaussian):
     def __init__(self, mean: Tensor, precision: Tensor) -> None:
         self.mean, self.precision = mean, precision
@@ -30,6 +40,22 @@ class DiagonalGaussian(WhitenedGaussian):
     @cached_property
     def log_det_precision(self) -> Tensor:
         return self.precision.log().sum()
+
+    @property
+    def scale(self) -> Tensor:
+        """The ``(D,)`` standard deviations, which gradient steps move."""
+        return self.precision.rsqrt()
+
+    def with_scale(self, mean: Tensor, scale: Tensor) -> "DiagonalGaussian":
+        return DiagonalGaussian(mean, scale**-2)
+
+    @classmethod
+    def from_arguments(cls, sites: Sequence[Arguments], pattern: Tensor | None) -> Factor:
+        mean = torch.cat([site["loc"].reshape(-1) for site in sites])
+        return cls(mean, torch.cat([site["scale"].reshape(-1) for site in sites]) ** -2)
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"loc": self.mean[span], "scale": self.precision[span].rsqrt()}
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         return self.marginal_variance[row] * (row == column)

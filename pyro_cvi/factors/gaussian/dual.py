@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.designs.base import CurvedDesign, Design
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.triangles import cholesky
@@ -18,6 +19,9 @@ from pyro_cvi.factors.gaussian.products import (
     product_norms,
     symmetric_product,
 )
+from pyro_cvi.factors.structure import Dependence, Proposal, Structure
+
+_MAX_ROWS = 8192  # beyond which the R × R matrices take gigabytes
 
 
 class _Frame(NamedTuple):
@@ -35,6 +39,34 @@ def _frame_of(scaled: Tensor) -> _Frame:
     return _Frame(None, scaled.mT, is_square and not scaled.triu(1).any())
 
 
+class Dual(Structure):
+    """A diagonal prior precision, and a site for each row of data."""
+
+    key, priority = "dual", -10
+    is_general = has_implicit_covariance = True
+    starts_at_prior = True  # from where a GP converges in half the steps
+
+    @classmethod
+    def propose(cls, dependence: Dependence) -> Proposal | None:
+        rows = dependence.data_rows
+        return Proposal() if rows is not None and rows <= min(dependence.size, _MAX_ROWS) else None
+
+    @classmethod
+    def reused(
+        cls,
+        factor: Any,
+        pattern: Tensor | None,
+        wanted: type[Structure],
+        wanted_pattern: Tensor | None,
+        is_local: bool,
+    ) -> Any:
+        """Changing data adds rows, until the dense form is the smaller one."""
+        if not wanted.is_general:
+            return None
+        return factor if wanted is cls and len(factor.rows) <= factor.size else factor.densified()
+
+
+@factor_for(Gaussian, Dual)
 class DualGaussian(Gaussian):
     """P = diag(d) + Aᵀ diag(h) A, where a site precision h may be negative.
 

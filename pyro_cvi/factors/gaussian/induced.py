@@ -19,6 +19,7 @@ from pyro_cvi.factors.gaussian.dual_bound import Received, dual_bound
 from pyro_cvi.factors.gaussian.interpolation import Interpolation, Transfer
 from pyro_cvi.factors.gaussian.products import symmetric_product
 from pyro_cvi.factors.gaussian.stacked import StackedGaussian, times
+from pyro_cvi.factors.structure import Structure
 
 _EXACT_SOLVE, _ROUGH_SOLVE = 1e-8, 1e-2
 _MOST_EXTRAPOLATED = 2**17  # entries of the precisions
@@ -29,7 +30,16 @@ def _plus_identity(matrices: Tensor, amount: float) -> Tensor:
     return matrices
 
 
+class Inducing(Structure):
+    """The structure of a sparse GP's values, whose q is held by the GP itself."""
+
+    key = "inducing"
+    has_tied_sites = True
+
+
 class InducedGaussian(DiagonalGaussian):
+    structure = Inducing
+
     def __init__(
         self, interpolation: Interpolation, inducing: StackedGaussian, share: float = 1.0
     ) -> None:
@@ -162,7 +172,7 @@ class InducedGaussian(DiagonalGaussian):
         result.steps_naturally = coupling is None and self.interpolation.axes is None
         return result
 
-    def dual_bound(self, messages: Messages) -> Tensor:
+    def prior_objective(self, messages: Messages) -> Tensor:
         """A function of the parameters, with the gradient that the ELBO has as q follows them."""
         own = self.interpolation
         total = dual_bound(own, self.inducing, self._received(messages))

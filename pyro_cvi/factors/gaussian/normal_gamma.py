@@ -31,6 +31,10 @@ class NormalGamma:
     def _gaussian_at(self, precision: Tensor) -> Gaussian:
         return self.gaussian.rescaled((precision / self._mean_precision).sqrt()[self.owner])
 
+    def conforming_gaussian(self) -> Gaussian:
+        """The nearest Gaussian that this family can hold, which is the present one."""
+        return self.gaussian
+
     def entropy_beyond_mean_field(self) -> Tensor:
         alpha = self.precision.alpha
         return (alpha.log() - alpha.digamma())[self.owner].sum() / 2
@@ -38,6 +42,9 @@ class NormalGamma:
     def divergence(self, other: "NormalGamma") -> Tensor:
         conditional = self.gaussian.divergence(other._gaussian_at(self._mean_precision))
         return conditional + self.precision.divergence(other.precision)
+
+    def symmetric_divergence(self, other: "NormalGamma") -> Tensor:
+        return other.divergence(self) + self.divergence(other)
 
     def step(self, own: Messages, scaling: Messages, rate: float) -> tuple[Factor, Factor] | None:
         """``scaling`` holds the squares at the mean of u, without its variance."""

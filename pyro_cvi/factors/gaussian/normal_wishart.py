@@ -35,12 +35,19 @@ class NormalWishart:
         tril = torch.linalg.cholesky(kappa[:, None, None] * precision.mean_matrix)
         return BlockGaussian(mean, tril, self.gaussian.members)
 
+    def conforming_gaussian(self) -> BlockGaussian:
+        """The Gaussian whose precisions are the multiples of E[Λ] nearest to the present ones."""
+        return self.gaussian_for(self.gaussian.mean, self.kappa, self.precision)
+
     def entropy_beyond_mean_field(self) -> Tensor:
         return (self.precision.mean_matrix.logdet() - self.precision.mean_log_det).sum() / 2
 
     def divergence(self, other: "NormalWishart") -> Tensor:
         conditional = self.gaussian_for(other.gaussian.mean, other.kappa, self.precision)
         return self.gaussian.divergence(conditional) + self.precision.divergence(other.precision)
+
+    def symmetric_divergence(self, other: "NormalWishart") -> Tensor:
+        return other.divergence(self) + self.divergence(other)
 
     def step(self, own: Messages, scaling: Messages, rate: float) -> tuple[Factor, Factor] | None:
         """``scaling`` holds the scatter about the mean of u, without its covariance."""

@@ -9,21 +9,28 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
 from pyro_cvi.factors.gaussian.base import Gaussian, WhitenedGaussian
-from pyro_cvi.factors.gaussian.blocks import BlockGaussian
-from pyro_cvi.factors.gaussian.bordered import ArrowGaussian, ChainGaussian
-from pyro_cvi.factors.gaussian.dense import DenseGaussian
+from pyro_cvi.factors.gaussian.blocks import BlockGaussian, Groups
+from pyro_cvi.factors.gaussian.bordered import Arrow, ArrowGaussian, Chain, ChainGaussian
+from pyro_cvi.factors.gaussian.dense import Dense, DenseGaussian
 from pyro_cvi.factors.gaussian.diagonal import DiagonalGaussian
+from pyro_cvi.factors.structure import Diagonal
+from pyro_cvi.tracing.latents import Latent
 
 _NARROWING = 1e-3  # of every standard deviation; float32 gradients still resolve it
 
 
 class Point(Factor):
+    key, label = "point", "Delta"
+    spellings = {"Delta": None}
+    is_point = has_normal_predictors = has_scale_matrix = True
+
     steps_naturally = False
     slack = 4 * _NARROWING**2
-    structure: ClassVar[type[Gaussian]]
+    metric_class: ClassVar[type[Gaussian]]
 
     def __init__(self, metric: Factor) -> None:
         assert isinstance(metric, Gaussian)
@@ -38,6 +45,22 @@ class Point(Factor):
 
     def shifted(self, change: Tensor) -> "Point":
         return self.at(self.mean + change)
+
+    def no_wider_than(self, sd: float) -> "Point":
+        """With a metric that has no standard deviation above ``sd``."""
+        return type(self)(self.metric.no_wider_than(sd))
+
+    def pattern_for(self, planned: Tensor | None) -> Tensor | None:
+        return self.metric.pattern_for(planned)
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        return cls.independent(mean, variance, pattern)
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"value": latent.constrain(self.mean[span].reshape(latent.free_shape))}
 
     def variance(self, design: Design) -> Tensor:
         return _NARROWING**2 * self.metric.variance(design)
@@ -74,28 +97,33 @@ class Point(Factor):
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
-        return cls(cls.structure.from_fields(fields))
+        return cls(cls.metric_class.from_fields(fields))
 
     @classmethod
     def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Factor:
-        return cls(cls.structure.independent(mean, variance, pattern))
+        return cls(cls.metric_class.independent(mean, variance, pattern))
 
 
+@factor_for(Point, Dense)
 class DensePoint(Point):
-    structure = DenseGaussian
+    metric_class = DenseGaussian
 
 
+@factor_for(Point, Groups)
 class BlockPoint(Point):
-    structure = BlockGaussian
+    metric_class = BlockGaussian
 
 
+@factor_for(Point, Chain)
 class ChainPoint(Point):
-    structure = ChainGaussian
+    metric_class = ChainGaussian
 
 
+@factor_for(Point, Arrow)
 class ArrowPoint(Point):
-    structure = ArrowGaussian
+    metric_class = ArrowGaussian
 
 
+@factor_for(Point, Diagonal)
 class DiagonalPoint(Point):
-    structure = DiagonalGaussian
+    metric_class = DiagonalGaussian

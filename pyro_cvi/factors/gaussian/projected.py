@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.factors.factor import Arguments, Factor, Messages
 from pyro_cvi.factors.families.triangles import (
     inverse_root,
     lower_root,
@@ -18,8 +18,17 @@ from pyro_cvi.factors.families.triangles import (
 )
 from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.dense import DenseGaussian
+from pyro_cvi.factors.structure import Structure
+from pyro_cvi.tracing.latents import Latent
 
 _ALTERNATIONS = 8
+
+
+class LowRank(Structure):
+    """A covariance that is low rank plus diagonal. Only a user's guide asks for it."""
+
+    key = "low-rank"
+    is_projected = True
 
 
 class ProjectedGaussian(DenseGaussian):
@@ -49,6 +58,9 @@ class GroupedGaussian(ProjectedGaussian):
     def nearest(self, target: DenseGaussian) -> DenseGaussian:
         rows = target.tril.reshape(*self.trils.shape[:2], -1)
         return GroupedGaussian(target.mean, lower_root(rows))
+
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"loc": self.mean, "root": inverse_root(self.trils)}
 
     def to_fields(self) -> dict[str, Tensor]:
         return {"loc": self.mean, **tril_to_fields(self.trils)}
@@ -82,9 +94,21 @@ class LowRankGaussian(ProjectedGaussian):
         left, _, right = torch.linalg.svd(overlap, full_matrices=False)
         return LowRankGaussian(target.mean, scale.square(), factor @ left @ right)
 
+    def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
+        return {"loc": self.mean, "diagonal": self.diagonal, "factor": self.factor}
+
     def to_fields(self) -> dict[str, Tensor]:
         return {"loc": self.mean, "log_diagonal": self.diagonal.log(), "factor": self.factor}
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:
         return cls(fields["loc"], fields["log_diagonal"].exp(), fields["factor"])
+
+
+def dense_from_arguments(site: Arguments) -> DenseGaussian:
+    """The factor of a guide's site that takes dense steps, in the form that its arguments have."""
+    mean = site["loc"].reshape(-1)
+    if "factor" in site:
+        return LowRankGaussian(mean, site["diagonal"].reshape(-1), site["factor"].flatten(0, -2))
+    trils = inverse_root(site["root"]).reshape(-1, *site["root"].shape[-2:])
+    return DenseGaussian(mean, trils[0]) if len(trils) == 1 else GroupedGaussian(mean, trils)

@@ -12,19 +12,40 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.log_gamma import log_draw
 from pyro_cvi.factors.gaussian.base import Gaussian
-from pyro_cvi.factors.gaussian.dense import DenseGaussian
+from pyro_cvi.factors.gaussian.dense import Dense, DenseGaussian
 from pyro_cvi.factors.gaussian.diagonal import DiagonalGaussian
+from pyro_cvi.factors.structure import Diagonal
+from pyro_cvi.tracing.latents import Latent
+from pyro_cvi.tracing.supports import REAL
+from pyro_cvi.utils.ranks.base import Ranks
 
-_FIRST_DF = 30.0
+_FIRST_DF = 30.0  # nearly a Gaussian, so that the first draws are tame
+_LEAST_DF, _MOST_DF = 1.0, 200.0  # from a Cauchy to what no data tells from a Gaussian
 
 
 class Student(Factor):
-    structure: ClassVar[type[Gaussian]]
+    key, label = "studentt", "StudentT"
+    spellings = dict.fromkeys(("StudentT", "MultivariateStudentT"), REAL)
+    has_scale_matrix = True
+    has_natural_step = False
 
-    def __init__(self, gaussian: Gaussian, df: Tensor) -> None:
+    gaussian_class: ClassVar[type[Gaussian]]
+
+    @classmethod
+    def noise_size(cls, coordinates: int, free_size: int) -> int:
+        return 3 * coordinates
+
+    @classmethod
+    def starting_at(
+        cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
+    ) -> Factor:
+        return cls.independent(mean, variance, pattern)
+
+    def __init__(self, gaussian: Any, df: Tensor) -> None:
         self.gaussian, self.df, self.mean = gaussian, df, gaussian.mean
         self.length = self.size // len(df)  # of the vector that shares a factor
 
@@ -35,6 +56,38 @@ class Student(Factor):
 
     def covariance_root(self, index: Tensor) -> Tensor:
         return self.gaussian.covariance_root(index)
+
+    @property
+    def scale(self) -> Tensor:
+        """The scale matrix's triangular root, or its ``(D,)`` diagonal."""
+        return self.gaussian.scale
+
+    def standardized(self, deviations: Tensor) -> Tensor:
+        return self.gaussian.standardized(deviations)
+
+    def with_scale(self, mean: Tensor, scale: Tensor) -> "Student":
+        return type(self)(self.gaussian.with_scale(mean, scale), self.df)
+
+    def shape_gradient(self, noise: Tensor, gradients: Tensor, ranks: Ranks) -> Tensor:
+        """The ELBO's gradient in 1 / ν, from the terms' ``(S, D)`` gradients at the draws.
+
+        It is zero where it would take ν out of its range.
+        """
+        with torch.enable_grad():
+            tails = (1 / self.df).requires_grad_()
+            other = type(self)(self.gaussian, 1 / tails)
+            drawn = (other.draw(noise) * gradients).sum() / len(noise)
+            (gradient,) = torch.autograd.grad(drawn + other.entropy() / ranks.count, tails)
+            gradient = ranks.sum(gradient)
+        is_held = torch.where(gradient > 0, self.df <= _LEAST_DF, self.df >= _MOST_DF)
+        return gradient.masked_fill(is_held, 0.0)
+
+    def with_shape_step(self, step: Tensor, is_natural: bool) -> "Student":
+        """With 1 / ν moved by a multiple of its gradient, in its own metric if ``is_natural``."""
+        # The scale and ν trade off against each other, so a natural ν takes half a step.
+        metric = 2 * self.tail_information if is_natural else 1.0
+        tails = (1 / self.df + step / metric).clamp(min=1 / _MOST_DF)
+        return type(self)(self.gaussian, (1 / tails).clamp(_LEAST_DF, _MOST_DF))
 
     def concentrated(self, times: float) -> "Student":
         return type(self)(self.gaussian.concentrated(times), self.df)
@@ -92,18 +145,22 @@ class Student(Factor):
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> Factor:
-        gaussian: Any = cls.structure.from_fields(fields)
+        gaussian: Any = cls.gaussian_class.from_fields(fields)
         return cls(gaussian, fields["log_df"].exp())
 
     @classmethod
     def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Factor:
-        count = 1 if cls.structure is DenseGaussian else len(mean)
-        return cls(cls.structure.independent(mean, variance), mean.new_full((count,), _FIRST_DF))
+        count = 1 if cls.structure.is_full else len(mean)
+        return cls(
+            cls.gaussian_class.independent(mean, variance), mean.new_full((count,), _FIRST_DF)
+        )
 
 
+@factor_for(Student, Dense)
 class DenseStudent(Student):
-    structure = DenseGaussian
+    gaussian_class = DenseGaussian
 
 
+@factor_for(Student, Diagonal)
 class DiagonalStudent(Student):
-    structure = DiagonalGaussian
+    gaussian_class = DiagonalGaussian

@@ -5,11 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from pyro_cvi.compiler.forms.pieces import Body
 from pyro_cvi.compiler.planning.binding import Binder
-from pyro_cvi.compiler.planning.blocks import BETA, CATEGORICAL, DIRICHLET, WISHART, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.plan import BlockPiece, Columns, Predictor
 from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.designs.float32 import Float32Design
@@ -18,30 +17,11 @@ from pyro_cvi.fitting.checking.graphs import graph_values
 from pyro_cvi.tracing.trace import Trace
 
 
-def _indicators(block: Block, states: Tensor) -> Tensor:
-    """Of each state of each unit, and in a chain also of each (previous, own) pair of states."""
-    count = block.latents[0].states
-    own = (states == torch.arange(count, device=states.device)[:, None]).reshape(-1)
-    if not block.is_markov_chain:
-        return own
-    pairs = functional.one_hot(states[block.pattern] * count + states, count**2)
-    return torch.cat([own, pairs.reshape(-1)])
-
-
 def coordinates_of(block: Block, point: Mapping[str, Tensor], trace: Trace) -> Tensor:
     """The block's ``(size,)`` coordinates, from the unconstrained value of each latent."""
-    free = torch.cat([point[name].reshape(-1) for name in block.names])
-    if block.family == CATEGORICAL:
-        return trace.workspace.real(_indicators(block, free))
-    free, latent = trace.workspace.real(free), block.latents[0]
-    if block.family == BETA:
-        return functional.logsigmoid(torch.stack([free, -free], -1)).reshape(-1)
-    if block.family not in (DIRICHLET, WISHART):
-        return mapped(free, block.based_spans, "inverse")
-    value = latent.constrain(free.reshape(latent.free_shape))
-    if block.family == DIRICHLET:
-        return value.log().reshape(-1)
-    return torch.cat([x.reshape(-1) for x in (value.logdet(), value, torch.linalg.inv(value))])
+    free = trace.workspace.real(torch.cat([point[name].reshape(-1) for name in block.names]))
+    coordinates = block.family.coordinates_at(block.latents[0], free, block.pattern)
+    return mapped(coordinates, block.based_spans, "inverse")
 
 
 class _WithoutSavedData(torch.autograd.Function):

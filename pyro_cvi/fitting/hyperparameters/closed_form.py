@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body
-from pyro_cvi.compiler.planning.blocks import BETA, DIRICHLET, FACTORS, POINT, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.method import Method
 from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.compiler.planning.planner import make_plan
+from pyro_cvi.compiler.planning.suitability import family_on
 from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.messages.choice import estimate_of
+from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.messages.estimate import ElboEstimate
+from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.parameters import Parameter, latent_name
 from pyro_cvi.tracing.supports import SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Trace
@@ -29,12 +31,17 @@ _SHARP = 1e30  # the precision or concentration of a factor that stands for one 
 _LEAST_SHARE = 1e-8  # of its present probability, that an outcome without counts keeps
 
 
+def _block_of(latent: Latent) -> Block:
+    """A block for a parameter. Probabilities keep their own family, in which they are conjugate."""
+    family = family_on(latent.kind) if latent.kind in (SIMPLEX, UNIT) else None
+    return Block((latent,), family or Point)
+
+
 def _at_value(block: Block, value: Tensor) -> Factor:
-    if block.family == POINT:
+    if block.family.is_point:
         free = block.latents[0].transform(value).inv(value).reshape(-1)
-        return FACTORS[block.tag].independent(free, torch.full_like(free, 1 / _SHARP))
-    value = torch.stack([value, 1 - value], -1) if block.family == BETA else value
-    return FACTORS[block.tag](_SHARP * value.reshape(-1, value.shape[-1]))
+        return block.factor_class.independent(free, torch.full_like(free, 1 / _SHARP))
+    return block.factor_class(_SHARP * block.family.to_units(value))
 
 
 def _point_maximizer(estimate: ElboEstimate, number: int, messages: Messages) -> Tensor:
@@ -53,15 +60,15 @@ def _point_maximizer(estimate: ElboEstimate, number: int, messages: Messages) ->
 
 def _maximizer(estimate: ElboEstimate, number: int, value: Tensor) -> Tensor:
     block, messages = estimate.plan.blocks[number], estimate.messages(number)
-    if block.family == POINT:
+    if block.family.is_point:
         return block.latents[0].constrain(
             _point_maximizer(estimate, number, messages).view_as(value)
         )
-    present = torch.stack([value, 1 - value], -1) if block.family == BETA else value
+    present = block.family.to_units(value)
     counts = messages.linear.view_as(present).clamp(min=0)
     shares = torch.maximum(counts / counts.sum(-1, True), _LEAST_SHARE * present)
     shares = torch.where(shares.isfinite(), shares, present)
-    return shares[..., 0] if block.family == BETA else shares
+    return block.family.from_units(shares).reshape(value.shape)
 
 
 def _is_conjugate(plan: Plan, number: int, in_priors: bool) -> bool:
@@ -90,10 +97,7 @@ def maximizers(
             if trace.escape or trace.has_own_cuts or trace.latents.keys() != expected:
                 return None
             latents = [trace.latents[latent_name(name)] for name in names]
-            own = [
-                Block((x,), {SIMPLEX: DIRICHLET, UNIT: BETA}.get(x.kind, POINT), "diagonal")
-                for x in latents
-            ]
+            own = list(map(_block_of, latents))
             extended = make_plan(trace, Options(method=method), [*plan.blocks, *own])
     except (ValueError, NotImplementedError):
         return None
@@ -101,7 +105,7 @@ def maximizers(
     if not all(_is_conjugate(extended, number, in_priors) for number in numbers):
         return None
     values = [space.real(parameter.value) for parameter in parameters.values()]
-    estimate, found = estimate_of(extended, [*estimate.factors, *map(_at_value, own, values)]), {}
+    estimate, found = ElboEstimate(extended, [*estimate.factors, *map(_at_value, own, values)]), {}
     for number, (name, parameter), value in zip(numbers, parameters.items(), values, strict=True):
         best = _maximizer(estimate, number, value)
         estimate = estimate.replace({number: _at_value(extended.blocks[number], best)})

@@ -11,7 +11,6 @@ import torch
 
 from pyro_cvi.compiler.forms.pieces import Body
 from pyro_cvi.compiler.planning.plan import BlockPiece, Predictor
-from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.messages.conjugate import mean_of
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -33,7 +32,7 @@ def followed(old: ElboEstimate, new: ElboEstimate) -> ElboEstimate:
     if [block.names for block in old.plan.blocks] != [block.names for block in new.plan.blocks]:
         return new
     for number, factor in enumerate(new.factors):
-        if not isinstance(factor, Gaussian) or number in {*new.plan.ties, *new.plan.sampled_blocks}:
+        if not factor.is_gaussian or number in {*new.plan.ties, *new.plan.sampled_blocks}:
             continue
         before, after = (list(_with_sites(each, number)) for each in (old, new))
         rows = [[(x.site, len(x.weight)) for x, _ in each] for each in (before, after)]

@@ -1,32 +1,49 @@
 """The L-BFGS direction for the parameters, with closed forms as its first guess."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_MEMORY = 20
+_MEMORY = 20  # pairs of a step and its change in the gradient
 _FIRST_STEP = 0.5  # in unconstrained space, where one is a factor of e in a scale
-_GROWTH = 4.0
+_GROWTH = 4.0  # of the step, where the ELBO does not bend down
+
+
+class ClosedForms(NamedTuple):
+    """Which of the P coordinates of the parameters have an exact maximizer, and where that is."""
+
+    move: Tensor  # (P,), to the maximizer; zero where there is none
+    is_known: Tensor  # (P,)
+
+    @staticmethod
+    def none_like(vector: Tensor) -> "ClosedForms":
+        return ClosedForms(torch.zeros_like(vector), torch.zeros_like(vector, dtype=torch.bool))
 
 
 @dataclass(frozen=True)
 class Curvature:
+    """What L-BFGS remembers. Checkpoints hold its fields by name."""
+
     pairs: tuple[tuple[Tensor, Tensor], ...] = ()  # steps, and the falls in the gradient over them
     scale: float | None = None  # the inverse curvature of parameters without a closed form
 
-    def direction(self, gradient: Tensor, closed: Tensor, units: Tensor) -> Tensor:
-        """``closed`` is the move to each closed-form maximizer, and NaN where there is none.
+    def direction(self, gradient: Tensor, closed: ClosedForms, units: Tensor) -> Tensor:
+        """The ``(P,)`` step for this gradient, by the two-loop recursion.
 
-        The other parameters are taken to be alike once each is measured in its ``units``.
+        The closed forms give the first guess at their own coordinates' curvature. The other
+        coordinates are taken to be alike once each is measured in its ``units``.
         """
-        ratio = closed / gradient
-        known = ~closed.isnan()
-        rest = torch.where(known, 0.0, gradient * units).abs().max().clamp(min=1e-300)
-        scale = (_FIRST_STEP / rest if self.scale is None else self.scale) * units.square()
-        if not self.pairs and closed.nan_to_num() @ gradient >= 0:
-            return torch.where(known, closed, scale * gradient)
-        guess = torch.where(known, ratio.abs().nan_to_num(0.0, 0.0), scale)
+        scalar: Tensor | float | None = self.scale
+        if scalar is None:
+            steepest = torch.where(closed.is_known, 0.0, gradient * units).abs().max()
+            scalar = _FIRST_STEP / steepest.clamp(min=1e-300)
+        scale = scalar * units.square()
+        if not self.pairs and closed.move @ gradient >= 0:
+            return torch.where(closed.is_known, closed.move, scale * gradient)
+        ratio = (closed.move / gradient).abs().nan_to_num(0.0, 0.0)
+        guess = torch.where(closed.is_known, ratio, scale)
         vector, amounts = gradient, []
         for step, fall in reversed(self.pairs):
             amounts.append(step @ vector / (step @ fall))

@@ -4,8 +4,6 @@ import math
 from collections.abc import Collection
 from functools import partial
 
-import torch
-
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.induced import InducedGaussian
@@ -13,19 +11,16 @@ from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.fitting.initialization.seeding import break_symmetry
 from pyro_cvi.fitting.initialization.start import JITTER, PRODUCT_JITTER, START_SD, narrowed
 from pyro_cvi.fitting.updates.recovery import loss_if_valid
+from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
 
 def _start(estimate: ElboEstimate, jitters: dict[int, float], number: int, sd: float) -> Factor:
     """The factor, no wider than ``sd``, and with its mean moved by its jitter in such sds."""
     factor = estimate.factors[number]
-    own = factor.metric if isinstance(factor, Point) else factor
-    assert isinstance(own, Gaussian)
-    own = own.rescaled((own.marginal_variance.sqrt() / sd).clamp(min=1))
-    generator = torch.Generator().manual_seed(number)
-    noise = torch.randn(own.size, generator=generator, device="cpu", dtype=torch.float32)
-    own = own.at(own.mean + jitters[number] * sd * noise.to(own.mean))
-    return type(factor)(own) if isinstance(factor, Point) else own
+    assert isinstance(factor, (Gaussian, Point))
+    noise = fixed_normals(number, (factor.size,), factor.mean)
+    return factor.no_wider_than(sd).shifted(jitters[number] * sd * noise)
 
 
 def _with_smaller_variance(estimate: ElboEstimate, number: int) -> ElboEstimate:
@@ -42,14 +37,14 @@ def _with_smaller_variance(estimate: ElboEstimate, number: int) -> ElboEstimate:
 
 def initialized(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
     """Narrow what overflows, and move what is symmetric apart, among the ``new`` blocks."""
-    for number in (n for n in estimate.plan.induced if n in new):
+    for number in (n for n in estimate.plan.with_tied_sites if n in new):
         estimate = _with_smaller_variance(estimate, number)
     plan, factors = estimate.plan, estimate.factors
-    new = set(new).difference(plan.induced)
+    new = set(new).difference(plan.with_tied_sites)
     sides = (side for bound in plan.pieces if bound.product for side in bound.product[1:])
     products = {number for side in sides for number in side.vectors.designs}
     jitters = {}
-    for number in (n for n in new if isinstance(factors[n], (Gaussian, Point))):
+    for number in (n for n in new if factors[n].has_normal_predictors):
         mean = factors[number].mean
         if number in products and (mean == mean[0]).all():
             jitters[number] = PRODUCT_JITTER

@@ -7,11 +7,11 @@ needs no draws and no line search, so a sweep costs a fraction of a sampled step
 
 import math
 from collections.abc import Collection
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import GAMMA
 from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE
 from pyro_cvi.factors.families.gamma import Gamma
 from pyro_cvi.messages.estimate import ElboEstimate
@@ -42,7 +42,8 @@ def warm_up(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
     plan, numbers = estimate.plan, sorted(estimate.plan.sampled_blocks)
     size = sum(plan.blocks[number].size for number in numbers)
     plain = all(
-        n in new and plan.blocks[n].family == GAMMA and not plan.blocks[n].is_local for n in numbers
+        n in new and plan.blocks[n].family.power == 1 and not plan.blocks[n].is_local
+        for n in numbers
     )
     if (
         not plain
@@ -52,7 +53,7 @@ def warm_up(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
         or any(b.has_random_scale for b in plan.opaque)
     ):
         return estimate
-    gammas = {n: factor for n in numbers if isinstance(factor := estimate.factors[n], Gamma)}
+    gammas = {n: cast(Gamma, estimate.factors[n]) for n in numbers}
     priors = {n: gamma.target(estimate.messages(n, exact_only=True)) for n, gamma in gammas.items()}
     points = {n: gamma.mean + _JITTER * torch.randn_like(gamma.mean) for n, gamma in gammas.items()}
     last, estimate = -math.inf, estimate.redrawn()

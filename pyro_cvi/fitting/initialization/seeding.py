@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL
 from pyro_cvi.errors import NumericalError
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.families.dirichlet import Dirichlet
-from pyro_cvi.factors.gaussian.base import Gaussian
-from pyro_cvi.fitting.updates.mirror import sweep
+from pyro_cvi.fitting.updates.sweep import sweep
 from pyro_cvi.messages.estimate import ElboEstimate
+from pyro_cvi.tracing.supports import SIMPLEX, UNIT
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 
 # Of the distance, in each candidate's choice of seeds. High ones find every cluster, and outliers.
@@ -32,10 +31,15 @@ _TRIAL_SWEEPS = 10
 _EM_SWEEPS, _EM_SPREAD, _EM_MOMENTUM = 30, 0.1, 0.95
 
 
+def _holds_counts(factor: Factor) -> bool:
+    """Whether the factor is of probabilities, whose natural parameters are counts."""
+    return factor.support in (UNIT, SIMPLEX)
+
+
 def _ahead(now: Any, last: Any) -> Factor:
-    if isinstance(now, Dirichlet):
+    if _holds_counts(now):
         return type(now)(now.eta * (now.eta / last.eta) ** _EM_MOMENTUM).at_its_mean()
-    return now.at(now.mean.lerp(last.mean, -_EM_MOMENTUM)) if isinstance(now, Gaussian) else now
+    return now.at(now.mean.lerp(last.mean, -_EM_MOMENTUM)) if now.is_gaussian else now
 
 
 class _Mixture:
@@ -109,9 +113,7 @@ class _Mixture:
         """
         estimate = self.fitted(self.start)
         own: dict[int, Any] = {number: estimate.factors[number] for number in self.components}
-        last = own = {
-            n: self.spread(n, x) if isinstance(x, Dirichlet) else x for n, x in own.items()
-        }
+        last = own = {n: self.spread(n, x) if _holds_counts(x) else x for n, x in own.items()}
         for _ in range(_EM_SWEEPS):
             estimate = estimate.replace({n: _ahead(x, last[n]) for n, x in own.items()})
             estimate = self.fitted(self.reassigned(estimate))
@@ -151,12 +153,12 @@ def break_symmetry(estimate: ElboEstimate, new: Collection[int], chosen: bool) -
     components = [
         n
         for n, block in enumerate(plan.blocks)
-        if n in new and n in selected and block.family != CATEGORICAL
+        if n in new and n in selected and not block.family.is_discrete
     ]
     assignments = [
         number
         for number, block in enumerate(plan.blocks)
-        if number in new and block.family == CATEGORICAL and number not in plan.sampled_blocks
+        if number in new and block.family.is_discrete and number not in plan.sampled_blocks
         # A prior's weights alone are no components: their terms are the same in every row.
         if any(
             bound.site not in block.names
@@ -176,7 +178,7 @@ def break_symmetry(estimate: ElboEstimate, new: Collection[int], chosen: bool) -
     assigned = {name for number in assignments for name in plan.blocks[number].names}
     emitting = (x.body_blocks | x.exponent_blocks for x in conditioned if x.site not in assigned)
     own = frozenset().union(*emitting).intersection(components)
-    counts_only = all(isinstance(estimate.factors[number], Dirichlet) for number in own)
+    counts_only = all(_holds_counts(estimate.factors[number]) for number in own)
     candidates = list(mixture.candidates(counts_only))
     tried = (
         mixture.tried(make, _TRIAL_SWEEPS if len(candidates) > 1 else 0) for make in candidates

@@ -9,18 +9,15 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.planning.blocks import (
-    CATEGORICAL,
-    SCALED,
     Block,
 )
+from pyro_cvi.compiler.planning.method import DEFAULT_UPDATE
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.factors.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.fitting.initialization.multiplicative import warm_up
 from pyro_cvi.fitting.initialization.seeding import break_symmetry
-from pyro_cvi.fitting.updates.mirror import sweep
 from pyro_cvi.fitting.updates.recovery import loss_if_valid, without_impossible_states
-from pyro_cvi.messages.choice import conjugate_messages, estimate_of
+from pyro_cvi.fitting.updates.sweep import sweep
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.utils.ranks.aligning import aligned
 
@@ -75,7 +72,7 @@ def _at_prior(estimate: ElboEstimate, number: int) -> ElboEstimate:
     """
     plan, factor = estimate.plan, estimate.factors[number]
     if plan.method.starts_at_prior:
-        messages = conjugate_messages(estimate, number)
+        messages = estimate.conjugate_messages(number)
     elif any(number in bound.exponent_blocks for bound in plan.touching[number]):
         return estimate
     else:
@@ -101,11 +98,11 @@ def _as_on_first_rank(estimate: ElboEstimate) -> ElboEstimate:
 
 def starting_estimate(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
     """``chosen`` says that the user gave the starting locations, which are then kept exactly."""
-    if plan.method.update == "mirror" or not any(map(starts.is_new, plan.blocks)):
+    if plan.method.is_default_update or not any(map(starts.is_new, plan.blocks)):
         return _started(plan, starts, chosen)
     # Seeding a mixture counts on full steps.
-    by_mirror = replace(plan, method=replace(plan.method, update="mirror"))
-    return estimate_of(plan, _started(by_mirror, starts, chosen).factors)
+    by_mirror = replace(plan, method=replace(plan.method, update=DEFAULT_UPDATE))
+    return ElboEstimate(plan, _started(by_mirror, starts, chosen).factors)
 
 
 def _started(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
@@ -123,14 +120,11 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
         or not any(starts.locations[name].std(correction=0) for name in plan.blocks[number].names)
     }
     factors = [starts.factor(b, jitter=jitters.get(n, 0.0)) for n, b in enumerate(plan.blocks)]
-    estimate = _as_on_first_rank(estimate_of(plan, factors))
+    estimate = _as_on_first_rank(ElboEstimate(plan, factors))
     for number in plan.ties:
-        if isinstance(joint := estimate.joint(number), NormalWishart):
-            estimate = estimate.replace(
-                {number: joint.gaussian_for(joint.gaussian.mean, joint.kappa, joint.precision)}
-            )
+        estimate = estimate.replace({number: estimate.joint(number).conforming_gaussian()})
     if gaussians := {
-        n: jitter for n, jitter in delicate.items() if plan.blocks[n].family in SCALED
+        n: jitter for n, jitter in delicate.items() if plan.blocks[n].family.has_scale_matrix
     }:
         estimate = narrowed(
             estimate,
@@ -139,14 +133,16 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
         estimate = _as_on_first_rank(estimate)
     for number in () if chosen else delicate:
         block = plan.blocks[number]
-        if not block.is_sharded and (plan.method.starts_at_prior or block.structure == "dual"):
+        if not block.is_sharded and (
+            plan.method.starts_at_prior or block.structure.starts_at_prior
+        ):
             estimate = _at_prior(estimate if estimate.noise else estimate.redrawn(), number)
     estimate = break_symmetry(estimate if chosen else warm_up(estimate, new), new, chosen)
     # Rows that have no identity from one batch to the next are assigned before anything reads them.
     anonymous = [
         number
         for number, block in enumerate(plan.blocks)
-        if block.family == CATEGORICAL
+        if block.family.is_discrete
         and (
             block.latents[0].is_hidden
             or block.latents[0].repeats > 1

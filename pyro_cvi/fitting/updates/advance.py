@@ -1,84 +1,90 @@
-"""One whole step, with or without noise, and whether q has converged after it."""
+"""One whole step of q, with or without noise, and what to do if it overflows or breaks a bound."""
 
 import contextlib
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 
 from pyro_cvi.errors import NumericalError
+from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.updates.exact import exact_step
 from pyro_cvi.fitting.updates.faults import has_bad_data, loss_not_finite
 from pyro_cvi.fitting.updates.noisy import noisy_step
-from pyro_cvi.fitting.updates.proximal import is_proximal, optimality_residual
 from pyro_cvi.fitting.updates.recovery import narrower, other_starts, without_impossible_states
 from pyro_cvi.fitting.updates.schedule import NoiseSchedule
-from pyro_cvi.fitting.updates.state import Settings, StepState, checked_rate
+from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState, checked_rate
 from pyro_cvi.messages.bounds import is_centre_inside
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.missing import is_from_validation
 
-Stepped = tuple[float, ElboEstimate, StepState]
-
-_MAX_DRAW_ATTEMPTS = 3
+_MAX_DRAW_ATTEMPTS = 3  # so that one unlucky draw does not end a fit
 _FEWER = 4  # times as many draws, at each further try for a reported loss
-_RATES_AT_A_BOUND = (1 / 2, 1 / 8, 1 / 32, 1 / 256)
-_MEASURABLE = 1e-6  # the rate below which a step's length is lost in rounding
+_RATES_AT_A_BOUND = (1 / 2, 1 / 8, 1 / 32, 1 / 256)  # tried in turn, until q stays inside
 
 
-def finite_loss(
+class Stepped(NamedTuple):
+    loss: float  # before the step
+    estimate: ElboEstimate  # after it
+    state: StepState
+
+
+def _finite_loss(
     estimate: ElboEstimate, pairs: int, differentiate: bool = False
 ) -> tuple[ElboEstimate, float]:
-    """The estimate on new noise, and its loss. One unlucky draw does not end a fit."""
+    """The estimate on new noise, and its loss. Raises if no noise gives a finite one."""
     for _ in range(_MAX_DRAW_ATTEMPTS if estimate.is_noisy else 1):
         estimate = estimate.redrawn(pairs)
         if differentiate:
             estimate.prepare_messages()
-        if math.isfinite(loss := estimate.loss()):
-            return estimate, loss
+        if math.isfinite(estimate.loss()):
+            return estimate, estimate.loss()
     raise loss_not_finite(estimate)
 
 
 def reported_loss(estimate: ElboEstimate, pairs: int) -> tuple[ElboEstimate, float]:
-    """As ``finite_loss``, but on fewer draws if so many always include a wild one."""
-    while estimate.sampled and pairs >= _FEWER * estimate.plan.ranks.max(
-        estimate.sampled.least_pairs
-    ):
-        with contextlib.suppress(NumericalError):
-            return finite_loss(estimate, pairs)
-        pairs //= _FEWER
-    return finite_loss(estimate, pairs)
+    """The estimate on new noise, and its loss: on fewer draws if so many include a wild one."""
+    if estimate.sampled:
+        least = estimate.plan.ranks.max(estimate.sampled.least_pairs)
+        while pairs >= _FEWER * least:
+            with contextlib.suppress(NumericalError):
+                return _finite_loss(estimate, pairs)
+            pairs //= _FEWER
+    return _finite_loss(estimate, pairs)
 
 
 def advance(
-    estimate: ElboEstimate, control: StepState, settings: Settings, minibatch: bool
+    estimate: ElboEstimate, state: StepState, settings: Settings, context: StepContext
 ) -> Stepped:
-    """The loss before one step, and the estimate and the control after it.
+    """Take one step of q.
 
     If the model overflows or is invalid under this q, the step sets out from a narrower one, and a
     first step perhaps from elsewhere.
     """
+    ranks = estimate.plan.ranks
     try:
-        with estimate.plan.ranks.together():
-            return _step_inside_bounds(estimate, control, settings, minibatch)
+        with ranks.together():
+            return _step_inside_bounds(estimate, state, settings, context)
     except (ValueError, torch.linalg.LinAlgError) as error:
         if not _may_be_fault_of_q(estimate, error):
             raise
-        starts = itertools.chain(
-            narrower(estimate), () if control.steps else other_starts(estimate)
-        )
+        starts = narrower(estimate)
+        if not state.steps:
+            starts = itertools.chain(starts, other_starts(estimate))
+        fresh = state.forgetting_iterates()
         for start in starts:
-            with contextlib.suppress(ValueError, torch.linalg.LinAlgError):
-                with estimate.plan.ranks.together():
-                    fresh = control.forgetting_iterates()
-                    loss, after, later = _step_inside_bounds(start, fresh, settings, minibatch)
+            stepped = ranks.attempt(partial(_step_inside_bounds, start, fresh, settings, context))
+            if stepped is not None:
                 # A q that must be narrowed at every step is getting nowhere.
-                return loss, after, replace(later, converged=False, stalls=control.stalls + 1)
+                return stepped._replace(state=stopping.held_back(stepped.state, state.stalls + 1))
         raise
 
 
 def _may_be_fault_of_q(estimate: ElboEstimate, error: Exception) -> bool:
+    """Whether another q might avoid the error, which it cannot if the data is bad."""
     ranks = estimate.plan.ranks
     is_numerical = isinstance(error, (NumericalError, torch.linalg.LinAlgError))
     is_invalid = isinstance(error, ValueError) and is_from_validation(error)
@@ -86,45 +92,39 @@ def _may_be_fault_of_q(estimate: ElboEstimate, error: Exception) -> bool:
 
 
 def _step_inside_bounds(
-    estimate: ElboEstimate, control: StepState, settings: Settings, minibatch: bool
+    estimate: ElboEstimate, state: StepState, settings: Settings, context: StepContext
 ) -> Stepped:
-    """A density may be finite beyond its support, so the loss alone does not keep q inside."""
-    loss, after, later = _step(estimate, control, settings, minibatch)
-    if is_centre_inside(after) or not is_centre_inside(estimate):
-        return loss, after, later
+    """A step that is shortened until q's centre is within the supports that the latents move.
+
+    A density may be finite beyond its support, so the loss alone does not keep q inside.
+    """
+    stepped = _step(estimate, state, settings, context)
+    if is_centre_inside(stepped.estimate) or not is_centre_inside(estimate):
+        return stepped
     for rate in _RATES_AT_A_BOUND:
-        _, after, later = _step(estimate, control, replace(settings, step_size=rate), minibatch)
+        _, after, later = _step(estimate, state, replace(settings, step_size=rate), context)
         if is_centre_inside(after):
-            return loss, after, replace(later, converged=False)
-    stalled = replace(control, steps=control.steps + 1, stalls=control.stalls + 1, converged=False)
-    return loss, estimate, stalled
+            return Stepped(stepped.loss, after, stopping.held_back(later))
+    unmoved = stopping.held_back(replace(state, steps=state.steps + 1), state.stalls + 1)
+    return Stepped(stepped.loss, estimate, unmoved)
 
 
 def _step(
-    estimate: ElboEstimate, control: StepState, settings: Settings, minibatch: bool
+    estimate: ElboEstimate, state: StepState, settings: Settings, context: StepContext
 ) -> Stepped:
     step_size = settings.step_size
     if callable(step_size):
-        step_size = checked_rate(step_size(control.steps), f"step_size({control.steps})")
-    before, loss = finite_loss(estimate, control.pairs(estimate, settings)[0], differentiate=True)
-    if (possible := without_impossible_states(before, loss)) is not before:
-        before, loss = possible, possible.loss()
-    noisy = before.is_noisy or minibatch
-    control = control.forgetting_iterates() if noisy else replace(control, schedule=NoiseSchedule())
-    if noisy:
-        after, moves, control = noisy_step(before, control, settings, step_size, minibatch)
+        step_size = checked_rate(step_size(state.steps), f"step_size({state.steps})")
+    pairs, _ = state.pairs(estimate, settings)
+    drawn, loss = _finite_loss(estimate, pairs, differentiate=True)
+    before = without_impossible_states(drawn, loss)
+    if before.is_noisy or context.is_minibatch:
+        state = state.forgetting_iterates()
+        outcome = noisy_step(before, state, settings, step_size, context)
     else:
-        after, moves, control = exact_step(before, control, settings, step_size)
-    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
-    stalls = 0 if all(move.rate for move in moves.values()) else control.stalls + 1
-    is_measured = noisy or step_size or all(x.rate > _MEASURABLE for x in moves.values())
-    rates = {number: move.next_rate for number, move in moves.items()}
-    converged = control.converged and not stalls and bool(is_measured)
-    # The proximal test has the predictors' units, so quadrature may be too coarse to ever pass it.
-    is_at_floor = control.gradient_norm <= norm < settings.tol / 10
-    if converged and not noisy and settings.method.update == "proximal" and not is_at_floor:
-        tested = (number for number in moves if is_proximal(after, number))
-        residual = sum(optimality_residual(after, number) for number in tested)
-        converged = after.plan.ranks.total(residual) <= settings.tol
-    control = replace(control, steps=control.steps + 1, rates=rates, stalls=stalls)
-    return loss, after, replace(control, gradient_norm=norm or math.ulp(0.0), converged=converged)
+        state = replace(state, schedule=NoiseSchedule())
+        outcome = exact_step(before, state, settings.tol, step_size)
+    judged = stopping.after_sweep(outcome, state.gradient_norm, settings, context)
+    rates = {block_index: move.next_rate for block_index, move in outcome.moves.items()}
+    later = replace(judged, steps=state.steps + 1, rates=rates)
+    return Stepped(before.loss(), outcome.estimate, later)

@@ -16,19 +16,20 @@ from torch import Tensor
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.fitting.updates.extrapolation import combined
-from pyro_cvi.fitting.updates.mirror import Move, distance
+from pyro_cvi.fitting.updates.sweep import Move, distance
 from pyro_cvi.messages.estimate import ElboEstimate
 
 _MOST_STEPS, _LEAST_STEPS = 8, 2
 _REMEMBERED_COORDINATES = 2**20  # over all steps
 _ENTRIES = 16  # of a matrix, that count as one of those
 _SHARES = (1.0, 0.25)  # of the jump, in the order in which they are tried
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # relative; successive steps are nearly parallel, so their curvatures are singular
+_ROUNDING = 1e-13  # of the loss, relative
 
 
 def _burden(block: Block) -> int:
     """In coordinates, of which a matrix's entries are the cheaper."""
-    return block.size * (1 + block.size // _ENTRIES if block.structure == "dense" else 1)
+    return block.size * (1 + block.size // _ENTRIES if block.structure.is_full else 1)
 
 
 @dataclass(frozen=True)
@@ -120,11 +121,13 @@ class Anderson:
         for share in _SHARES:
             shares = (share * amounts).tolist()
             shares.append(1 - math.fsum(shares))
-            try:
-                with estimate.plan.ranks.together():
-                    trial = estimate.replace({n: x.at(shares) for n, x in self.histories.items()})
-                    if -math.inf < trial.loss() <= estimate.loss() + 1e-13 * abs(estimate.loss()):
-                        return trial, share * length
-            except (ValueError, torch.linalg.LinAlgError):
-                continue
+            trial = estimate.plan.ranks.attempt(partial(self._if_no_worse, estimate, shares))
+            if trial is not None:
+                return trial, share * length
         return estimate, 0.0
+
+    def _if_no_worse(self, estimate: ElboEstimate, shares: list[float]) -> ElboEstimate | None:
+        """The estimate one step on from this combination of the iterates, unless its loss rises."""
+        factors = {index: history.at(shares) for index, history in self.histories.items()}
+        trial, level = estimate.replace(factors), estimate.loss()
+        return trial if -math.inf < trial.loss() <= level + _ROUNDING * abs(level) else None

@@ -1,112 +1,99 @@
-"""A step without noise, accelerated where it is slow, and whether q has converged after it."""
+"""A step without noise, accelerated where it is slow."""
 
 import math
 from dataclasses import replace
 
-import torch
-
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL
-from pyro_cvi.compiler.planning.plan import Plan
-from pyro_cvi.errors import NumericalError
+from pyro_cvi.fitting.stopping import StepOutcome, is_far_from_optimum, is_near_optimum
 from pyro_cvi.fitting.updates.anderson import Anderson
 from pyro_cvi.fitting.updates.extrapolation import Extrapolation
-from pyro_cvi.fitting.updates.mirror import Move, sweep
-from pyro_cvi.fitting.updates.state import Settings, StepState
+from pyro_cvi.fitting.updates.state import StepState
+from pyro_cvi.fitting.updates.sweep import Moves, gradient_norm, sweep
 from pyro_cvi.messages.estimate import ElboEstimate
 
 _SLOW = 0.6  # the ratio of successive steps from which extrapolation is worth its cost
-_MANY_COORDINATES = 1000
+_SLOWEST = 0.999  # the ratio that is assumed of steps that do not shrink
+_COLLAPSED_RATE = 1e-3  # below which a searched step says nothing of where the optimum is
 
 
-def _jump(
-    before: ElboEstimate, control: StepState
-) -> tuple[tuple[ElboEstimate, dict[int, Move]] | None, Extrapolation]:
-    """A step from an extrapolated q, if there is one to try and it lowers the loss."""
-    try:
-        with before.plan.ranks.together():
-            proposal = control.extrapolation.propose(before.plan)
-    except torch.linalg.LinAlgError:
-        return None, control.extrapolation.judged(control.extrapolation.limit, False)
-    if proposal is None:
-        return None, control.extrapolation
-    try:
-        with before.plan.ranks.together():
-            stepped = sweep(before.replace(proposal[0]), range(len(before.factors)), control.rates)
-            succeeded = -math.inf < stepped[0].loss() <= before.loss()
-    except (NumericalError, torch.linalg.LinAlgError):
-        return None, control.extrapolation.judged(proposal[1], False)
-    return stepped if succeeded else None, control.extrapolation.judged(proposal[1], succeeded)
+def _contraction(norm: float, last_norm: float) -> float:
+    """The ratio of this step's length to the last one's; zero if that is not known."""
+    if not 0 < norm < math.inf:
+        return 0.0
+    return min(norm / last_norm, _SLOWEST) if last_norm else _SLOWEST
 
 
-def _accelerated_step(
-    before: ElboEstimate, control: StepState, settings: Settings
-) -> tuple[ElboEstimate, dict[int, Move], StepState]:
-    after, moves = sweep(before, range(len(before.factors)), control.rates)
-    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
-    contraction = min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf else 0.0
-    anderson, remaining = control.anderson, norm / (1 - contraction)
+def _anderson_step(before: ElboEstimate, state: StepState, tol: float) -> StepOutcome:
+    """A sweep, and if the steps shrink slowly, a jump to the optimum in their span."""
+    plan = before.plan
+    after, moves = sweep(before, range(len(before.factors)), state.rates)
+    norm = gradient_norm(moves)
+    contraction = _contraction(norm, state.gradient_norm)
+    anderson, remaining = state.anderson, norm / (1 - contraction)
+    is_slow = contraction > _SLOW and is_far_from_optimum(remaining, tol)
     pays = all(factor.is_worth_extrapolating for factor in after.factors)
     # A conjugate step is cut short only if there is no optimum to jump to.
-    if any(x.rate < (1 if before.plan.is_conjugate(n) else 1e-3) for n, x in moves.items()):
+    if any(
+        move.rate < (1 if plan.is_conjugate(index) else _COLLAPSED_RATE)
+        for index, move in moves.items()
+    ):
         anderson = Anderson()
-    elif anderson.histories or (contraction > _SLOW and remaining > 10 * settings.tol and pays):
-        anderson, stepped = anderson.after(before, after, moves), after
-        after, length = anderson.jump(stepped)
-        if control.anderson.histories:
-            remaining = length if stepped.loss() - after.loss() > settings.tol**2 / 100 else 0.0
-    converged = max(norm, remaining / 10) < settings.tol
-    anderson = Anderson() if converged else anderson
-    return after, moves, replace(control, anderson=anderson, converged=converged)
+    elif anderson.histories or (is_slow and pays):
+        anderson = anderson.after(before, after, moves)
+        swept = after
+        after, length = anderson.jump(swept)
+        if state.anderson.histories:
+            # A jump that gains no more than a step of tol / 10 would is only rounding.
+            remaining = length if swept.loss() - after.loss() > tol**2 / 100 else 0.0
+    if is_near_optimum(plan, norm, remaining, tol):
+        anderson = Anderson()
+    return StepOutcome(after, moves, replace(state, anderson=anderson), remaining)
 
 
-def _extrapolated_step(
-    before: ElboEstimate, control: StepState, settings: Settings, step_size: float | None
-) -> tuple[ElboEstimate, dict[int, Move], StepState]:
-    stepped, extrapolation = (None, control.extrapolation) if step_size else _jump(before, control)
-    after, moves = stepped or sweep(
-        before, range(len(before.factors)), control.rates, 1.0, step_size
-    )
-    norm = math.hypot(*(move.gradient_norm for move in moves.values()))
+def _sweep_from_ahead(
+    before: ElboEstimate, state: StepState
+) -> tuple[tuple[ElboEstimate, Moves] | None, Extrapolation]:
+    """A sweep from an extrapolated q, if there is one to try and it lowers the loss."""
+    ranks, extrapolation = before.plan.ranks, state.extrapolation
+    reach = extrapolation.reach_now(before.plan)
+    if reach is None:
+        return None, extrapolation
+
+    def tried() -> tuple[ElboEstimate, Moves] | None:
+        start = before.replace(extrapolation.ahead(reach))
+        after, moves = sweep(start, range(len(before.factors)), state.rates)
+        return (after, moves) if -math.inf < after.loss() <= before.loss() else None
+
+    swept = ranks.attempt(tried)
+    return swept, extrapolation.judged(reach, swept is not None)
+
+
+def _squarem_step(
+    before: ElboEstimate, state: StepState, tol: float, step_size: float | None
+) -> StepOutcome:
+    """A sweep, which sets out from further ahead if the last ones zig-zagged."""
+    plan = before.plan
+    jumped, extrapolation = None, state.extrapolation
+    if not step_size:
+        jumped, extrapolation = _sweep_from_ahead(before, state)
+    after, moves = jumped or sweep(before, range(len(plan.blocks)), state.rates, fixed=step_size)
+    norm = gradient_norm(moves)
     # Steps that shrink slowly have much further to go than their length suggests.
-    contraction = (
-        min(norm / control.gradient_norm, 0.999) if 0 < norm < math.inf and not stepped else 0.0
-    )
-    remaining = max(1 / (1 - contraction), extrapolation.reach)
-    converged = norm * max(1.0, remaining / 10) < settings.tol or norm < _creep(
-        before.plan, settings.tol
-    )
+    contraction = 0.0 if jumped else _contraction(norm, state.gradient_norm)
+    remaining = norm * max(1 / (1 - contraction), extrapolation.reach)
     # A conjugate step is cut short only if there is no optimum to jump to.
-    if any(move.rate < 1 and before.plan.is_conjugate(number) for number, move in moves.items()):
+    if any(move.rate < 1 and plan.is_conjugate(index) for index, move in moves.items()):
         extrapolation = Extrapolation()
-    elif converged:
+    elif is_near_optimum(plan, norm, remaining, tol):
         extrapolation = Extrapolation(reach=extrapolation.reach)
-    elif not step_size and (control.extrapolation.iterates or contraction > _SLOW or stepped):
+    elif not step_size and (state.extrapolation.iterates or contraction > _SLOW or jumped):
         extrapolation = extrapolation.after(after)
-    return after, moves, replace(control, extrapolation=extrapolation, converged=converged)
-
-
-def _has_local_optima(plan: Plan) -> bool:
-    """Whether the model is a mixture or a factorization."""
-    return any(each.conditions or each.product for each in plan.pieces)
-
-
-def _creep(plan: Plan, tol: float) -> float:
-    """The step length at which a large mixture or factorization is left to stand.
-
-    Among very many coordinates some always creep on. So the bound grows with their number, until
-    it allows each a squared step of ``tol``, which is what noise is allowed.
-    """
-    sizes = [(block.family, plan.free_size(number)) for number, block in enumerate(plan.blocks)]
-    continuous = sum(size for family, size in sizes if family != CATEGORICAL)
-    if continuous < _MANY_COORDINATES or not _has_local_optima(plan):
-        return 0.0
-    every = sum(size for _, size in sizes)
-    return min(tol * (continuous / _MANY_COORDINATES) ** 2, math.sqrt(tol * every))
+    return StepOutcome(after, moves, replace(state, extrapolation=extrapolation), remaining)
 
 
 def exact_step(
-    before: ElboEstimate, control: StepState, settings: Settings, step_size: float | None
-) -> tuple[ElboEstimate, dict[int, Move], StepState]:
-    if step_size or _has_local_optima(before.plan) or before.plan.ties:
-        return _extrapolated_step(before, control, settings, step_size)
-    return _accelerated_step(before, control, settings)
+    before: ElboEstimate, state: StepState, tol: float, step_size: float | None
+) -> StepOutcome:
+    """One sweep over all blocks. At a given ``step_size`` it is not accelerated."""
+    if step_size or before.plan.has_local_optima or before.plan.ties:
+        return _squarem_step(before, state, tol, step_size)
+    return _anderson_step(before, state, tol)

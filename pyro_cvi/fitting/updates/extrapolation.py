@@ -12,20 +12,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.factors.factor import Factor
-from pyro_cvi.fitting.updates.mirror import distance
+from pyro_cvi.fitting.updates.sweep import distance
 from pyro_cvi.messages.estimate import ElboEstimate
 
-Iterate = Mapping[int, Factor]
+Iterate = Mapping[int, Factor]  # by block
 
 _LEAST_REACH = 3.0  # a smaller a means that plain steps are converging quickly
-_FIRST_LIMIT = 4.0
+# The limit on a starts at this, and is multiplied or divided by it as jumps succeed or fail.
+_LIMIT_STEP = 4.0
 
 
 def squared_length(plan: Plan, first: Iterate, second: Iterate | Sequence[Factor]) -> float:
-    return sum(distance(plan, number, first[number], second[number]) for number in first)
+    """The squared distance in the Fisher metric between two q, over the blocks of the first."""
+    return sum(distance(plan, index, first[index], second[index]) for index in first)
 
 
 def combined(
@@ -35,7 +36,9 @@ def combined(
     last = points[-1]
     fields = dict(last)
     for point, weight in zip(points[:-1], weights, strict=False):
-        for name, field in point.items() if weight else ():
+        if not weight:
+            continue
+        for name, field in point.items():
             varies = field.is_floating_point() and name not in like.fixed_fields
             if varies and name in last and field.shape == last[name].shape:
                 fields[name] = torch.add(fields[name], field - last[name], alpha=weight)
@@ -44,35 +47,41 @@ def combined(
 
 @dataclass(frozen=True)
 class Extrapolation:
-    iterates: tuple[Iterate, ...] = ()
-    limit: float = _FIRST_LIMIT  # on a
+    """What SQUAREM remembers. Checkpoints hold its fields by name."""
+
+    iterates: tuple[Iterate, ...] = ()  # the last three at most
+    limit: float = _LIMIT_STEP  # on a
     reach: float = 1.0  # the last a: about how many times its last step q has yet to go
 
     def after(self, estimate: ElboEstimate) -> "Extrapolation":
-        """With one more iterate."""
-        pairs = enumerate(zip(estimate.plan.blocks, estimate.factors, strict=True))
+        """With the estimate's q as one more iterate."""
         iterate = {
-            number: factor for number, (block, factor) in pairs if block.family != CATEGORICAL
+            index: factor for index, factor in enumerate(estimate.factors) if not factor.is_discrete
         }
         return replace(self, iterates=(*self.iterates[-2:], iterate))
 
-    def propose(self, plan: Plan) -> tuple[Iterate, float] | None:
-        """Where to jump, and the a that takes q there."""
+    def reach_now(self, plan: Plan) -> float | None:
+        """The a for a jump from the last three iterates, or None if no jump is worth a try."""
         if len(self.iterates) < 3:
             return None
         start, middle, end = self.iterates
         first, second = squared_length(plan, start, middle), squared_length(plan, middle, end)
         bend = 2 * first + 2 * second - squared_length(plan, start, end)
         reach = min(math.sqrt(first / bend) if bend > 0 else math.inf, self.limit)
-        if not first > 0 or reach < _LEAST_REACH:
-            return None
+        return reach if first > 0 and reach >= _LEAST_REACH else None
+
+    def ahead(self, reach: float) -> Iterate:
+        """The q to which a jump with this a leads."""
         weights = (1 - reach) ** 2, 2 * reach * (1 - reach), reach**2
         return {
-            n: combined(last, [each[n].to_fields() for each in self.iterates], weights)
-            for n, last in end.items()
-        }, reach
+            index: combined(
+                last, [iterate[index].to_fields() for iterate in self.iterates], weights
+            )
+            for index, last in self.iterates[-1].items()
+        }
 
     def judged(self, reach: float, succeeded: bool) -> "Extrapolation":
+        """The state after a jump, with no iterates and a limit that follows its success."""
         if not succeeded:
-            return Extrapolation((), max(_FIRST_LIMIT, reach / 4), self.reach)
-        return Extrapolation((), self.limit * (4 if reach == self.limit else 1), reach)
+            return Extrapolation((), max(_LIMIT_STEP, reach / _LIMIT_STEP), self.reach)
+        return Extrapolation((), self.limit * (_LIMIT_STEP if reach == self.limit else 1), reach)

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE
 from pyro_cvi.factors.families.gamma import Gamma
-from pyro_cvi.fitting.updates.mirror import Move
 from pyro_cvi.fitting.updates.schedule import is_falling
+from pyro_cvi.fitting.updates.sweep import Move
 from pyro_cvi.messages.estimate import ElboEstimate
 
 _MOST = 0.99
@@ -75,7 +75,8 @@ class Momentum:
             wanted = number in self.blocks or (
                 move.next_rate <= _SHORT_STEP and new.size > MAX_SAMPLED_DENSE
             )
-            if wanted and isinstance(old, Gamma) and isinstance(new, Gamma):
+            if wanted and new.power:
+                assert isinstance(old, Gamma) and isinstance(new, Gamma)
                 changed[number], blocks[number] = _carried(
                     old, new, move, self.blocks.get(number), risen
                 )

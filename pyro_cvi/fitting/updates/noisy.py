@@ -2,113 +2,124 @@
 
 from dataclasses import replace
 
-from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE
-from pyro_cvi.factors.gaussian.diagonal import DiagonalGaussian
-from pyro_cvi.fitting.updates.direction import finite_messages
-from pyro_cvi.fitting.updates.mirror import Move, sweep
+from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE, Plan
+from pyro_cvi.fitting.stopping import StepOutcome, noise_tolerance
 from pyro_cvi.fitting.updates.normalized import AdaptiveDiagonalStep
+from pyro_cvi.fitting.updates.rule import finite_messages
 from pyro_cvi.fitting.updates.schedule import NoiseSchedule
-from pyro_cvi.fitting.updates.state import Settings, StepState
+from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
+from pyro_cvi.fitting.updates.sweep import Move, Moves, gradient_norm, sweep
 from pyro_cvi.messages.estimate import ElboEstimate
 
 _MAX_LOCAL_SWEEPS = 20
-_LOCAL_SLACK = 100  # on tol², for each coordinate of the local latents
-COSTLY_SLACK = 10  # on tol
-_RECENCY, _TRACKING_RATE, _TRACKED_PASSES = 3.0, 0.01, 2
+# On tol², for each coordinate of the local latents. The batch's own noise is larger still.
+_LOCAL_SLACK = 100
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
+# Tied sites take the rate r / (r + t) at step t, which weighs batch t by about t^(r - 1).
+_RECENCY = 3.0
+# While parameters move, old batches must fade. So the rate stays above the first of these, and is
+# enough to forget within the given passes over the data, up to the last.
+_LEAST_TRACKING_RATE, _TRACKED_PASSES, _MOST_TRACKING_RATE = 0.01, 2, 0.2
 
 
 def settle_locals(estimate: ElboEstimate, pairs: int, tol: float) -> ElboEstimate:
     """Take the local latents to their optimum for this batch, given the global ones."""
     plan = estimate.plan
+    local = [index for index, block in enumerate(plan.blocks) if block.is_local]
+    if not local:
+        return estimate
+    if len(local) == 1 and plan.is_conjugate(local[0]):
+        return sweep(estimate, local, measured=False)[0]
+    bound = tol**2 * sum(map(plan.free_size, local)) * _LOCAL_SLACK
     rates: dict[int, float] = {}
-    numbers = [number for number, block in enumerate(plan.blocks) if block.is_local]
-    exact = len(numbers) == 1 and plan.is_conjugate(numbers[0])
-    size = sum(map(plan.free_size, numbers))
-    for _ in range(_MAX_LOCAL_SWEEPS if numbers else 0):
-        estimate, moves = sweep(estimate, numbers, rates, measured=not exact)
-        rates = {number: move.next_rate for number, move in moves.items()}
-        if (
-            exact
-            or sum(move.gradient_norm**2 for move in moves.values()) < tol**2 * size * _LOCAL_SLACK
-        ):
+    for _ in range(_MAX_LOCAL_SWEEPS):
+        estimate, moves = sweep(estimate, local, rates)
+        if gradient_norm(moves) ** 2 < bound:
             break
+        rates = {index: move.next_rate for index, move in moves.items()}
         estimate = estimate.redrawn(pairs)
     return estimate
 
 
-def _is_stiff(estimate: ElboEstimate, number: int, move: Move) -> bool:
-    factor, is_shared = estimate.factors[number], not estimate.plan.blocks[number].is_sharded
-    is_large = is_shared and type(factor) is DiagonalGaussian and factor.size > MAX_SAMPLED_DENSE
-    return is_large and number in estimate.plan.sampled_blocks and move.next_rate < _STIFF
+def _is_stiff(estimate: ElboEstimate, block_index: int, move: Move) -> bool:
+    """Whether the block is a large sampled diagonal Gaussian whose search has all but stopped."""
+    factor, plan = estimate.factors[block_index], estimate.plan
+    if block_index not in plan.sampled_blocks or plan.blocks[block_index].is_sharded:
+        return False
+    is_diagonal = factor.is_gaussian and factor.structure.is_independent
+    return is_diagonal and factor.size > MAX_SAMPLED_DENSE and move.next_rate < _STIFF
 
 
 def _normalized_steps(
-    estimate: ElboEstimate, control: StepState
-) -> tuple[ElboEstimate, dict[int, Move], dict[int, AdaptiveDiagonalStep]]:
+    estimate: ElboEstimate, state: StepState
+) -> tuple[ElboEstimate, Moves, dict[int, AdaptiveDiagonalStep]]:
+    """Step the blocks that were found stiff, and return their moves and their next states."""
     changed, moves, normalizers = {}, {}, {}
-    for number, normalizer in control.normalizers.items():
-        if isinstance(old := estimate.factors[number], DiagonalGaussian):
-            stepped = normalizer.step(old, finite_messages(estimate, number))
-            changed[number], moves[number], normalizers[number] = stepped
+    for index, normalizer in state.normalizers.items():
+        stepped = normalizer.step(estimate.factors[index], finite_messages(estimate, index))
+        changed[index], moves[index], normalizers[index] = stepped
     return estimate.replace(changed) if changed else estimate, moves, normalizers
 
 
-def _averaging_rates(
-    estimate: ElboEstimate, control: StepState, settings: Settings
-) -> dict[int, float]:
-    """A GP's tied sites are a weighted average over batches, which favours the later ones."""
-    rate = _RECENCY / (_RECENCY + control.steps)
-    if settings.tracks:
-        # A network changes the inputs in ways that q cannot follow, so old batches must fade.
-        rate = max(
-            rate, _TRACKING_RATE, min(0.2, 1 / (_TRACKED_PASSES * estimate.plan.trace.scale))
-        )
-    elif estimate.plan.trace.parameters:
-        rate = max(rate, _TRACKING_RATE * control.schedule.ceiling)
-    else:
-        rate = min(rate, control.schedule.ceiling)
-    return dict.fromkeys(estimate.plan.induced, rate)
+def _averaging_rate(plan: Plan, state: StepState, context: StepContext) -> float:
+    """The rate of tied sites, which are a weighted average over batches that favours the later.
+
+    The general schedule cannot serve them. It compares iterates, and theirs are in coordinates
+    that the parameters keep changing.
+    """
+    rate = _RECENCY / (_RECENCY + state.steps)
+    if context.is_tracking:
+        # A network changes the inputs in ways that q cannot follow.
+        forgetting = min(_MOST_TRACKING_RATE, 1 / (_TRACKED_PASSES * plan.trace.scale))
+        return max(rate, _LEAST_TRACKING_RATE, forgetting)
+    if plan.trace.parameters:
+        return max(rate, _LEAST_TRACKING_RATE * state.schedule.ceiling)
+    return min(rate, state.schedule.ceiling)
 
 
 def noisy_step(
     before: ElboEstimate,
-    control: StepState,
+    state: StepState,
     settings: Settings,
     step_size: float | None,
-    minibatch: bool,
-) -> tuple[ElboEstimate, dict[int, Move], StepState]:
-    used, most = control.pairs(before, settings)
-    settled = settle_locals(before, used, settings.tol) if minibatch else before
-    numbers = [
-        n for n, block in enumerate(before.plan.blocks) if not (minibatch and block.is_local)
-    ]
-    settled, own_moves, normalizers = _normalized_steps(settled, control)
-    numbers = [number for number in numbers if number not in normalizers]
-    averaged = _averaging_rates(before, control, settings) if minibatch else {}
-    after, moves = sweep(
-        settled, numbers, control.rates, control.schedule.ceiling, step_size, ceilings=averaged
-    )
-    for number, move in () if step_size else moves.items():
-        if _is_stiff(after, number, move):
-            normalizers[number] = AdaptiveDiagonalStep.at_rest(after.factors[number].mean)
-    moves, control = moves | own_moves, replace(control, normalizers=normalizers)
-    if not moves and not before.plan.trace.parameters:
-        return after, moves, replace(control, converged=True)
-    if not step_size and not minibatch:
-        after, moves, momentum = control.momentum.apply(before, after, moves)
-        control = replace(control, momentum=momentum)
+    context: StepContext,
+) -> StepOutcome:
+    """One sweep at rates under the schedule's ceiling. The schedule then observes it."""
+    plan = before.plan
+    used_pairs, most_pairs = state.pairs(before, settings)
+    start, indices, ceilings = before, list(range(len(plan.blocks))), {}
+    if context.is_minibatch:
+        start = settle_locals(before, used_pairs, settings.tol)
+        indices = [index for index in indices if not plan.blocks[index].is_local]
+        ceilings = {index: _averaging_rate(plan, state, context) for index in plan.with_tied_sites}
+        most_pairs = 0  # more draws would not quiet a minibatch
+    start, normalized_moves, normalizers = _normalized_steps(start, state)
+    indices = [index for index in indices if index not in normalizers]
+    ceiling = state.schedule.ceiling
+    after, moves = sweep(start, indices, state.rates, ceiling, step_size, ceilings=ceilings)
+    for index, move in moves.items():
+        if not step_size and _is_stiff(after, index, move):
+            normalizers[index] = AdaptiveDiagonalStep.at_rest(after.factors[index].mean)
+    moves |= normalized_moves
+    state = replace(state, normalizers=normalizers)
+    if not moves and not plan.trace.parameters:
+        return StepOutcome(after, moves, state)
+    if not step_size and not context.is_minibatch:
+        after, moves, momentum = state.momentum.apply(before, after, moves)
+        state = replace(state, momentum=momentum)
         if momentum.blocks:
-            return after, moves, replace(control, schedule=NoiseSchedule(), converged=False)
-    # Where only more steps can cut the noise, each digit of quiet takes a hundred times as many.
-    large = sum(map(before.plan.free_size, before.plan.sampled_blocks)) > MAX_SAMPLED_DENSE
-    tolerance = settings.tol * (COSTLY_SLACK if minibatch or large else 1)
-    pairs = used, 0 if minibatch else most  # more draws would not quiet a minibatch
-    # Under other parameters a GP's q is in other coordinates, so its iterates cannot be compared.
-    learns = settings.tracks or bool(before.plan.trace.parameters)
-    compared = {n: move for n, move in moves.items() if not (learns and n in before.plan.induced)}
-    creeps = bool(before.plan.induced)  # as inducing points do
-    schedule = control.schedule.observe(
-        before.factors, after, before.loss(), compared, pairs, tolerance, creeps
+            return StepOutcome(after, moves, replace(state, schedule=NoiseSchedule()))
+    compared = dict(moves)
+    if context.is_tracking or plan.trace.parameters:
+        for index in plan.with_tied_sites:  # which other parameters put in other coordinates
+            compared.pop(index, None)
+    schedule = state.schedule.observe(
+        before.factors,
+        after,
+        before.loss(),
+        compared,
+        (used_pairs, most_pairs),
+        noise_tolerance(plan, settings, context),
+        creeps=bool(plan.with_tied_sites),  # as inducing points do
     )
-    return after, moves, replace(control, schedule=schedule, converged=schedule.error < tolerance)
+    return StepOutcome(after, moves, replace(state, schedule=schedule))

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.factors.factor import Messages
+from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.gaussian.diagonal import DiagonalGaussian
-from pyro_cvi.fitting.updates.mirror import Move
+from pyro_cvi.fitting.updates.sweep import Move
 
 # Settings within a factor of two of these fit networks equally well.
 _MEAN_RATE, _PRECISION_RATE, _HALVED_AFTER = 1.5, 0.2, 70
@@ -60,8 +60,9 @@ class AdaptiveDiagonalStep:
         return move, change.mul_(_PRECISION_RATE * self.decay), following
 
     def step(
-        self, old: DiagonalGaussian, messages: Messages
+        self, old: Factor, messages: Messages
     ) -> tuple[DiagonalGaussian, Move, "AdaptiveDiagonalStep"]:
+        assert isinstance(old, DiagonalGaussian)
         sd, excess = old.precision.rsqrt(), messages.curvature_diagonal / old.precision - 1
         move, change, following = self.after(sd, messages.gradient, excess)
         new = DiagonalGaussian(old.mean + move * sd, old.precision * change.exp())

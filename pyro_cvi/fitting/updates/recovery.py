@@ -3,11 +3,8 @@
 import math
 from collections.abc import Iterator
 
-import torch
-
 from pyro_cvi.compiler.forms.pieces import IMPOSSIBLE
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL
-from pyro_cvi.fitting.updates.mirror import sweep
+from pyro_cvi.fitting.updates.sweep import sweep
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -17,12 +14,8 @@ _RADII, _STARTS_PER_RADIUS = (1.0, 2.0, 4.0), 8  # in unconstrained space
 
 def loss_if_valid(estimate: ElboEstimate) -> float:
     """The loss, or infinity if it is not finite or the model rejects a draw."""
-    try:
-        with estimate.plan.ranks.together():
-            loss = estimate.loss()
-    except (ValueError, torch.linalg.LinAlgError):
-        return math.inf
-    return loss if math.isfinite(loss) else math.inf
+    loss = estimate.plan.ranks.attempt(estimate.loss)
+    return loss if loss is not None and math.isfinite(loss) else math.inf
 
 
 def without_impossible_states(estimate: ElboEstimate, loss: float) -> ElboEstimate:
@@ -30,7 +23,7 @@ def without_impossible_states(estimate: ElboEstimate, loss: float) -> ElboEstima
     if not -IMPOSSIBLE / 1e10 < loss < math.inf:
         return estimate
     blocks = estimate.plan.blocks
-    discrete = [number for number, block in enumerate(blocks) if block.family == CATEGORICAL]
+    discrete = [number for number, block in enumerate(blocks) if block.family.is_discrete]
     return sweep(estimate, discrete, measured=False)[0]
 
 

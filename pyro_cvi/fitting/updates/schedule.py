@@ -17,7 +17,7 @@ from itertools import pairwise
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.fitting.updates.extrapolation import squared_length
 from pyro_cvi.fitting.updates.gradient_window import GradientWindow
-from pyro_cvi.fitting.updates.mirror import Move
+from pyro_cvi.fitting.updates.sweep import Move
 from pyro_cvi.messages.estimate import ElboEstimate
 
 _MIN_WINDOW = 4

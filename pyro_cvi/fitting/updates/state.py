@@ -15,11 +15,11 @@ from pyro_cvi.messages.estimate import ElboEstimate
 
 StepSize = float | Callable[[int], float] | None
 
-_MAX_STALLS = 5
-_PAIRS_FOR_LOSS = 1024
+_PAIRS_FOR_LOSS = 1024  # which leave about 2% of the noise of one draw
 
 
 def checked_rate(value: object, source: str = "step_size") -> float:
+    """The value as a rate in (0, 1]. ``source`` names it in the error."""
     try:
         rate = float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
@@ -31,17 +31,28 @@ def checked_rate(value: object, source: str = "step_size") -> float:
 
 @dataclass(frozen=True)
 class Settings:
+    """The user's options, which ``CVI`` describes."""
+
     step_size: StepSize
     num_samples: int | None
     num_particles: int
     tol: float
     method: Method = Method()
     max_steps: int | None = None
-    tracks: bool = False  # q must keep up with parameters that the user's optimizer moves
+
+
+@dataclass(frozen=True)
+class StepContext:
+    """What the caller knows of one step, beyond the settings."""
+
+    is_minibatch: bool = False  # the next step will see other data
+    is_tracking: bool = False  # q must keep up with parameters that the user's optimizer moves
 
 
 @dataclass(frozen=True)
 class StepState:
+    """What one step leaves for the next. Checkpoints hold its fields by name."""
+
     steps: int = 0
     rates: dict[int, float] = field(default_factory=dict)  # by block
     schedule: NoiseSchedule = NoiseSchedule()
@@ -50,23 +61,20 @@ class StepState:
     momentum: Momentum = Momentum()
     normalizers: Mapping[int, AdaptiveDiagonalStep] = field(default_factory=dict)  # by block
     gradient_norm: float = math.inf
-    converged: bool = False
+    converged: bool = False  # decided in ``fitting/stopping.py`` alone
     stalls: int = 0  # steps in a row in which some block could not move at any rate
-
-    @property
-    def stalled(self) -> bool:
-        return self.stalls >= _MAX_STALLS
 
     def restarted(self) -> "StepState":
         return StepState(self.steps)
 
     def forgetting_iterates(self) -> "StepState":
-        """For a step under other parameters, about which those before it say nothing."""
+        """Without the history of steps, which says nothing once the objective has changed."""
         return replace(
             self, extrapolation=Extrapolation(), anderson=Anderson(), gradient_norm=math.inf
         )
 
     def without_factors(self) -> "StepState":
+        """Without any past q."""
         window = Window() if self.schedule.window.anchor else self.schedule.window
         return replace(self.forgetting_iterates(), schedule=replace(self.schedule, window=window))
 
@@ -76,11 +84,11 @@ class StepState:
             return 0, 0
         if settings.num_samples is not None:
             return (math.ceil(settings.num_samples / 2),) * 2
-        own = estimate.sampled.least_pairs, estimate.sampled.most_pairs
-        least, most = (int(min(each)) for each in estimate.plan.ranks.gathered(*own))
+        limits = estimate.sampled.least_pairs, estimate.sampled.most_pairs
+        least, most = (int(min(by_rank)) for by_rank in estimate.plan.ranks.gathered(*limits))
         return max(least, math.ceil(settings.num_particles / 2), self.schedule.pairs or 0), most
 
     def pairs_for_loss(self, estimate: ElboEstimate, settings: Settings) -> int:
-        """A reported loss may take more draws than a step, since nothing averages it later."""
+        """The pairs for a reported loss: more than for a step, since nothing averages it later."""
         used, most = self.pairs(estimate, settings)
         return max(used, min(most, _PAIRS_FOR_LOSS), math.ceil(settings.num_particles / 2))

@@ -80,7 +80,7 @@ class Checkpointer:
         self._unproven: tuple[_Contents, _Contents] | None = None
 
     def _snapshot(self, optim: Any, also: Any = ()) -> _Contents:
-        own = self._natural and self._natural._state.storage.prefix
+        own = self._natural and self._natural._adapter().storage.prefix
         names = (x for x in (*self.ledger.entries, *also) if not (own and x.startswith(own)))
         moments = optim._state_waiting_to_be_consumed | optim.get_state() if optim else {}
         model, guide = (_module(x).state_dict() for x in (self.model, self.guide))
@@ -112,7 +112,7 @@ class Checkpointer:
 
     def _write(self, contents: _Contents, optim: Any) -> None:
         if self._natural:
-            self._natural._state.storage.discard(lambda _: True)
+            self._natural._adapter().storage.discard(lambda _: True)
             self._natural._knowledge.fitted = False
         for program, saved in ((self.model, contents.model), (self.guide, contents.guide)):
             _module(program).load_state_dict(saved, strict=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,17 @@ from pyro.poutine.guide import GuideMessenger
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL, GAUSSIAN, POINT, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.method import Method
 from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.errors import OptionError, OutOfBoundsError, UnsupportedError
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.induced import InducedGaussian
+from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun
 from pyro_cvi.fitting.hyperparameters.parameters import Parameters
 from pyro_cvi.fitting.initialization.given_start import initialized
 from pyro_cvi.fitting.last_estimate import LastEstimate
-from pyro_cvi.fitting.updates.mirror import sweep
+from pyro_cvi.fitting.updates.sweep import sweep
 from pyro_cvi.guides.custom.factors import factor_of, values_of
 from pyro_cvi.guides.custom.inverses import NotAdoptable
 from pyro_cvi.guides.custom.joint import AdoptionDecisions, Joint, Run, run_of
@@ -28,12 +30,11 @@ from pyro_cvi.guides.custom.sites import leaves_of
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
 from pyro_cvi.guides.custom.writing import Change, changes, commit
 from pyro_cvi.guides.natural.held_starts import HeldStarts
-from pyro_cvi.messages.choice import estimate_of
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.messages.opaque import OpaqueTerms
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.tracing.trace import Trace, trace_model
+from pyro_cvi.tracing.trace import Trace
 
 _ROUNDING = 1e-5
 
@@ -59,14 +60,15 @@ def _are_close(written: list[Tensor], read: list[Tensor]) -> bool:
     return torch.allclose(old, new.to(old), rtol=_ROUNDING, atol=_ROUNDING**2)
 
 
-class CustomAdapter:
+class CustomAdapter(GuideAdapter):
+    """Reads and writes the q of the adopted sites, in the parameters of a user's guide."""
+
     def __init__(
         self, plain: SVIFallback, model: Callable[..., Any], guide: Callable[..., Any]
     ) -> None:
         """The ``model`` and ``guide`` are the user's, in the form in which they are traced."""
         self.plain, self.decisions, self.memory = plain, AdoptionDecisions(), LastEstimate()
         self._programs = model, guide
-        self.follows = True  # whether a GP's q is read as having followed the other parameters
         self.adopted: set[str] = set()  # in any run so far
         self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
         self.points: dict[tuple[str, ...], Factor] = {}
@@ -87,51 +89,61 @@ class CustomAdapter:
         self.adopted = set(adopted)
         self._stepped.update(dict.fromkeys(leaves if adopted else (), True))
 
-    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+    def runs(self, program: Program, promoted: Collection[str]) -> Iterator[ModelRun]:
+        """Runs of the guide and the model as one, each without the sites that the last gave up."""
         if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
             raise NothingToAdopt({}, "the guide runs inside the model")
         while True:
             joint = Joint(*self._programs, self.decisions, self.plain.sums_over, self._watches_data)
-            try:
-                trace = trace_model(replace(program, model=joint), Latent.origin, promoted, False)
-            except OutOfBoundsError:
+            review = partial(self._review, joint, promoted)
+            expected = OutOfBoundsError, UnsupportedError
+            yield (run := ModelRun(replace(program, model=joint), Latent.origin, review, expected))
+            error = run.error
+            if isinstance(error, OutOfBoundsError):
                 if self.decisions.is_bounded:
-                    raise
+                    raise error
                 self.decisions.is_bounded = True
-                continue
-            except UnsupportedError as error:
+            elif isinstance(error, UnsupportedError):
                 if promoted or error.site not in joint.latest.readings:
-                    raise self._refused(joint.latest, str(error)) from None
+                    raise self._refused(joint.latest, str(error))
                 self.decisions.released[error.site] = str(error)
-                continue
-            joint.run = run = joint.latest
-            find_shared(run, trace)
-            if promoted and (run.refusal or run.news != AdoptionDecisions()):
-                raise UnsupportedError("With these parameters as latents, the guide is another.")
-            if run.refusal or not run.readings:
-                raise self._refused(run, run.refusal)
-            if not run.news.released and not run.news.supports:
-                break
+
+    def _review(self, joint: Joint, promoted: Collection[str], trace: Trace) -> GuideFacts | None:
+        """What the guide's side of the run adds to the trace; None if it must be run again."""
+        joint.run = run = joint.latest
+        find_shared(run, trace)
+        if promoted and (run.refusal or run.news != AdoptionDecisions()):
+            raise UnsupportedError("With these parameters as latents, the guide is another.")
+        if run.refusal or not run.readings:
+            raise self._refused(run, run.refusal)
+        if run.news.released or run.news.supports:
             self.decisions.released |= run.news.released
             self.decisions.supports |= run.news.supports
-        own = set(map(id, leaves_of(run.readings.values())))
-        learned = own.union(id(each.leaf) for each in trace.parameters.values())
-        trace.parameters = {n: x for n, x in trace.parameters.items() if id(x.leaf) not in own}
+            return None
+        adopted = set(map(id, leaves_of(run.readings.values())))
+        parameters = {
+            name: parameter
+            for name, parameter in trace.parameters.items()
+            if id(parameter.leaf) not in adopted
+        }
+        strides: dict[str, Tensor] = {}
         for held in run.held.values():
-            trace.strides |= held.strides(trace.parameters)
+            strides |= held.strides(parameters)
+        batches = trace.program.batches
         # Terms that read the guide's parameters hold for one step only, as a batch does.
-        trace.random = run.is_random or bool(
-            run.shared or program.batches and program.batches.chosen
-        )
+        is_random = run.is_random or bool(run.shared) or bool(batches and batches.chosen)
         if not promoted:
-            self._watches_data = bool(trace.differentiable) and not trace.is_batch
+            is_batch = is_random or trace.scaled or bool(trace.rows)
+            self._watches_data = bool(trace.differentiable) and not is_batch
+        data = []
         if self._watches_data:
-            trace.data_behind_parameters = [
+            learned = adopted.union(id(parameter.leaf) for parameter in parameters.values())
+            data = [
                 tensor.detach()
                 for tensor in run.beside_parameters
                 if id(tensor) not in learned and not isinstance(tensor, nn.Parameter)
             ]
-        return trace
+        return GuideFacts(parameters, is_random, strides=strides, data_behind_parameters=data)
 
     def _refused(self, run: Run, refusal: str) -> NothingToAdopt:
         self.adopted -= run.sites.keys()
@@ -140,22 +152,19 @@ class CustomAdapter:
     def options(self, trace: Trace, method: Method) -> Options:
         run = run_of(trace)
         options = Options(
-            {name: x.family for name, x in run.readings.items() if x.family != POINT},
+            {name: x.family.key for name, x in run.readings.items() if not x.family.is_point},
             method=method,
             structures={name: x.structure for name, x in run.readings.items()},
             shared=frozenset(run.shared),
-            points=frozenset(name for name, x in run.readings.items() if x.family == POINT),
+            points=frozenset(name for name, x in run.readings.items() if x.family.is_point),
             masked=frozenset(filter(run.is_masked, run.readings)),
         )
-        if run.held and method.update != "mirror":
+        if run.held and not method.is_default_update:
             raise OptionError(
                 f"The GP at site '{min(run.held)}' keeps its sites tied, which update="
                 f"{method.update!r} cannot step. Use update='mirror'."
             )
         return options
-
-    def held_blocks(self, trace: Trace) -> None:
-        """None, since the options already give the plan the guide's own blocks."""
 
     def accepts(self, plan: Plan) -> bool:
         """If not, the sites at fault are left to the optimizer from now on."""
@@ -185,7 +194,9 @@ class CustomAdapter:
                     yield name, "is in none of the model's terms"
                 elif run.is_masked(name) and name not in plan.placeholders:
                     yield name, "has masked elements that other terms may read"
-                elif number in jumping and block.family not in (GAUSSIAN, CATEGORICAL):
+                elif number in jumping and not (
+                    block.family.is_gaussian or block.family.is_discrete
+                ):
                     yield name, "is in a term that may jump, which only a Gaussian can follow"
 
     def _factor(self, block: Block, plan: Plan) -> Factor:
@@ -193,26 +204,40 @@ class CustomAdapter:
         if block.names[0] not in readings:
             return HeldStarts([], {}, space).factor(block)
         if held := readings[block.names[0]].held:
-            return held.factor(self.follows, plan.trace.is_batch)
+            return held.factor(not plan.trace.program.is_read_only, plan.trace.is_batch)
         last = None if block.is_local else self.points.get(block.names)
         return factor_of(block, [readings[name].values for name in block.names], space, last)
 
     @torch.no_grad()
-    def estimate(self, plan: Plan, follows: bool = False) -> ElboEstimate:
-        readings, shared = run_of(plan.trace).readings, run_of(plan.trace).shared
-        leaves = leaves_of(readings.values())
-        estimate = None if plan.induced else self.memory.estimate(plan, leaves)
-        # Other arguments may make the guide read other parts of the same parameters.
-        if estimate and not _are_close(self._written, _flat_values(plan)):
-            estimate = None
-        estimate = estimate or estimate_of(
-            plan, [self._factor(block, plan) for block in plan.blocks]
-        )
-        plan.outside = {
-            number: SharedTerms(plan.trace, block, estimate.factors[number])
-            for number, block in enumerate(plan.blocks)
+    def factor_terms(self, plan: Plan) -> dict[int, SharedTerms]:
+        """The terms that read an adopted site's parameters, and not its value."""
+        shared = run_of(plan.trace).shared
+        return {
+            block_index: SharedTerms(plan.trace, block, self._factor(block, plan))
+            for block_index, block in enumerate(plan.blocks)
             if not shared.isdisjoint(block.names)
         }
+
+    def _read(self, plan: Plan) -> ElboEstimate:
+        """The estimate at the q that the guide's parameters now hold."""
+        factors = []
+        for block_index, block in enumerate(plan.blocks):
+            terms = plan.outside.get(block_index)
+            if isinstance(terms, SharedTerms):  # which know the traced q by its identity
+                factors.append(terms.start)
+            else:
+                factors.append(self._factor(block, plan))
+        return ElboEstimate(plan, factors)
+
+    @torch.no_grad()
+    def estimate(self, plan: Plan) -> ElboEstimate:
+        readings = run_of(plan.trace).readings
+        estimate = None
+        if not plan.with_tied_sites:
+            estimate = self.memory.estimate(plan, leaves_of(readings.values()))
+        # Other arguments may make the guide read other parts of the same parameters.
+        if estimate is None or not _are_close(self._written, _flat_values(plan)):
+            estimate = self._read(plan)
         summed = [n for n, block in enumerate(plan.blocks) if block.names[0] not in readings]
         return sweep(estimate.redrawn(), summed, measured=False)[0] if summed else estimate
 
@@ -247,11 +272,12 @@ class CustomAdapter:
 
         def moved(block: Block) -> Factor:
             factor = old.get((block.names, block.tag, block.size))
-            if isinstance(factor, InducedGaussian):
+            if factor and block.structure.has_tied_sites:
+                assert isinstance(factor, InducedGaussian)
                 return run_of(plan.trace).held[block.names[0]].carried(factor)
             return factor or self._factor(block, plan)
 
-        return estimate_of(plan, list(map(moved, plan.blocks)))
+        return ElboEstimate(plan, list(map(moved, plan.blocks)))
 
     @torch.no_grad()
     def keep(self, estimate: ElboEstimate) -> bool:
@@ -262,7 +288,8 @@ class CustomAdapter:
         for block, factor in zip(estimate.plan.blocks, estimate.factors, strict=True):
             if block.names[0] not in readings:
                 continue
-            if isinstance(factor, InducedGaussian):
+            if block.structure.has_tied_sites:
+                assert isinstance(factor, InducedGaussian)
                 writers.append(run_of(estimate.plan.trace).held[block.names[0]].writer(factor))
                 continue
             own = values_of(block, factor, [readings[name].values for name in block.names])
@@ -272,7 +299,7 @@ class CustomAdapter:
                     planned += list(changes(readings[name], values))
                 except NotAdoptable as reason:
                     released[name] = str(reason)
-            if block.family == POINT:
+            if block.family.is_point:
                 self.points[block.names] = factor
         commit(planned)
         for write in writers:

@@ -61,7 +61,7 @@ def explain_adopted(plan: Plan) -> Report:
                 role="latent",
                 adopted=True,
                 family=family,
-                structure=reading.structure
+                structure=reading.structure.key
                 if reading and "loc" in reading.values
                 else site.structure,
                 block=tuple(together),

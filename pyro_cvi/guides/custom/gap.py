@@ -7,7 +7,6 @@ which is exact beside point estimates and close where the others are well determ
 import math
 import statistics
 
-from pyro_cvi.compiler.planning.blocks import POINT
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.guides.custom.joint import run_of
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
@@ -18,7 +17,7 @@ _LEAST_NATS, _LEAST_SHARE = 1.0, 1e-3
 
 def may_have_gap(plan: Plan) -> bool:
     readings = run_of(plan.trace).readings
-    spread = any(reading.family != POINT for reading in readings.values())
+    spread = any(not reading.family.is_point for reading in readings.values())
     return spread and not readings.keys() >= plan.trace.latents.keys()
 
 

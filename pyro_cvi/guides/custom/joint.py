@@ -20,8 +20,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_cvi.compiler.planning.blocks import FACTORS, POINT
 from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.factors.catalogue import FACTORS, tag_of
 from pyro_cvi.guides.custom.inverses import NotAdoptable
 from pyro_cvi.guides.custom.recording import Recorder, Source
 from pyro_cvi.guides.custom.sites import Reader, Reading
@@ -112,9 +112,9 @@ def _centre(latent: Latent, reading: Reading, is_bounded: bool) -> Tensor:
     """
     if is_bounded and "eta" in reading.values:
         eta = reading.values["eta"]
-        factor = FACTORS[f"{reading.family}-diagonal"](eta.reshape(-1, eta.shape[-1]))
+        factor = FACTORS[tag_of(reading.family, reading.structure)](eta.reshape(-1, eta.shape[-1]))
         return factor.draw(eta.new_zeros(2 * factor.size)).reshape(latent.free_shape)
-    if reading.family != POINT:
+    if not reading.family.is_point:
         return reading.values.get("loc", latent.origin())
     value = reading.values["value"]
     if not (free := latent.transform(value).inv(value)).isfinite().all():
@@ -172,7 +172,7 @@ class _GuideSites(Messenger):
         if reading.held:  # its rows have no q of their own, so no plate or scale concerns it
             latent = describe_latent({**site, "cond_indep_stack": ()}, like, {})
             return replace(latent, tempering=reading.held.weight)
-        if reading.family == POINT:
+        if reading.family.is_point:
             own = constraints.real if slots[0].inverses else bare(slots[0].source.constraint)
             support = self.joint.decisions.supports.get(site["name"], own)
             support = support if support.event_dim <= fn.event_dim else constraints.real
@@ -253,7 +253,7 @@ class _ModelSites(Messenger):
     def check_support(self, site: Site, latent: Latent, reading: Reading) -> None:
         support, name = bare_support(site), site["name"]
         kind = _fixed_kind(support)
-        if reading.family == POINT and kind not in (None, DISCRETE):
+        if reading.family.is_point and kind not in (None, DISCRETE):
             if kind == latent.kind:
                 return
             if name not in self.joint.decisions.supports:

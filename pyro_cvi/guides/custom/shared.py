@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import GAUSSIAN, POINT, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.factors.factor import Factor, SampledMessage
 from pyro_cvi.guides.custom.factors import values_of
 from pyro_cvi.guides.custom.inverses import NotAdoptable
@@ -62,9 +62,9 @@ def find_shared(run: Run, trace: Trace) -> None:
             run.refusal = f"the variational parameters behind '{name}' are read by other terms"
         elif trace.escape and name != next(iter(run.readings)):
             run.refusal = f"the program {trace.escape}, so '{name}' may depend on earlier sites"
-    points = [name for name, reading in run.readings.items() if reading.family == POINT]
+    points = [name for name, reading in run.readings.items() if reading.family.is_point]
     for name, reading in run.readings.items():
-        follows = reading.family == GAUSSIAN and reading.structure != "low-rank"
+        follows = reading.family.is_gaussian and not reading.structure.is_projected
         follows &= not (run.needs_score or run.latents[name].is_local)
         for source in (slot.source for slot in reading.slots):
             if id(source.leaf) in mixed and follows and points:  # such as a kernel's, with a prior

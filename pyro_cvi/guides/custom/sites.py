@@ -1,7 +1,7 @@
 """Read a site of a guide as one of our families, and say how to write a new one back."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,19 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_cvi.compiler.planning import blocks
-from pyro_cvi.factors.families.catalogue import FAMILIES
+from pyro_cvi.factors.catalogue import FAMILIES
+from pyro_cvi.factors.factor import Arguments
+from pyro_cvi.factors.families.beta import Beta
+from pyro_cvi.factors.families.categorical import Categorical
+from pyro_cvi.factors.families.dirichlet import Dirichlet
+from pyro_cvi.factors.families.wishart import Wishart
+from pyro_cvi.factors.family import Family
+from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.dense import Dense
+from pyro_cvi.factors.gaussian.induced import Inducing
+from pyro_cvi.factors.gaussian.point import Point
+from pyro_cvi.factors.gaussian.projected import LowRank
+from pyro_cvi.factors.structure import Diagonal, Structure
 from pyro_cvi.guides.custom.inverses import NotAdoptable, Path, Slot, unnormalized
 from pyro_cvi.guides.custom.recording import Recorder
 from pyro_cvi.guides.custom.sparse_gp_site import SparseGPSite, held_in
@@ -21,27 +32,19 @@ from pyro_cvi.tracing.operations import Op
 from pyro_cvi.tracing.symbolic import traced
 from pyro_cvi.utils.numerics import Workspace
 
-# A site's q in one spelling for each family, whichever the guide chose:
-#   Gaussian     loc, and scale; or root, lower triangular; or diagonal and factor
-#   point        value
-#   categorical  probs, with the states on a last axis
-#   Wishart      df and root
-#   the others   eta, as their factors have it
-Values = Mapping[str, Tensor]
-
 
 @dataclass(frozen=True)
-class Argument:
+class WrittenArgument:
     slots: tuple[Slot, ...]
-    of: Callable[[Values], Tensor]
+    of: Callable[[Arguments], Tensor]
 
 
 @dataclass
 class Reading:
-    family: str
-    structure: str = "diagonal"
+    family: type[Family]
+    structure: type[Structure] = Diagonal
     values: dict[str, Tensor] = field(default_factory=dict)
-    arguments: list[Argument] = field(default_factory=list)
+    arguments: list[WrittenArgument] = field(default_factory=list)
     held: SparseGPSite | None = None  # in place of arguments
 
     @property
@@ -87,11 +90,11 @@ def _scaled_rows(node: Node) -> tuple[Node, Node] | None:
 class Reader:
     def __init__(self, recorder: Recorder, space: Workspace) -> None:
         self.recorder, self.space = recorder, space
-        self.reading = Reading(blocks.GAUSSIAN)
+        self.reading = Reading(Gaussian)
 
     def read(self, fn: Any) -> Reading:
         if held := held_in(fn):
-            return Reading(blocks.GAUSSIAN, blocks.INDUCING, {"loc": held.like}, held=held)
+            return Reading(Gaussian, Inducing, {"loc": held.like}, held=held)
         while type(fn) in _WRAPPERS:
             if type(fn) is ExpandedDistribution and fn.shape() != fn.base_dist.shape():
                 raise NotAdoptable("repeats one distribution over a plate")
@@ -101,7 +104,9 @@ class Reader:
         _READERS[type(fn)](self, fn)
         return self.reading
 
-    def has(self, family: str, structure: str = "diagonal", **values: Tensor) -> None:
+    def has(
+        self, family: type[Family], structure: type[Structure] = Diagonal, **values: Tensor
+    ) -> None:
         self.reading.family, self.reading.structure = family, structure
         self.reading.values = {name: value.detach() for name, value in values.items()}
 
@@ -114,14 +119,14 @@ class Reader:
             raise NotAdoptable(f"has a constant {label}")
         raise NotAdoptable(f"has a {label} that is no invertible elementwise map of a parameter")
 
-    def write(self, node: Node, of: Callable[[Values], Tensor], **start: Any) -> None:
+    def write(self, node: Node, of: Callable[[Arguments], Tensor], **start: Any) -> None:
         slots = Path(self.recorder, self.space, node, **start).slots()
-        self.reading.arguments.append(Argument(tuple(slots), of))
+        self.reading.arguments.append(WrittenArgument(tuple(slots), of))
 
     def write_as(self, key: str, label: str, tensor: Tensor) -> None:
         self.write(self.node(label, tensor), lambda values: values[key])
 
-    def write_lower(self, node: Node, of: Callable[[Values], Tensor]) -> None:
+    def write_lower(self, node: Node, of: Callable[[Arguments], Tensor]) -> None:
         """Only the lower triangle of a matrix, since the guide may fill in the rest."""
         lower = self.space.ones(*node.shape).tril().reshape(-1).nonzero().squeeze(-1)
         self.write(node, of, positions=lower, picks=lower)
@@ -139,7 +144,7 @@ class Reader:
         ):
             raise NotAdoptable("scales the rows of a matrix whose own scale is free")
 
-        def scale(values: Values) -> Tensor:
+        def scale(values: Arguments) -> Tensor:
             is_unit = kind is not type(constraints.corr_cholesky)
             return values["root"].diagonal(0, -1, -2) if is_unit else values["root"].norm(dim=-1)
 
@@ -160,13 +165,13 @@ class Reader:
 
 
 def _normal(reader: Reader, fn: Any) -> None:
-    reader.has(blocks.GAUSSIAN, loc=fn.loc, scale=fn.scale)
+    reader.has(Gaussian, loc=fn.loc, scale=fn.scale)
     reader.write_as("loc", "loc", fn.loc)
     reader.write_as("scale", "scale", fn.scale)
 
 
 def _multivariate_normal(reader: Reader, fn: Any) -> None:
-    reader.has(blocks.GAUSSIAN, "dense", loc=fn.loc, root=fn._unbroadcasted_scale_tril)
+    reader.has(Gaussian, Dense, loc=fn.loc, root=fn._unbroadcasted_scale_tril)
     reader.write_as("loc", "loc", fn.loc)
     reader.write_matrix(fn)
 
@@ -174,7 +179,7 @@ def _multivariate_normal(reader: Reader, fn: Any) -> None:
 def _low_rank(reader: Reader, fn: Any) -> None:
     if fn.batch_shape.numel() > 1:
         raise NotAdoptable("is a batch of low-rank Gaussians")
-    reader.has(blocks.GAUSSIAN, "low-rank", loc=fn.loc, diagonal=fn.cov_diag, factor=fn.cov_factor)
+    reader.has(Gaussian, LowRank, loc=fn.loc, diagonal=fn.cov_diag, factor=fn.cov_factor)
     reader.write_as("loc", "loc", fn.loc)
     diagonal = reader.node("cov_diag", fn._unbroadcasted_cov_diag)
     factor = reader.node("cov_factor", fn._unbroadcasted_cov_factor)
@@ -189,13 +194,13 @@ def _low_rank(reader: Reader, fn: Any) -> None:
 
 
 def _delta(reader: Reader, fn: Any) -> None:
-    reader.has(blocks.POINT, value=fn.v)
+    reader.has(Point, value=fn.v)
     reader.write_as("value", "value", fn.v)
     if traced(fn.log_density) or fn.log_density.requires_grad or fn.log_density.any():
         raise NotAdoptable("is a Delta with a log_density")
 
 
-def _gamma(reader: Reader, fn: Any, family: str) -> None:
+def _gamma(reader: Reader, fn: Any, family: type[Family]) -> None:
     fn = getattr(fn, "base_dist", fn)  # the Gamma of which it is a power
     concentration, rate = (
         reader.node("concentration", fn.concentration),
@@ -214,13 +219,13 @@ def _gamma(reader: Reader, fn: Any, family: str) -> None:
         reader.write(rate, lambda values: values["eta"][..., 1])
 
 
-def _dirichlet(reader: Reader, fn: Any, family: str = blocks.DIRICHLET) -> None:
+def _dirichlet(reader: Reader, fn: Any, family: type[Family] = Dirichlet) -> None:
     reader.has(family, eta=fn.concentration)
     reader.write_as("eta", "concentration", fn.concentration)
 
 
 def _wishart(reader: Reader, fn: Any) -> None:
-    reader.has(blocks.WISHART, df=fn.df, root=fn._unbroadcasted_scale_tril)
+    reader.has(Wishart, df=fn.df, root=fn._unbroadcasted_scale_tril)
     reader.write_as("df", "df", fn.df)
     reader.write_matrix(fn)
 
@@ -233,10 +238,10 @@ def _given(fn: Any) -> str:
 def _categorical(reader: Reader, fn: Any) -> None:
     label = _given(fn)
     node, inverses = unnormalized(reader.node(label, fn._param))
-    reader.has(blocks.CATEGORICAL, probs=fn._param if label == "probs" else fn._param.exp())
+    reader.has(Categorical, probs=fn._param if label == "probs" else fn._param.exp())
     least = torch.finfo(fn._param.dtype).tiny ** 0.5
 
-    def of(values: Values) -> Tensor:
+    def of(values: Arguments) -> Tensor:
         probs = values["probs"].clamp(min=least)
         return probs if label == "probs" else probs.log()
 
@@ -247,7 +252,7 @@ def _bernoulli(reader: Reader, fn: Any) -> None:
     label, eps = _given(fn), torch.finfo(fn._param.dtype).eps
     node, own = reader.node(label, fn._param), reader.space.real(fn._param)
     pair = (1 - own, own) if label == "probs" else ((-own).sigmoid(), own.sigmoid())
-    reader.has(blocks.CATEGORICAL, probs=torch.stack(pair, -1))
+    reader.has(Categorical, probs=torch.stack(pair, -1))
     if label == "probs":
         reader.write(node, lambda values: values["probs"][..., 1].clamp(eps, 1 - eps))
     else:
@@ -263,10 +268,11 @@ _READERS: dict[type, Callable[[Reader, Any], None]] = {
     dist.LowRankMultivariateNormal: _low_rank,
     dist.Delta: _delta,
     **{
-        FAMILIES[key].distribution: functools.partial(_gamma, family=key)
-        for key in blocks.GAMMA_POWERS
+        family.distribution: functools.partial(_gamma, family=family)
+        for family in FAMILIES.values()
+        if family.power
     },
-    dist.Beta: lambda reader, fn: _dirichlet(reader, fn._dirichlet, blocks.BETA),
+    dist.Beta: lambda reader, fn: _dirichlet(reader, fn._dirichlet, Beta),
     dist.Dirichlet: _dirichlet,
     dist.Wishart: _wishart,
     dist.Categorical: _categorical,

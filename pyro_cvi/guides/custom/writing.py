@@ -8,7 +8,7 @@ from torch.distributions import transform_to
 
 from pyro_cvi.guides.custom.inverses import NotAdoptable, Slot
 from pyro_cvi.guides.custom.recording import Source
-from pyro_cvi.guides.custom.sites import Reading, Values
+from pyro_cvi.guides.custom.sites import Arguments, Reading
 from pyro_cvi.tracing.supports import bare
 
 # An unconstrained tensor, flat positions in it or None for all, and their new values.
@@ -61,7 +61,7 @@ def _change(source: Source, positions: Tensor | None, values: Tensor) -> Change:
     return source.leaf, positions, free
 
 
-def changes(reading: Reading, values: Values) -> Iterator[Change]:
+def changes(reading: Reading, values: Arguments) -> Iterator[Change]:
     by_leaf: dict[int, list[tuple[Slot, Tensor]]] = {}
     for argument in reading.arguments:
         wanted = argument.of(values)

@@ -12,10 +12,11 @@ from pyro import poutine
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pyro_cvi.fitting.engine import MAX_MINIBATCH_STEPS, RUNS_FOR_LOSS, Engine, FitResult
+from pyro_cvi.fitting import stopping
+from pyro_cvi.fitting.engine import Engine
 from pyro_cvi.fitting.hyperparameters.learner import apply_optim, noisy_update
 from pyro_cvi.fitting.hyperparameters.parameters import Parameters
-from pyro_cvi.fitting.updates.noisy import COSTLY_SLACK
+from pyro_cvi.fitting.loop import RUNS_FOR_LOSS, FitResult, fit, result_of
 from pyro_cvi.fitting.updates.state import Settings
 from pyro_cvi.guides.custom.adapter import CustomAdapter, NothingToAdopt
 from pyro_cvi.guides.custom.explaining import explain_adopted, explain_plain
@@ -30,6 +31,8 @@ from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.utils.numerics import Workspace
 
 _STEPS_ON_A_BOUND = 60  # after which it is compared with the loss, converged or not
+# A trace costs more than a sweep, and a loop written for SVI has steps to spare for none of them.
+_SWEEPS_PER_STEP = 4
 
 
 def _as_traced(plain: SVIFallback) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -43,8 +46,8 @@ def _as_traced(plain: SVIFallback) -> tuple[Callable[..., Any], Callable[..., An
 
 class CustomDriver:
     def __init__(self, plain: SVIFallback, settings: Settings) -> None:
-        self.plain, self.state = plain, CustomAdapter(plain, *_as_traced(plain))
-        self.engine = Engine(lambda: self.state, settings)
+        self.plain, self.adapter = plain, CustomAdapter(plain, *_as_traced(plain))
+        self.engine = Engine(lambda: self.adapter, settings)
         self._has_run = self._has_checked = False
         self._shortcut: UntracedDiagonalStep | OptimizerOnlySteps | None = (
             None  # for steps that need no trace
@@ -54,24 +57,24 @@ class CustomDriver:
     def use(self, plain: SVIFallback) -> None:
         """Go on with another model or guide, as SVI does when its attribute is replaced."""
         self.plain, self._shortcut, self._has_run = plain, None, False
-        self.state.use(plain, *_as_traced(plain))
+        self.adapter.use(plain, *_as_traced(plain))
         self._examined.clear()
 
     def progress(self) -> dict[str, Any]:
         if isinstance(self._shortcut, UntracedDiagonalStep):
             wide = Workspace(self._shortcut.leaves[0].device).zeros()
-            self.engine.amend(normalizers={0: self._shortcut.normalizer.to(wide)})
-        return self.engine.progress() | {
-            "released": dict(self.state.decisions.released),
-            "adopted": sorted(self.state.adopted),
-            "points": dict(self.state.points),
+            self.engine.state.amend(normalizers={0: self._shortcut.normalizer.to(wide)})
+        return self.engine.state.progress() | {
+            "released": dict(self.adapter.decisions.released),
+            "adopted": sorted(self.adapter.adopted),
+            "points": dict(self.adapter.points),
             "has_checked_gap": self._has_checked,
         }
 
     def resume(self, progress: Mapping[str, Any], parameters: list[Tensor]) -> None:
         self.engine.resume(progress)
-        self.state.resume(progress["released"], progress["adopted"], parameters)
-        self.state.points = dict(progress["points"])
+        self.adapter.resume(progress["released"], progress["adopted"], parameters)
+        self.adapter.points = dict(progress["points"])
         self._has_checked, self._shortcut = progress["has_checked_gap"], None
         self._has_run = True  # the checkpoint is proved by a run, before any other
 
@@ -83,8 +86,8 @@ class CustomDriver:
         self._has_run = True
 
     def _engine_step(self, program: Program, optim: Any) -> float:
-        loss, estimate = self.engine.step(program, optim, thrifty=True)
-        control, settings, self._shortcut = self.engine.control, self.engine.settings, None
+        loss, estimate = self.engine.step(program, optim, _SWEEPS_PER_STEP, follows_at_once=False)
+        control, settings, self._shortcut = self.engine.state.current, self.engine.settings, None
         for held in (
             run_of(estimate.plan.trace).held.values() if estimate.plan.trace.parameters else ()
         ):
@@ -110,7 +113,7 @@ class CustomDriver:
         if not may_have_gap(plan) or not has_gap(plan, self.engine.loss(estimate), self.plain):
             return False
         reason = "has reached the optimum of a bound that is notably looser than the loss's sum"
-        self.state.decisions.released |= dict.fromkeys(run_of(plan.trace).readings, reason)
+        self.adapter.decisions.released |= dict.fromkeys(run_of(plan.trace).readings, reason)
         self._shortcut = None
         return True
 
@@ -118,9 +121,9 @@ class CustomDriver:
         if self._shortcut:
             batches = (own := self.engine.next_batch(program)).batches
             if (quick := self._shortcut.step(own, optim)) is not None and batches:
-                self.engine.passes = batches.passes
+                self.engine.state.passes = batches.passes
                 return quick
-        if self.state.has_sites or not (self._has_run or self.plain.is_cheap):
+        if self.adapter.has_sites or not (self._has_run or self.plain.is_cheap):
             self._prepare(program)
             try:
                 return self._engine_step(program, optim)
@@ -150,36 +153,36 @@ class CustomDriver:
         self, program: Program, loss: float, leaves: dict[str, Tensor], optim: Any
     ) -> None:
         """A step on SVI's gradient, under our schedule for noise."""
-        engine, tolerance = self.engine, COSTLY_SLACK * self.engine.settings.tol
-        schedule = engine.control.schedule.observe((), None, loss, {}, (0, 0), tolerance)
-        control = replace(engine.control, schedule=schedule, converged=schedule.error < tolerance)
+        state = self.engine.state
+        current = stopping.after_plain_step(state.current, loss, self.engine.settings.tol)
         if leaves:
             parameters = Parameters(leaves, Workspace(next(iter(leaves.values())).device))
             gradient = taken_gradient(parameters)
-            control, engine.learning = noisy_update(
-                parameters, gradient, optim, control, engine.learning
+            current, state.learning = noisy_update(
+                parameters, gradient, optim, current, state.learning
             )
-        engine.control = control
-        engine.passes = program.batches.passes if program.batches else engine.passes
+        state.current = current
+        if program.batches:
+            state.passes = program.batches.passes
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self._prepare(program)
         engine, self._shortcut = self.engine, None
         losses: list[float] = []
         with contextlib.suppress(NothingToAdopt):
-            result = engine.fit(program, optim, show)
+            result = fit(engine, program, optim, show)
             if not self._hand_over(program):
                 return result
             losses = result.losses
-        engine.restart()
-        most = engine.settings.max_steps or MAX_MINIBATCH_STEPS
-        while len(losses) < most and not engine.control.converged:
+        engine.state.restart()
+        most = stopping.step_limit(engine.settings, is_minibatch=True)
+        while len(losses) < most and not engine.state.current.converged:
             loss, leaves = self.plain.differentiate(own := engine.next_batch(program))
             self._descend(own, loss, leaves, optim)
             losses.append(loss)
             show(loss)
         last = statistics.fmean(self.plain.evaluate_loss(program) for _ in range(RUNS_FOR_LOSS))
-        return FitResult(last, [*losses[1:], last], len(losses), engine.control.converged)
+        return result_of(engine, losses, last)
 
     def has_masks(self, program: Program) -> bool:
         self._prepare(program)
@@ -190,14 +193,10 @@ class CustomDriver:
 
     def evaluate_loss(self, program: Program) -> float:
         self._prepare(program)
-        if self.state.has_sites or not self._examined:
-            try:
-                self.state.follows = False
-                return self.engine.loss(self.engine.estimate(self.engine.next_batch(program)))
-            except NothingToAdopt:
-                pass
-            finally:
-                self.state.follows = True
+        if self.adapter.has_sites or not self._examined:
+            with contextlib.suppress(NothingToAdopt):
+                batch = self.engine.next_batch(replace(program, is_read_only=True))
+                return self.engine.loss(self.engine.estimate(batch))
         return self.plain.evaluate_loss(program)
 
     def explain(self, program: Program) -> Report:

@@ -8,10 +8,11 @@ from pyro.infer import Trace_ELBO
 from torch import Tensor
 
 from pyro_cvi.errors import UnsupportedError
-from pyro_cvi.fitting.engine import Engine, FitResult
+from pyro_cvi.fitting.analysis import traced
+from pyro_cvi.fitting.engine import Engine
 from pyro_cvi.fitting.last_estimate import LastEstimate
+from pyro_cvi.fitting.loop import FitResult, fit
 from pyro_cvi.fitting.updates.state import Settings
-from pyro_cvi.guides.natural.adapter import NaturalAdapter
 from pyro_cvi.guides.natural.auto_natural import AutoNatural
 from pyro_cvi.posterior.report import Report, explain
 from pyro_cvi.tracing.program import Program
@@ -21,17 +22,13 @@ _FALLBACK_PARTICLES = 200
 
 class NaturalDriver:
     def __init__(self, guide: AutoNatural, settings: Settings) -> None:
-        self.guide, self.engine = guide, Engine(self._state, settings)
+        self.guide = guide
+        self.engine = Engine(lambda: guide._adapter(self._memory), settings)
         # Only steps have one. A fit has no need of its copy of the parameters.
         self._memory: LastEstimate | None = None
 
-    def _state(self) -> NaturalAdapter:
-        state = self.guide._state
-        state.memory = self._memory
-        return state
-
     def progress(self) -> dict[str, Any]:
-        return self.engine.progress()
+        return self.engine.state.progress()
 
     def resume(self, progress: Mapping[str, Any], parameters: list[Tensor]) -> None:
         self.engine.resume(progress)
@@ -43,19 +40,19 @@ class NaturalDriver:
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self._memory = None
-        return self.engine.fit(program, optim, show)
+        return fit(self.engine, program, optim, show)
 
     def explain(self, program: Program) -> Report:
         return explain(self.engine.plan(self.engine.next_batch(program)))
 
     def has_masks(self, program: Program) -> bool:
-        return self.guide._state.trace(program).has_masks
+        return traced(self.guide._adapter(), program).has_masks
 
     def evaluate_loss(self, program: Program) -> float:
-        engine, state = self.engine, self.guide._state
+        engine, adapter = self.engine, self.guide._adapter()
         plan = engine.plan(engine.next_batch(program), as_held=True)
-        if program.ranks.all(state.can_express(plan)):
-            return engine.loss(state.estimate(plan))
+        if program.ranks.all(adapter.can_express(plan)):
+            return engine.loss(adapter.estimate(plan))
         if program.ranks.count > 1:
             raise UnsupportedError(
                 "The guide was fitted with a structure that these shards do not give, so its loss "

@@ -1,7 +1,8 @@
 """The engine's side of a GPyTorch objective. Its likelihood is traced as a Pyro program of f."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pyro
@@ -10,12 +11,12 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_cvi.compiler.planning.blocks import GAUSSIAN, INDUCING
 from pyro_cvi.compiler.planning.method import Method
 from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.errors import OptionError, UnsupportedError
-from pyro_cvi.factors.gaussian.induced import InducedGaussian
-from pyro_cvi.fitting.hyperparameters.parameters import Parameters
+from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.induced import InducedGaussian, Inducing
+from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun
 from pyro_cvi.fitting.initialization.given_start import initialized
 from pyro_cvi.guides.gpytorch.likelihoods import OwnExpectation, averages_forward, observed
 from pyro_cvi.guides.gpytorch.sparse import Marginals, SparseGP
@@ -25,7 +26,7 @@ from pyro_cvi.tracing.parameters import Parameter
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import has_drawn, random_state
 from pyro_cvi.tracing.supports import REAL
-from pyro_cvi.tracing.trace import DECLARED, Trace, trace_model
+from pyro_cvi.tracing.trace import DECLARED, Trace
 from pyro_cvi.utils.numerics import Workspace
 from pyro_cvi.utils.ranks.aligning import align_in_place
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
@@ -34,13 +35,30 @@ LATENT, TARGETS, PRIORS = "f", "y", "priors and added losses"
 
 
 @dataclass(frozen=True)
+class ModelCall:
+    """The ``model`` of a program for a GPyTorch objective: the module, and how this call uses it.
+
+    The program's arguments are the inputs and the targets, and its keywords the module's.
+    """
+
+    module: Any
+    likelihood_kwargs: Mapping[str, Any]
+    learns: bool = False  # whether the engine is to step the other parameters too
+    has_loader: bool = False  # whether each step gets another batch
+
+    def __call__(self, x: Tensor, /, **kwargs: Any) -> Any:
+        return self.module(x, **kwargs)
+
+
+@dataclass(frozen=True)
 class _Objective:
     """``num_data`` times the sum of what the user's ``VariationalELBO`` returns."""
 
     mll: Any
     marginals: Marginals
-    likelihood_kwargs: Mapping[str, Any]
+    call: ModelCall
     rows: int  # in the batches of all ranks
+    expectation: OwnExpectation | None = None  # if the likelihood computes its own
 
     @property
     def scale(self) -> float:
@@ -66,8 +84,8 @@ class _Objective:
         others = self._others()
         with like.device:  # Pyro would move the factor to the default device
             pyro.factor(PRIORS, others)
-        if averages_forward(self.mll.likelihood):
-            fn, y = observed(self.mll.likelihood, f, event_dim, y, self.likelihood_kwargs)
+        if self.expectation is None:
+            fn, y = observed(self.mll.likelihood, f, event_dim, y, self.call.likelihood_kwargs)
             with poutine.scale(scale=self.scale):
                 pyro.sample(TARGETS, fn, obs=y)
 
@@ -78,14 +96,12 @@ def objective_of(plan: Plan) -> _Objective:
     return objective
 
 
-class GPyTorchAdapter:
-    """A program's arguments are the inputs and the targets, and its keywords the model's."""
+class GPyTorchAdapter(GuideAdapter):
+    """Reads and writes the variational distribution of a GPyTorch model."""
 
     def __init__(self, mll: Any, model: Any, ranks: Ranks) -> None:
         self.mll, self.model, self.gp = mll, model, SparseGP(mll.model, ranks)
-        self.likelihood_kwargs: Mapping[str, Any] = {}
-        self.learns = False  # whether the engine is to step the other parameters too
-        self.follows, self.is_initialized = True, False
+        self.is_initialized = False
 
     def _named_parameters(self) -> list[tuple[str, Tensor]]:
         return [*self.mll.named_parameters(), *self.model.named_parameters("outer")]
@@ -108,62 +124,70 @@ class GPyTorchAdapter:
         learnable = ((name, x) for name, x in named if x.requires_grad and id(x) not in held)
         return {name: Parameter(leaf, leaf.detach(), None) for name, leaf in learnable}
 
-    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
-        if program.ranks is not ALONE:
-            self._align(program)
-        before = random_state()
-        with torch.set_grad_enabled(self.learns or torch.is_grad_enabled()):
-            marginals = self.gp.at(lambda: self.model(program.args[0], **program.kwargs))
-        marginals.rows, rows = (
-            int(sum(x)) for x in program.ranks.gathered(marginals.rows, marginals.batch_shape[-1])
-        )
-        if program.ranks.count > 1 and rows > self.mll.num_data:
+    def _objective(self, program: Program) -> _Objective:
+        """Evaluate the prior at the program's inputs, and make the objective on its batch."""
+        call = program.model.call if isinstance(program.model, _Objective) else program.model
+        assert isinstance(call, ModelCall)
+        (x, y), ranks, likelihood = program.args, program.ranks, self.mll.likelihood
+        with torch.set_grad_enabled(call.learns or torch.is_grad_enabled()):
+            marginals = self.gp.at(lambda: call(x, **program.kwargs), not program.is_read_only)
+        counts = ranks.gathered(marginals.rows, marginals.batch_shape[-1])
+        marginals.rows, rows = (int(sum(by_rank)) for by_rank in counts)
+        if ranks.count > 1 and rows > self.mll.num_data:
             raise OptionError(
                 f"The ranks have {rows} rows in their batches, but num_data is only "
                 f"{self.mll.num_data}. It must count the rows of all ranks."
             )
-        objective = _Objective(self.mll, marginals, self.likelihood_kwargs, rows)
-        with poutine.block():
-            trace = trace_model(replace(program, model=objective), Latent.origin, (), False)
+        objective = _Objective(self.mll, marginals, call, rows)
+        if averages_forward(likelihood):
+            return objective
+        is_multitask = bool(marginals.event_shape)
+        expectation = OwnExpectation(
+            likelihood, y, call.likelihood_kwargs, objective.scale, marginals.like, is_multitask
+        )
+        return replace(objective, expectation=expectation)
+
+    def runs(self, program: Program, promoted: Collection[str]) -> Iterator[ModelRun]:
+        if promoted:
+            raise UnsupportedError("A GPyTorch model has no pyro.param to trace as a latent.")
+        if program.ranks is not ALONE:
+            self._align(program)
+        before = random_state()
+        objective = self._objective(program)
+        review = partial(self._review, objective, before)
+        yield ModelRun(replace(program, model=objective), Latent.origin, review, is_hidden=True)
+
+    def _review(self, objective: _Objective, before: list[Tensor], trace: Trace) -> GuideFacts:
+        """What the GP adds to the likelihood's trace. ``before`` is the earlier random state."""
         for name in trace.latents.keys() - {LATENT}:
             raise UnsupportedError(
                 f"The likelihood samples the latent '{name}', for which there is no guide here. "
                 "Use a gpytorch.models.PyroGP with pyro_cvi.CVI."
             )
-        trace.parameters = self.parameters() if self.learns else {}
-        trace.sharded_sites = {LATENT, TARGETS}
-        trace.strides = marginals.strides(trace.parameters)
-        trace.random, trace.scale = has_drawn(before), objective.scale
-        trace.workspace = Workspace(marginals.like.device)
-        return trace
+        call, marginals = objective.call, objective.marginals
+        if objective.expectation:
+            objective.expectation.run_once()
+        parameters = self.parameters() if call.learns else {}
+        return GuideFacts(
+            parameters,
+            random=has_drawn(before) or (call.has_loader and objective.scale > 1),
+            scale=objective.scale,
+            sharded_sites={LATENT, TARGETS},
+            workspace=Workspace(marginals.like.device),
+            strides=marginals.strides(parameters),
+        )
 
     def options(self, trace: Trace, method: Method) -> Options:
-        return Options({LATENT: GAUSSIAN}, method=method, structures={LATENT: INDUCING})
+        return Options({LATENT: Gaussian.key}, method=method, structures={LATENT: Inducing})
 
-    def held_blocks(self, trace: Trace) -> None:
-        """None, since the options already give the plan the GP's own block."""
-
-    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
-        return False
-
-    def accepts(self, plan: Plan) -> bool:
-        """Always, once it has the term of a likelihood that computes its own expectation."""
-        trace = plan.trace
-        if not averages_forward(likelihood := self.mll.likelihood):
-            objective, y = objective_of(plan), trace.program.args[1]
-            like, is_multitask = objective.marginals.like, bool(objective.marginals.event_shape)
-            kwargs, scale = objective.likelihood_kwargs, objective.scale
-            plan.outside = {0: OwnExpectation(likelihood, y, kwargs, scale, like, is_multitask)}
-            trace.roles[TARGETS] = "observed"
-            plan.handling[TARGETS] = "quadrature", "by the likelihood's own expected_log_prob"
-        return True
+    def factor_terms(self, plan: Plan) -> dict[int, OwnExpectation]:
+        expectation = objective_of(plan).expectation
+        return {0: expectation} if expectation else {}
 
     @torch.no_grad()
-    def estimate(self, plan: Plan, follows: bool = False) -> ElboEstimate:
-        factor = objective_of(plan).marginals.factor(self.follows, plan.trace.is_batch)
-        if isinstance(own := plan.outside.get(0), OwnExpectation):
-            own.value(factor)
-            plan.trace.random |= own.is_random
+    def estimate(self, plan: Plan) -> ElboEstimate:
+        follows = not plan.trace.program.is_read_only
+        factor = objective_of(plan).marginals.factor(follows, plan.trace.is_batch)
         return ElboEstimate(plan, [factor])
 
     @torch.no_grad()
@@ -183,6 +207,3 @@ class GPyTorchAdapter:
         assert isinstance(factor, InducedGaussian)
         objective_of(estimate.plan).marginals.writer(factor)()
         return True
-
-    def gradient(self, parameters: Parameters, estimate: ElboEstimate) -> Tensor:
-        return parameters.gradient(estimate)

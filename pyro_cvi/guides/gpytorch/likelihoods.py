@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_cvi.errors import ModelError
 from pyro_cvi.factors.factor import Factor, SampledMessage
 from pyro_cvi.factors.gaussian.base import Gaussian
-from pyro_cvi.tracing.randomness import has_drawn, random_state, set_random_state
+from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.utils.numerics import broadcast_shapes
 
 # Those that only average ``forward``, whatever a subclass has put there.
@@ -71,7 +71,6 @@ class OwnExpectation:
     like: Tensor
     is_multitask: bool
     seeds: list[Tensor] = field(default_factory=random_state)
-    is_random: bool = False
     is_traced = False
     most_rate = 1.0
 
@@ -84,8 +83,12 @@ class OwnExpectation:
             q = MultivariateNormal(own, DiagLinearOperator(spread))
         set_random_state(self.seeds)
         rows = self.likelihood.expected_log_prob(self.y, q, **self.kwargs)
-        self.is_random = has_drawn(self.seeds)
         return self.scale * rows.sum(dtype=mean.dtype)
+
+    @torch.no_grad()
+    def run_once(self) -> None:
+        """Evaluate it under a standard normal, so that torch's generators show whether it draws."""
+        self._total(self.like, torch.ones_like(self.like))
 
     def value(self, factor: Factor) -> Tensor:
         assert isinstance(factor, Gaussian)

@@ -44,11 +44,13 @@ class SparseGP:
         self.stored = Stored(self.strategy._variational_distribution)
         self.strides = Strides(self.strategy)
         self.kept: _Kept | None = None
-        self.repairs = True  # whether a jitter that is too small may be raised
 
-    def at(self, call: Callable[[], Any]) -> "Marginals":
-        """What ``call`` would have returned from the strategy."""
-        return Marginals(self, *strategy_arguments(self.gp, call))
+    def at(self, call: Callable[[], Any], repairs: bool = True) -> "Marginals":
+        """What ``call`` would have returned from the strategy.
+
+        With ``repairs``, a jitter that is too small is raised.
+        """
+        return Marginals(self, *strategy_arguments(self.gp, call), repairs=repairs)
 
     def catch_up(self) -> None:
         """A whitened q means another function under other parameters, so it must follow at once."""
@@ -82,7 +84,12 @@ class SparseGP:
 
 class Marginals(SparseGPSite):
     def __init__(
-        self, owner: SparseGP, x: Tensor, kwargs: Mapping[str, Any], anchors: bool = True
+        self,
+        owner: SparseGP,
+        x: Tensor,
+        kwargs: Mapping[str, Any],
+        anchors: bool = True,
+        repairs: bool = True,
     ) -> None:
         self._owner, self.rows, kwargs = owner, x.shape[-2], dict(kwargs)
         tasks = kwargs.pop("task_indices", None) if owner.outer is not owner.strategy else None
@@ -96,9 +103,7 @@ class Marginals(SparseGPSite):
         last = owner.kept.factor.interpolation.frame if owner.kept else None
         may_be_points = not owner.is_whitened and x.shape == owner.strategy.inducing_points.shape
         self._least_call = (x if may_be_points else x[..., :2, :]).detach().clone(), kwargs
-        self._prior = prior = Prior(
-            owner.strategy, owner.is_whitened, x, kwargs, last, owner.repairs
-        )
+        self._prior = prior = Prior(owner.strategy, owner.is_whitened, x, kwargs, last, repairs)
         frame, axes = prior.frame, None
         if owner.stored.is_mean_field:
             axes = torch.ones_like(frame.mean).diag_embed() if owner.is_whitened else frame.root

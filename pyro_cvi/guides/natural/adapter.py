@@ -1,20 +1,19 @@
 """The engine's side of ``AutoNatural``: from its parameters to an estimate, and back."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import FACTORS, SCALED, Block
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.method import Method
 from pyro_cvi.compiler.planning.plan import Options, Plan
-from pyro_cvi.errors import ModelError, OutOfBoundsError, UnsupportedError
-from pyro_cvi.factors.gaussian.blocks import BlockGaussian
+from pyro_cvi.errors import ModelError, OutOfBoundsError
+from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.mapped import mapped
-from pyro_cvi.fitting.hyperparameters.parameters import Parameters
+from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun
 from pyro_cvi.fitting.initialization.start import starting_estimate
 from pyro_cvi.fitting.last_estimate import LastEstimate
 from pyro_cvi.guides.natural.held_starts import HeldStarts
@@ -24,14 +23,13 @@ from pyro_cvi.guides.natural.rows import full_block, has_rows, is_subsampled, pu
 from pyro_cvi.guides.natural.scaled_rows import check_scaled_latents
 from pyro_cvi.guides.natural.storage import Storage
 from pyro_cvi.guides.natural.valid_start import other_prototypes
-from pyro_cvi.messages.choice import estimate_of
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.posterior.family_marginals import marginal_of
 from pyro_cvi.posterior.layout import Fields, Layout, Record, read_bases, read_record
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.missing import is_from_validation
 from pyro_cvi.tracing.program import Program
-from pyro_cvi.tracing.trace import Trace, trace_model
+from pyro_cvi.tracing.trace import Point, Trace
 
 
 @dataclass
@@ -52,22 +50,14 @@ def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]
     by_rows = len({len(latent.subsamples) for latent in block.latents}) == 1 and is_subsampled(
         block
     )
-    if (
-        by_rows
-        and not given
-        and (block.structure in ("blocks", "diagonal") or block.is_markov_chain)
-        and has_rows(block, fields)
-    ):
+    if by_rows and not given and block.structure.has_units and has_rows(block, fields):
         return read_record(layout, take_rows(block, fields), latents)
     return read_record(layout, fields, {name: latents[name].full for name in layout.names})
 
 
-def _structure_of(planned: Block, factor: object) -> Block:
+def _structure_of(planned: Block, factor: Factor) -> Block:
     """The planned block, with the structure that its factor really has."""
-    tag = next(tag for tag, kind in FACTORS.items() if type(factor) is kind)
-    structure = tag.split("-")[1]
-    pattern = factor.members if isinstance(factor, BlockGaussian) else planned.pattern
-    return replace(planned, structure=structure, pattern=None if structure == "dense" else pattern)
+    return replace(planned, structure=factor.structure, pattern=factor.pattern_for(planned.pattern))
 
 
 def _records(estimate: ElboEstimate) -> list[Record]:
@@ -75,21 +65,35 @@ def _records(estimate: ElboEstimate) -> list[Record]:
     return [Record(_structure_of(block, factor), factor) for block, factor in pairs]
 
 
-def _trace_at(program: Program, centres: Mapping[str, Tensor], promoted: Collection[str]) -> Trace:
+def _point_at(centres: Mapping[str, Tensor]) -> Point:
+    """Runs each latent at its centre, or at its origin if no centre has its shape."""
+
     def point(latent: Latent) -> Tensor:
         centre = centres.get(latent.name)
-        known = centre is not None and centre.shape == latent.full.free_shape
-        return in_batch(latent, centre) if centre is not None and known else latent.origin()
+        if centre is None or centre.shape != latent.full.free_shape:
+            return latent.origin()
+        return in_batch(latent, centre)
 
-    return trace_model(program, point, promoted)
+    return point
 
 
-class NaturalAdapter:
+class NaturalAdapter(GuideAdapter):
+    """Reads and writes the q of an ``AutoNatural``.
+
+    With a ``memory``, the estimate that was last written serves again while nothing has changed.
+    """
+
     def __init__(
-        self, knowledge: ModelInfo, storage: Storage, init_loc_fn: InitLocFn | None
+        self,
+        knowledge: ModelInfo,
+        storage: Storage,
+        init_loc_fn: InitLocFn | None,
+        memory: LastEstimate | None = None,
     ) -> None:
-        self.knowledge, self.storage, self.init_loc_fn = knowledge, storage, init_loc_fn
-        self.memory: LastEstimate | None = None
+        self.knowledge = knowledge
+        self.storage = storage
+        self.init_loc_fn = init_loc_fn
+        self.memory = memory
 
     def prepare(self, program: Program) -> dict[str, Latent]:
         """Learn the model's latents, once, and take up any parameters that were loaded."""
@@ -131,12 +135,8 @@ class NaturalAdapter:
             {name: each.full for name, each in latents.items()},
         )
         for layout, fields in self.storage.fields().items():
-            if layout.fits(latents) and (block := layout.blocks(full)[0]).family in SCALED:
-                mean = fields["loc"].detach().reshape(-1)
-                if block.structure == "blocks":
-                    mean = torch.empty_like(mean).scatter_(
-                        0, fields["pattern"].long().reshape(-1), mean
-                    )
+            if layout.fits(latents) and (block := layout.blocks(full)[0]).family.has_scale_matrix:
+                mean = block.structure.mean_in(fields).detach()
                 block = replace(block, bases=read_bases(block, fields))
                 mean = mapped(mean, block.based_spans).detach()
                 centres.update((latent.name, share) for latent, share in block.unpack(mean))
@@ -149,36 +149,33 @@ class NaturalAdapter:
             if layout.fits(latents):
                 for part in read_record(layout, fields, full).parts():
                     for latent in part.block.latents:
-                        if not latent.states and part.block.family not in SCALED:
+                        if not latent.states and not part.block.family.has_scale_matrix:
                             value = marginal_of(latent, part, latent.dtype).median().detach()
                             centres[latent.name] = latent.transform(value).inv(value)
         return centres
 
-    def trace(self, program: Program, promoted: Collection[str] = ()) -> Trace:
+    def runs(self, program: Program, promoted: Collection[str]) -> Iterator[ModelRun]:
+        """A run at cheap centres, and if that breaks a bound, at q's own or at other starts."""
         latents = self.prepare(program)
-        try:
-            trace = _trace_at(program, self._centres(latents), promoted)
-        except OutOfBoundsError:
-            if (inside := self._trace_inside_bounds(program, latents, promoted)) is None:
-                raise
-            trace = inside
+        point = _point_at(self._centres(latents))
+        yield (first := ModelRun(program, point, self._review, (OutOfBoundsError,)))
+        if self.storage.fields():
+            yield ModelRun(program, _point_at(self._own_centres(latents)), self._review)
+        elif self.init_loc_fn is None:
+            for prototype in other_prototypes(program):
+                review = functools.partial(self._review, starts=prototype.starts)
+                yield ModelRun(program, _point_at(prototype.starts), review, (ValueError,))
+        assert first.error is not None
+        raise first.error
+
+    def _review(self, trace: Trace, starts: dict[str, Tensor] | None = None) -> GuideFacts:
+        """Refuse a model that the guide does not suit. New ``starts`` have proved valid."""
+        if starts is not None:
+            self.knowledge.starts = starts
         self._check_layouts(trace.latents)
         check_supports(self.knowledge.families, trace.latents)
         check_scaled_latents(trace)
-        return trace
-
-    def _trace_inside_bounds(
-        self, program: Program, latents: Mapping[str, Latent], promoted: Collection[str]
-    ) -> Trace | None:
-        """At the centre of q, or if there is none yet, at the first valid one of other starts."""
-        if self.storage.fields():
-            return _trace_at(program, self._own_centres(latents), promoted)
-        for prototype in other_prototypes(program) if self.init_loc_fn is None else ():
-            with contextlib.suppress(ValueError):
-                trace = _trace_at(program, prototype.starts, promoted)
-                self.knowledge.starts = prototype.starts
-                return trace
-        return None
+        return GuideFacts()
 
     def options(self, trace: Trace, method: Method) -> Options:
         return replace(self.knowledge.options, method=method)
@@ -195,15 +192,10 @@ class NaturalAdapter:
         plain = [
             group[0]
             for group in groups
-            if len(group) == 1 and group[0].structure in ("dense", "dual", "diagonal")
+            if len(group) == 1
+            and (group[0].structure.is_general or group[0].structure.is_independent)
         ]
         return plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
-
-    def accepts(self, plan: Plan) -> bool:
-        return True
-
-    def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
-        return False
 
     def _starts(self, trace: Trace, read: Callable[[Layout, Fields], Record]) -> HeldStarts:
         starts, latents = self.knowledge.starts, trace.latents
@@ -224,16 +216,16 @@ class NaturalAdapter:
     def carried(self, estimate: ElboEstimate, plan: Plan) -> ElboEstimate:
         """The estimate's q, for a plan that differs in the values of the model's parameters."""
         starts = HeldStarts(_records(estimate), self.knowledge.starts, plan.trace.workspace, True)
-        return estimate_of(plan, list(map(starts.factor, plan.blocks)))
+        return ElboEstimate(plan, list(map(starts.factor, plan.blocks)))
 
     @torch.no_grad()
-    def estimate(self, plan: Plan, follows: bool = False) -> ElboEstimate:
+    def estimate(self, plan: Plan) -> ElboEstimate:
         if self.memory and (known := self.memory.estimate(plan, self._parameters())):
             return known
         starts = self._starts(
             plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
         )
-        starts.follows = follows
+        starts.follows = plan.trace.is_batch and bool(plan.trace.parameters)
         return starting_estimate(plan, starts, chosen=self.init_loc_fn is not None)
 
     @torch.no_grad()
@@ -290,12 +282,6 @@ class NaturalAdapter:
 
     def _parameters(self) -> list[Tensor]:
         return list(self.storage.parameters.values())
-
-    def initialize(self, estimate: ElboEstimate) -> None:
-        """``estimate`` has chosen the start."""
-
-    def gradient(self, parameters: Parameters, estimate: ElboEstimate) -> Tensor:
-        return parameters.gradient(estimate)
 
 
 def _stored_fields(record: Record) -> dict[str, Tensor]:

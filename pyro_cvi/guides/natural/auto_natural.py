@@ -11,9 +11,9 @@ from pyro.infer.autoguide import AutoGuide
 from pyro.poutine.runtime import effectful
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.planner import make_plan
 from pyro_cvi.errors import NotReadyError, OptionError
-from pyro_cvi.fitting.checking.checker import Checker
+from pyro_cvi.fitting.analysis import Analysis
+from pyro_cvi.fitting.last_estimate import LastEstimate
 from pyro_cvi.guides.natural.adapter import ModelInfo, NaturalAdapter, record_in_rows
 from pyro_cvi.guides.natural.overrides import options_for
 from pyro_cvi.guides.natural.prototype import InitLocFn, run_prototype
@@ -79,13 +79,12 @@ class AutoNatural(AutoGuide):
         """Sample every latent site, given the model's arguments."""
         program, state = (
             Program(self._model and self.model, args, kwargs, self.create_plates),
-            self._state,
+            self._adapter(),
         )
         state.prepare(program)
         if not self._parameters:
             with poutine.block():
-                options = self._knowledge.options
-                plan = Checker().plan(program, state.trace, lambda x: make_plan(x, options))
+                plan = Analysis(self._knowledge.options.method).plan(state, program)
                 state.keep(state.estimate(plan), fitted=False)
         storage = state.storage
         storage.publish()
@@ -149,10 +148,9 @@ class AutoNatural(AutoGuide):
         """
         return summarize(self._marginals((), {}))
 
-    @property
-    def _state(self) -> NaturalAdapter:
+    def _adapter(self, memory: LastEstimate | None = None) -> NaturalAdapter:
         storage = Storage(self._parameters, self._pyro_name, self._model and self.model)
-        return NaturalAdapter(self._knowledge, storage, self.init_loc_fn)
+        return NaturalAdapter(self._knowledge, storage, self.init_loc_fn, memory)
 
     def _latents(self) -> dict[str, Latent]:
         if self._knowledge.latents is None or not self._parameters:
@@ -185,7 +183,7 @@ class AutoNatural(AutoGuide):
     ) -> dict[str, Marginal]:
         if (args or kwargs) and (self._knowledge.latents is None or not self._parameters):
             poutine.block(self)(*args, **kwargs)
-        storage = self._state.storage
+        storage = self._adapter().storage
         storage.adopt(self._knowledge.latents or {})
         latents = {name: latent.full for name, latent in self._latents().items()}
         found: dict[str, Marginal] = {}
@@ -217,7 +215,7 @@ class AutoNatural(AutoGuide):
         if knowledge.latents is not None:
             knowledge.latents = {name: x.moved(fn) for name, x in knowledge.latents.items()}
         if self._parameters:
-            self._state.storage.publish()
+            self._adapter().storage.publish()
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -232,7 +230,7 @@ class AutoNatural(AutoGuide):
         loaded, latents, storage = (
             by_layout(state_dict.items(), prefix),
             self._knowledge.latents,
-            self._state.storage,
+            self._adapter().storage,
         )
         loaded = {
             layout: fields

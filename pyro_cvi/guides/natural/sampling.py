@@ -11,7 +11,6 @@ from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import CATEGORICAL, POINT, SCALED
 from pyro_cvi.factors.families.markov_chain import MarkovChain
 from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.normal_gamma import NormalGamma
@@ -95,9 +94,9 @@ class Sampler:
             return
         if record.precision:
             self.tied(record, record.precision, dtype)
-        elif block.family == POINT:
+        elif block.family.is_point:
             self.deltas(record, factor.mean, dtype)
-        elif block.family in SCALED or block.is_markov_chain or counts:
+        elif block.family.has_scale_matrix or block.structure.is_markov or counts:
             self.deltas(record, self.auxiliary(record, dtype), dtype)
         else:
             for latent in block.latents:
@@ -106,10 +105,11 @@ class Sampler:
     def auxiliary(self, record: Record, dtype: torch.dtype) -> Tensor:
         """Draw a whole block at once, at a site that the model does not have."""
         factor, block = record.posterior, record.block
-        if record.block.tag == f"{CATEGORICAL}-diagonal":
-            joint = dist.Categorical(factor.probs.to(dtype)).to_event(1)
-        elif isinstance(factor, MarkovChain):
+        joint: Any
+        if block.structure.is_markov:
             joint = BlockChain(factor, dtype)
+        elif block.family.is_discrete:
+            joint = dist.Categorical(factor.probs.to(dtype)).to_event(1)
         else:
             kept = None
             for latent in (each for each in block.latents if each.is_auxiliary):
@@ -148,7 +148,7 @@ class Sampler:
                 jacobian = (
                     stretches[latent].reshape(free.shape).to(value) if stretches else jacobian
                 )
-                if record.block.family != POINT:
+                if not record.block.family.is_point:
                     density = -sum_rightmost(jacobian, jacobian.dim() - len(batch))
             self.site(latent, dist.Delta(value, density, event_dim=latent.event_dim))
 

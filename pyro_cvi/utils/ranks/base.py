@@ -5,10 +5,13 @@ the same branches, and make the same calls in the same order.
 """
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
+
+Result = TypeVar("Result")
 
 
 class Ranks:
@@ -21,6 +24,17 @@ class Ranks:
     def together(self) -> contextlib.AbstractContextManager[Any]:
         """A block that every rank leaves in the same way: with an error, if any has met one."""
         return contextlib.nullcontext()
+
+    def attempt(self, work: Callable[[], Result]) -> Result | None:
+        """The result of the work, or None on all ranks if on any the numbers were out of range.
+
+        That is a ``ValueError``, as from a model's validation, or a failed factorization.
+        """
+        try:
+            with self.together():
+                return work()
+        except (ValueError, torch.linalg.LinAlgError):
+            return None
 
     def gathered(self, *values: float) -> list[Sequence[float]]:
         """Each value, from all the ranks in order."""

@@ -159,7 +159,7 @@ def test_the_gradient_is_that_of_the_loss(name):
         losses = []
         for sign in (1, -1):
             parameters.write(start + sign * unit)
-            losses.append(engine.loss(guide._state.carried(estimate, engine.plan(program))))
+            losses.append(engine.loss(guide._adapter().carried(estimate, engine.plan(program))))
         differences.append((losses[1] - losses[0]) / 2e-4)
     assert_close(gradient, differences, atol=2e-3, rtol=1e-3)
     assert gradient.abs().max() > 1e-2

@@ -32,7 +32,7 @@ def test_stiff_weights_approach_the_diagonal_optimum(kind, steps):
     guide()
     first = excess()
     stepped(cvi, steps)
-    assert cvi._driver.engine.control.normalizers
+    assert cvi._driver.engine.state.current.normalizers
     assert excess() < min(0.2 * 600, first / 10)
 
 
@@ -50,7 +50,7 @@ def test_a_network_is_stepped_without_tracing_until_it_changes(float32):
     y, guide = torch.bernoulli((4 * x[:, 0] + 2).sigmoid()), autoguide.AutoNormal(network)
     cvi = swapped(network, guide, 0.05)
     losses = torch.tensor(stepped(cvi, 300, x, y))
-    assert cvi._driver.engine.control.steps < 30
+    assert cvi._driver.engine.state.current.steps < 30
     assert value("bias") > 0.5
     loss, error = pyro_loss(network, guide, x, y, particles=50)
     assert abs(losses[-50:].mean() - loss) < 6 * error and loss < 0.6 * losses[0]

@@ -48,7 +48,7 @@ def test_every_change_is_seen(change, kind):
 
     cvi = CVI(model, guide := kind(model))
     stepped(cvi, 2)
-    plans = cvi._driver.engine.plans
+    plans = cvi._driver.engine.analysis.cache
     plan = plans._last_step.plan
     cvi.step()
     assert plans._last_step.plan is plan

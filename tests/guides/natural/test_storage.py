@@ -7,7 +7,7 @@ import torch
 from pyro.infer import Predictive
 
 from pyro_cvi import CVI, AutoNatural
-from pyro_cvi.compiler.planning.blocks import FACTORS
+from pyro_cvi.factors.catalogue import FACTORS
 from tests.guides.natural import heavy_and_point_model, structured_model
 from tests.helpers import assert_close, observe
 

@@ -6,30 +6,27 @@ to the mode.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.forms.pieces import NOT_CLOSED
 from pyro_cvi.compiler.forms.shared import SharedFunction
-from pyro_cvi.compiler.planning.blocks import UNCONSTRAINED
 from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
 from pyro_cvi.factors.designs.base import Design, WholeDesign
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.gaussian.mapped import mapped
-from pyro_cvi.messages.conjugate import Moments, mean_of
+from pyro_cvi.messages.conjugate import Moments, at_mean, mean_of
 from pyro_cvi.messages.cubature import column_moments, send_columns
 from pyro_cvi.messages.derivatives import derivative
-from pyro_cvi.messages.estimate import ElboEstimate, Score
+from pyro_cvi.messages.expectation import Expectation, expectation
 from pyro_cvi.utils.numerics import row_chunks
 
 # From the (P, E, n) points of n rows, and which rows those are, to (P, n) values.
 Rowwise = Callable[[Tensor, slice], Tensor]
 
 
-def _rowwise(bound: BlockPiece) -> Rowwise:
-    function, columns = bound.function, bound.columns
+def _rowwise(piece: BlockPiece) -> Rowwise:
+    function, columns = piece.function, piece.columns
     if function is None:
         assert columns is not None
         return lambda points, _: points[:, 0] ** columns.power * points[:, 1].exp()
@@ -54,11 +51,11 @@ def _expanded_rows(
 class _Opaque:
     """A piece as a function of all the coordinates of its blocks, laid end to end."""
 
-    def __init__(self, bound: BlockPiece, plan: Plan, factors: Sequence[Factor]) -> None:
-        assert bound.node is not None
-        self.bound, self.function = bound, SharedFunction(plan.trace.workspace)
-        self.function.add(bound.node)
-        self.numbers = sorted(bound.body_blocks)
+    def __init__(self, piece: BlockPiece, plan: Plan, factors: Sequence[Factor]) -> None:
+        assert piece.node is not None
+        self.piece, self.function = piece, SharedFunction(plan.trace.workspace)
+        self.function.add(piece.node)
+        self.numbers = sorted(piece.body_blocks)
         self.blocks = [plan.blocks[number] for number in self.numbers]
         self.factors = [factors[number] for number in self.numbers]
         self.mean = torch.cat([factor.mean for factor in self.factors])
@@ -74,7 +71,7 @@ class _Opaque:
         }
         (values,) = self.function.at([shares[x.label] for x in self.function.sources])
         values = values.reshape(len(points), -1).to(points.dtype)
-        return values if self.bound.positions is None else values[:, self.bound.positions]
+        return values if self.piece.positions is None else values[:, self.piece.positions]
 
     def _chunks(self, directions: Tensor) -> Iterator[Tensor]:
         return (directions[rows] for rows in row_chunks(len(directions), self.cost // 8))
@@ -95,7 +92,7 @@ class _Opaque:
 
     def moments(self, first_order: bool) -> Moments:
         """As the sampled terms have it: by row if the scale is random, else the weighted total."""
-        weights = None if self.bound.has_random_scale else self.bound.weight.contiguous()
+        weights = None if self.piece.has_random_scale else self.piece.weight.contiguous()
         value = self.rows(self.mean[None])
         value = value[0] if weights is None else value @ weights
         again = torch.is_grad_enabled()
@@ -119,100 +116,84 @@ class _Opaque:
         messages.add(WholeDesign(size), slope[own], -(hessian + hessian.mT) / 2)
 
 
-class _Mode:
-    """A Gaussian factor without its variance."""
+class _Expansion(Expectation):
+    """Averages each non-conjugate piece through its second-order expansion about the mean."""
 
-    slack = 0.0
+    expands = True
 
-    def __init__(self, mean: Tensor) -> None:
-        self.mean = mean
+    def log_mean_exp(
+        self, piece: BlockPiece, block_index: int, factor: Factor, design: Design
+    ) -> Tensor:
+        if not factor.has_normal_predictors:
+            return super().log_mean_exp(piece, block_index, factor, design)
+        return design.apply(factor.mean) + (factor.variance(design) / 2).log1p()
 
-    def variance(self, design: Design) -> Tensor:
-        zeros = torch.zeros_like(design.apply(self.mean))
-        return zeros if zeros.dim() == 1 else zeros.diag_embed()
+    def exponent_site(self, factor: Factor, design: Design, value: Tensor) -> tuple[Tensor, Tensor]:
+        if not factor.has_normal_predictors:
+            return super().exponent_site(factor, design, value)
+        central = value / (1 + factor.variance(design) / 2)
+        return value if self.maximizes_elbo else central, -central
 
-    def entropy(self) -> Tensor:
-        return self.mean.new_zeros(())
-
-
-class ExpandedEstimate(ElboEstimate):
-    @property
-    def _is_delta(self) -> bool:
-        return self.plan.method.expectation == "delta"
-
-    def _exponent_spread(self, bound: BlockPiece, number: int) -> Tensor:
-        assert bound.exponent is not None
-        return self.factors[number].variance(bound.exponent.designs[number]) / 2
-
-    def _log_mean_exp(self, bound: BlockPiece, number: int) -> Tensor:
-        if self.plan.blocks[number].family not in UNCONSTRAINED:
-            return super()._log_mean_exp(bound, number)
-        assert bound.exponent is not None
-        mean = bound.exponent.designs[number].apply(self.factors[number].mean)
-        return mean + self._exponent_spread(bound, number).log1p()
-
-    def _exponent_site(
-        self, bound: BlockPiece, number: int, value: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        if self.plan.blocks[number].family not in UNCONSTRAINED:
-            return super()._exponent_site(bound, number, value)
-        at_mean = value / (1 + self._exponent_spread(bound, number))
-        return value if self._is_delta else at_mean, -at_mean
-
-    def _expand(self, bound: BlockPiece, mean: Tensor, covariance: Tensor) -> Moments:
-        width = mean.shape[-1] * (bound.columns.width if bound.columns else 16) // 8
+    def _expand(self, piece: BlockPiece, mean: Tensor, covariance: Tensor) -> Moments:
+        """For E predictors with ``(R, E)`` means and ``(R, E, E)`` covariances."""
+        width = mean.shape[-1] * (piece.columns.width if piece.columns else 16) // 8
+        function = _rowwise(piece)
         parts = (
-            _expanded_rows(_rowwise(bound), rows, mean[rows], covariance[rows], self._is_delta)
+            _expanded_rows(function, rows, mean[rows], covariance[rows], self.maximizes_elbo)
             for rows in row_chunks(len(mean), max(width, mean.shape[-1] ** 2))
         )
         return Moments(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _function_moments(self, bound: BlockPiece, mean: Tensor, variance: Tensor) -> Moments:
-        value, slope, curvature, *_ = self._expand(bound, mean[:, None], variance[:, None, None])
+    def function_moments(self, piece: BlockPiece, mean: Tensor, variance: Tensor) -> Moments:
+        value, slope, curvature, *_ = self._expand(piece, mean[:, None], variance[:, None, None])
         assert slope is not None and curvature is not None
         return Moments(value, slope[:, 0], curvature[:, 0, 0])
 
-    def _joint_moments(self, bound: BlockPiece) -> Moments:
-        if bound.columns is None:
-            return _Opaque(bound, self.plan, self.factors).moments(first_order=False)
-        return self._expand(bound, *column_moments(bound.columns, self.factors))
+    def joint_moments(self, piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
+        if piece.columns is None:
+            return _Opaque(piece, self.plan, factors).moments(first_order=False)
+        return self._expand(piece, *column_moments(piece.columns, factors))
 
-    def _send_joint(self, bound: BlockPiece, number: int, messages: Messages) -> None:
-        scale = self._scale(bound)
-        if bound.columns is None:
-            _Opaque(bound, self.plan, self.factors).send(number, scale, self._is_delta, messages)
+    def send_joint(
+        self,
+        piece: BlockPiece,
+        block_index: int,
+        factors: Sequence[Factor],
+        scale: Tensor,
+        moments: Callable[[], Moments],
+        messages: Messages,
+        repairs_gradients: bool,
+    ) -> None:
+        if piece.columns is None:
+            opaque = _Opaque(piece, self.plan, factors)
+            opaque.send(block_index, scale, self.maximizes_elbo, messages)
             return
-        _, slope, curvature, *_ = self._body(bound)
+        _, slope, curvature, *_ = moments()
         assert slope is not None and curvature is not None
         slope, curvature = scale[:, None] * slope, scale[:, None, None] * curvature
-        send_columns(bound.columns, number, slope, curvature, messages)
+        send_columns(piece.columns, block_index, slope, curvature, messages)
 
-    def _at_mean(self, bound: BlockPiece) -> Moments:
-        if bound.node:
-            return _Opaque(bound, self.plan, self.factors).moments(first_order=True)
-        if bound.columns:
-            mean = column_moments(bound.columns, list(map(_mode_of, self.factors)))[0]
+
+@expectation("delta")
+class Delta(_Expansion):
+    """Maximizes the expanded ELBO, so its slope includes that of the trace term."""
+
+
+@expectation("laplace")
+class Laplace(_Expansion):
+    """Sends the slope at the mean alone, which takes the mean to the mode."""
+
+    maximizes_elbo = False
+
+    def seeks_mode(self, factor: Factor) -> bool:
+        return factor.has_normal_predictors
+
+    def value_at_mean(self, piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
+        if piece.node:
+            return _Opaque(piece, self.plan, factors).moments(first_order=True)
+        if piece.columns:
+            mean = column_moments(piece.columns, list(map(at_mean, factors)))[0]
         else:
-            assert bound.predictor is not None
-            mean = mean_of(bound.predictor, self.factors)[:, None]
-        return Moments(_rowwise(bound)(mean.mT[None], slice(None))[0])
-
-    def scores_the_elbo(self, number: int) -> bool:
-        return self._is_delta or self.plan.blocks[number].family not in UNCONSTRAINED
-
-    def score(self, number: int) -> Score:
-        """Under Laplace, the function whose mode the block seeks."""
-        if self.scores_the_elbo(number):
-            return super().score(number)
-        for bound in self.plan.touching[number]:
-            if bound.body in NOT_CLOSED and number not in bound.body_blocks:
-                self._body(bound)  # here, where it is remembered
-        mode = self.replace({number: _mode_of(self.factors[number])})
-        for bound in self.plan.touching[number]:
-            if bound.body in NOT_CLOSED and number in bound.body_blocks:
-                mode._bodies[bound] = self._at_mean(bound)
-        return ElboEstimate.score(mode, number)
-
-
-def _mode_of(factor: Factor) -> Any:
-    return _Mode(factor.mean)
+            assert piece.predictor is not None
+            mean = mean_of(piece.predictor, factors)[:, None]
+        return Moments(_rowwise(piece)(mean.mT[None], slice(None))[0])

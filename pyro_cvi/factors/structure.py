@@ -1,0 +1,115 @@
+"""How a factor stores the dependence between its coordinates, and when that way applies."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+
+class Grouped(NamedTuple):
+    """A block's coordinates in G groups of E. Those in no group are shared by all groups."""
+
+    members: Tensor  # (G, E), with -1 where a group is short
+    is_linked: bool  # whether each group also meets the next one
+
+
+class Dependence(Protocol):
+    """What the planner has proved about how the model's terms relate a block's coordinates."""
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates, D."""
+
+    @property
+    def dense_limit(self) -> int:
+        """The most coordinates for which a step that costs D³ is affordable."""
+
+    @property
+    def grouped(self) -> Grouped | None:
+        """The cheapest layout in small groups, if one is cheaper than a dense matrix."""
+
+    @property
+    def data_rows(self) -> int | None:
+        """R, if the precision is a diagonal prior plus R rows that are the same in every step."""
+
+
+class Proposal(NamedTuple):
+    """A structure's offer to hold a block."""
+
+    pattern: Tensor | None = None  # indices of the structure's own, which its factors are given
+
+
+class Structure:
+    """The traits of a structure. Each structure is a class that derives from this one.
+
+    Code outside ``factors`` decides by these traits and methods, and never by a structure's name.
+    """
+
+    key: ClassVar[str]  # saved parameters are named by it, so it must never change
+    priority: ClassVar[int] = 0  # of the structures that offer to hold a block, the highest does
+
+    is_independent: ClassVar[bool] = False  # it keeps no dependence at all
+    is_full: ClassVar[bool] = False  # it stores a D × D matrix
+    is_general: ClassVar[bool] = False  # it can take the messages of any model, with no pattern
+    is_markov: ClassVar[bool] = False  # it also has a coordinate for each pair of adjacent states
+    is_point: ClassVar[bool] = False  # it holds a single value, whose step is EM's
+    takes_draws: ClassVar[bool] = False  # it can take the messages of sampled terms
+    # The first axis of each field runs over independent units, so a minibatch can take its own.
+    has_units: ClassVar[bool] = False
+    has_row_units: ClassVar[bool] = False  # each of those holds all the latents of one row
+    has_implicit_covariance: ClassVar[bool] = False  # which is costly to lay out
+    starts_at_prior: ClassVar[bool] = False
+    # Its coordinates are a function's values at the rows of one batch. q itself is the prior times
+    # sites that all rows share, and is held in coordinates that move with the model's parameters.
+    has_tied_sites: ClassVar[bool] = False
+    # A guide that prescribes it gets a dense step and then a projection, which is costlier.
+    is_projected: ClassVar[bool] = False
+
+    @classmethod
+    def propose(cls, dependence: Dependence) -> Proposal | None:
+        """An offer to hold the block without dropping any correlation, or None."""
+        return None
+
+    @classmethod
+    def stored_elements(cls, size: int, pattern: Tensor | None) -> int:
+        """About how many numbers a scale matrix of ``size`` coordinates takes."""
+        if pattern is None:
+            return size**2 if cls.is_full else size
+        shared = size - int((pattern >= 0).sum())
+        return size * (pattern.shape[-1] + shared)
+
+    @classmethod
+    def mean_in(cls, fields: Mapping[str, Tensor]) -> Tensor:
+        """The ``(D,)`` location among a factor's saved fields, without building the factor."""
+        return fields["loc"].reshape(-1)
+
+    @classmethod
+    def reused(
+        cls,
+        factor: Any,
+        pattern: Tensor | None,
+        wanted: type["Structure"],
+        wanted_pattern: Tensor | None,
+        is_local: bool,
+    ) -> Any:
+        """A factor of this structure as it serves a block that is planned with another, or None."""
+        if wanted is not cls:
+            return None
+        if pattern is None or wanted_pattern is None:
+            return factor if pattern is wanted_pattern else None
+        return factor if pattern is wanted_pattern or torch.equal(pattern, wanted_pattern) else None
+
+
+class Diagonal(Structure):
+    """Independent coordinates or units. Every family can have it."""
+
+    key = "diagonal"
+    is_independent = has_units = takes_draws = True
+
+
+class SingleValue(Structure):
+    """A point estimate of probabilities or of precision matrices."""
+
+    key = "point"
+    is_point = True

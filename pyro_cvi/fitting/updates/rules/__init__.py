@@ -1,0 +1,1 @@
+"""The rules that ``update=`` offers. Each enters itself from its own file."""

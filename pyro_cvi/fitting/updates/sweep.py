@@ -1,0 +1,191 @@
+"""One step of each block in turn: a full one if it is conjugate, and else with a line search."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from pyro_cvi.compiler.planning.plan import Plan
+from pyro_cvi.factors.factor import Factor
+from pyro_cvi.fitting.updates.rule import finite_messages, rule_for
+from pyro_cvi.messages.estimate import ElboEstimate, Score
+
+_SMALLEST_RATE = 1e-30  # an exponential in raw units can overshoot by this much
+# Nats. Where gradients miss jumps or are cut, a sound step can lose on the draws that suggested it.
+_JUMP_SLACK = 0.5
+_MEASURABLE_GAIN = 10  # times its own error, from which a step's gain says something of its rate
+_BLIND_GROWTH = 1.5  # of the rate after a step whose gain cannot be predicted
+# The most by which one step's gain may raise the rate. A tiny rate has further to recover.
+_MOST_GROWTH, _MOST_GROWTH_IF_TINY, _TINY_RATE = 4, 8, 0.05
+
+
+@dataclass(frozen=True)
+class Move:
+    """What one block's step did."""
+
+    rate: float  # β; zero if no step was accepted
+    distance: float  # symmetric KL divergence between the old and the new factor
+    next_rate: float
+
+    @property
+    def gradient_norm(self) -> float:
+        """The length of the natural gradient in the Fisher metric, which has no units."""
+        return math.sqrt(self.distance) / self.rate if self.rate else math.inf
+
+
+Moves = dict[int, Move]  # by block
+
+
+def gradient_norm(moves: Moves) -> float:
+    """The length of the natural gradient of all the blocks that have moved."""
+    return math.hypot(*(move.gradient_norm for move in moves.values()))
+
+
+def distance(plan: Plan, block_index: int, old: Any, new: Any) -> float:
+    """The symmetric divergence between two factors of a block, or between two joint ones."""
+    return abs(plan.total(block_index, old.symmetric_divergence(new).item()))
+
+
+class _Change(NamedTuple):
+    """How far one step took a factor, over all ranks."""
+
+    forward: float  # KL(new ‖ old)
+    symmetric: float  # never below its own rounding
+    is_natural: bool
+
+
+def _change(plan: Plan, block_index: int, old: Factor, new: Factor) -> _Change:
+    divergences = torch.stack([new.divergence(old), old.divergence(new)]).tolist()
+    *by_rank, naturally = plan.ranks.gathered(*divergences, new.steps_naturally)
+    forward, backward = (plan.share(block_index) * sum(values) for values in by_rank)
+    rounding = torch.finfo(old.mean.dtype).eps ** 1.5
+    return _Change(forward, abs(forward + backward) + rounding, all(naturally))
+
+
+def _best_rate(rate: float, gain: float, noise: float, change: _Change) -> float:
+    """The rate that would have been best for the natural step just taken.
+
+    If the terms were conjugate, the gain would be exactly symmetric KL / β - KL(new ‖ old).
+    The shortfall from that measures their curvature relative to the entropy's, whose inverse is
+    the best rate (as in Barzilai and Borwein's method).
+    """
+    if change.symmetric / rate < _MEASURABLE_GAIN * noise:
+        return rate
+    shortfall = change.symmetric / rate - gain
+    best = change.forward / shortfall if shortfall > 0 else math.inf
+    growth = _MOST_GROWTH if rate > _TINY_RATE else _MOST_GROWTH_IF_TINY
+    return min(1.0, max(rate / 2, min(best, growth * rate)))
+
+
+def _shorter(rate: float) -> Iterator[float]:
+    """The rates that a search tries, from the given one down."""
+    first = rate
+    while rate > _SMALLEST_RATE:
+        yield rate
+        # Far from the optimum an exponential overshoots by orders of magnitude.
+        rate /= 2 if rate > first / 8 else 4
+
+
+def _conjugate_step(
+    estimate: ElboEstimate, block_index: int, first_rate: float, measured: bool
+) -> tuple[ElboEstimate, Move]:
+    """A step that cannot lower the ELBO, and is shortened only to stay in the family's domain.
+
+    A Gaussian that is tied to a precision takes that precision along.
+    """
+    plan, pair = estimate.plan, estimate.plan.ties.get(block_index)
+    indices = (block_index, pair.precision) if pair else (block_index,)
+    messages = [finite_messages(estimate, index) for index in indices]
+    messages[0].disposable = True
+
+    def factor_in(source: ElboEstimate) -> Any:
+        return source.joint(block_index) if pair else source.factors[block_index]
+
+    old = factor_in(estimate)
+    for rate in _shorter(first_rate):
+        new = old.step(*messages, rate)
+        if plan.ranks.any(new is None):
+            continue
+        after = estimate.replace(dict(zip(indices, new if pair else (new,), strict=True)))
+        length = distance(plan, block_index, old, factor_in(after)) if measured else math.inf
+        return after, Move(rate, length, 1.0)
+    return estimate, Move(0.0, 0.0, first_rate)
+
+
+def _searched_step(
+    estimate: ElboEstimate, block_index: int, first_rate: float, is_rate_given: bool
+) -> tuple[ElboEstimate, Move]:
+    """The longest step that is valid and, unless the rate is given, does not lower the score."""
+    plan, old = estimate.plan, estimate.factors[block_index]
+    block = plan.blocks[block_index]
+    direction = rule_for(plan).direction(estimate, block_index, is_rate_given)
+    before = Score(-math.inf, 0.0, 0.0) if is_rate_given else estimate.score(block_index)
+    has_cuts = direction.is_noisy and not is_rate_given and bool(plan.trace.cut_sites)
+    has_jumps = False
+    if estimate.sampled and direction.is_noisy:
+        has_jumps = estimate.sampled.terms.jumps or block.family.is_discrete
+    rounding = before.rounding + (_JUMP_SLACK if has_jumps or has_cuts else 0.0)
+    for rate in _shorter(first_rate):
+        new = direction.at(rate)
+        if plan.ranks.any(new is None) or new is None:
+            continue
+        proposal = estimate.replace({block_index: new})
+        # The model may reject a draw from this q, though it accepted those from the present one.
+        after = plan.ranks.attempt(partial(proposal.score, block_index))
+        if after is None or not math.isfinite(after.value):
+            continue
+        gain = after.value - before.value
+        if has_cuts and math.isfinite(gain):
+            gain += estimate.gain_beyond_score(proposal, block_index)
+        if not gain >= -(rounding + before.error):
+            continue
+        change = _change(plan, block_index, old, new)
+        length = math.sqrt(change.symmetric)
+        if direction.is_natural and change.is_natural:
+            weight = 1.0 if isinstance(block.weight, torch.Tensor) else block.weight
+            noise = rounding + before.error * min(1.0, length)
+            next_rate = _best_rate(rate, gain / weight, noise, change)
+        else:
+            next_rate = min(1.0, _BLIND_GROWTH * rate)
+        share = min(1.0, length / direction.length) if direction.length else rate
+        return proposal, Move(share, change.symmetric, next_rate)
+    return estimate, Move(0.0, 0.0, first_rate)
+
+
+def sweep(
+    estimate: ElboEstimate,
+    block_indices: Iterable[int],
+    rates: Mapping[int, float] = {},
+    ceiling: float = 1.0,
+    fixed: float | None = None,
+    measured: bool = True,
+    ceilings: Mapping[int, float] = {},
+) -> tuple[ElboEstimate, Moves]:
+    """Step some blocks in turn, and return the new estimate and what each step did.
+
+    :param rates: By block, the rate from which its search starts; by default one. An adaptive step
+        is shortened until the ELBO does not fall.
+    :param ceiling: The most that an adaptive rate may be.
+    :param fixed: The user's own rate. That step is shortened only to stay valid and finite.
+    :param measured: Whether to find the lengths of conjugate steps, which are otherwise infinite.
+    :param ceilings: By block, a ceiling in place of the common one.
+    """
+    plan, moves = estimate.plan, {}
+    for index in block_indices:
+        if index in plan.tied_precisions:
+            continue
+        most = ceilings.get(index, ceiling)
+        given = fixed
+        if plan.method.follows_gradient and not plan.by_gradient(index):
+            given = None  # a rate for plain gradients means nothing to a natural step
+        if plan.is_conjugate(index):
+            estimate, moves[index] = _conjugate_step(estimate, index, given or most, measured)
+            continue
+        if index in plan.outside:
+            most = min(most, plan.outside[index].most_rate)
+        rate = given or min(most, rates.get(index, 1.0))
+        estimate, moves[index] = _searched_step(estimate, index, rate, bool(given))
+    return estimate, moves

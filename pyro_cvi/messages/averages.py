@@ -1,0 +1,207 @@
+"""The expectations of a plan's pieces under one q, each computed once and on demand.
+
+A piece is Σ_rows weight · [conditions] · exp(exponent) · body. Its three random parts belong to
+different factors of q, so their expectations multiply. The first two make up its ``scale``.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+from typing_extensions import Self
+
+from pyro_cvi.compiler.forms.pieces import Body
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
+from pyro_cvi.compiler.planning.vector_tables import VectorTable
+from pyro_cvi.factors.designs.base import SparseDesign
+from pyro_cvi.factors.factor import Factor
+from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.messages import vectors
+from pyro_cvi.messages.conditional import ConditionalTerm
+from pyro_cvi.messages.conjugate import Moments, mean_of, square_moments, variance_of
+from pyro_cvi.messages.expectation import Expectation, expectation_for
+from pyro_cvi.messages.noise import Noise, draw_noise
+from pyro_cvi.messages.opaque import Key
+from pyro_cvi.messages.sampled import Averages, SampledTerms
+from pyro_cvi.messages.scalar_quadrature import scalar_moments
+
+
+class ExpectedRows(NamedTuple):
+    """One piece's share of the expected log joint."""
+
+    site: str
+    values: Tensor  # (R,)
+    errors: Tensor | None  # (R,), bounds from quadrature or from the model's own rounding
+
+
+class PieceAverages:
+    """A plan, a factor for each of its blocks, and the noise behind its sampled terms."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        factors: Sequence[Factor],
+        sampled: SampledTerms | None = None,
+        noise: Noise | None = None,
+        expectation: Expectation | None = None,
+    ) -> None:
+        self.plan = plan
+        self.factors = tuple(factors)
+        self.noise = noise
+        self.sampled = sampled or (SampledTerms(plan) if plan.sampled_blocks else None)
+        self.expectation = expectation or expectation_for(plan)
+        self._bodies: dict[BlockPiece, Moments] = {}
+        self._exponentials: dict[BlockPiece, Tensor] = {}
+        self._tables: dict[VectorTable, vectors.Tabulated] = {}
+        self._row_sums: dict[BlockPiece, vectors.Sums] = {}
+        self._averages: Averages | None = None
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.sampled is not None or self.expectation.is_noisy
+
+    def under(self, plan: Plan) -> Self:
+        """The same q and noise under another plan, with nothing computed yet."""
+        sampled = self.sampled if plan is self.plan else None
+        return type(self)(plan, self.factors, sampled, self.noise, self.expectation.under(plan))
+
+    def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> Self:
+        other = type(self)(self.plan, factors, self.sampled, noise, self.expectation)
+        other._bodies = dict(self._bodies)
+        other._exponentials = dict(self._exponentials)
+        return other
+
+    def redrawn(self, pairs: int | None = None) -> Self:
+        """The same q on new noise, with this many antithetic pairs or else the fewest allowed."""
+        noise = self.noise
+        if self.sampled:
+            noise = draw_noise(self.plan, pairs or self.sampled.least_pairs)
+        expectation = self.expectation.redrawn()
+        if expectation is not self.expectation:
+            return type(self)(self.plan, self.factors, self.sampled, noise, expectation)
+        return self._copy(self.factors, noise) if self.sampled else self
+
+    def replace(self, changed: Mapping[int, Factor]) -> Self:
+        """The same noise with the factors of some blocks changed. All else stays computed."""
+        factors = [changed.get(index, factor) for index, factor in enumerate(self.factors)]
+        other = self._copy(factors, self.noise)
+        for block_index in changed:
+            for piece in self.plan.touching[block_index]:
+                if block_index in piece.body_blocks:
+                    other._bodies.pop(piece, None)
+                if block_index in piece.exponent_blocks:
+                    other._exponentials.pop(piece, None)
+        if self._averages and self.plan.sampled_blocks.isdisjoint(changed):
+            other._averages = Averages(self._averages.values)
+        return other
+
+    def release(self) -> None:
+        """Free what was computed for each row."""
+        self._bodies = {}
+        self._exponentials = {}
+
+    def scale(self, piece: BlockPiece, without: int | None = None) -> Tensor:
+        """The ``(R,)`` expectation of all that multiplies the piece's body.
+
+        ``without`` is the position of one of its conditions, to be left out.
+        """
+        scale = piece.weight if piece.exponent is None else self._weighted_exponential(piece)
+        for position, (block_index, design) in enumerate(piece.conditions):
+            if position != without:
+                chance = design.apply(self.factors[block_index].mean)
+                is_one = scale is piece.weight and not piece.has_weight
+                scale = chance if is_one else scale * chance
+        return scale
+
+    def _weighted_exponential(self, piece: BlockPiece) -> Tensor:
+        if piece not in self._exponentials:
+            assert piece.exponent is not None
+            logs = (
+                self.expectation.log_mean_exp(piece, index, self.factors[index], design)
+                for index, design in piece.exponent.designs.items()
+            )
+            self._exponentials[piece] = piece.weight * sum(logs, piece.exponent.offset).exp()
+        return self._exponentials[piece]
+
+    def body(self, piece: BlockPiece) -> Moments:
+        """The expectation of the piece's body in each row, and of its derivatives if it has any."""
+        if piece.body is Body.OPAQUE and self.sampled:
+            return Moments(self.sampled_averages().values[piece])
+        if piece.body is Body.ONE:
+            return Moments(piece.weight.new_ones(()))
+        if piece.body is Body.LINEAR and piece.predictor:
+            # This is as quick to compute as to fetch, and there may be very many.
+            return Moments(mean_of(piece.predictor, self.factors))
+        if piece not in self._bodies:
+            table = self._tabulated(piece)
+            self._bodies |= table.bodies() if table else {piece: self._integrate(piece)}
+        return self._bodies[piece]
+
+    def _tabulated(self, piece: BlockPiece) -> vectors.Tabulated | None:
+        """The table of moments that the piece shares with others, if it has one that is exact."""
+        table = self.plan.tables.get(piece)
+        if table is None:
+            return None
+        if table not in self._tables:
+            self._tables[table] = vectors.Tabulated(table, self.factors)
+        return self._tables[table] if self._tables[table].is_exact else None
+
+    def row_sums(self, piece: BlockPiece) -> vectors.Sums | None:
+        """The weighted sums of a quadratic form's vectors, if a table gives them."""
+        if piece not in self._row_sums and (table := self._tabulated(piece)):
+            self._row_sums |= table.sums(list(map(self.scale, table.table.pieces)))
+        return self._row_sums.get(piece)
+
+    def _integrate(self, piece: BlockPiece) -> Moments:
+        predictor, factors = piece.predictor, self.factors
+        if piece.conditional:
+            return self.conditional_term(piece).moments()
+        if predictor is None:
+            return self.expectation.joint_moments(piece, factors)
+        if piece.body is Body.QUADRATIC:
+            return vectors.quadratic_moments(piece, factors)
+        if piece.body is Body.PRODUCT:
+            return vectors.product_moments(piece, factors)
+        for block_index, design in predictor.designs.items():
+            if self.plan.blocks[block_index].family.is_scalar:
+                factor = factors[block_index]
+                assert isinstance(factor, ScalarFamily) and isinstance(design, SparseDesign)
+                assert piece.function is not None
+                return scalar_moments(piece.function, predictor.offset, design, factor)
+        mean, variance = mean_of(predictor, factors), variance_of(predictor, factors)
+        if piece.function is None:
+            return square_moments(mean, variance)
+        return self.expectation.function_moments(piece, mean, variance)
+
+    def conditional_term(self, piece: BlockPiece) -> ConditionalTerm:
+        return ConditionalTerm(piece, self.plan, self.factors, type(self))
+
+    def opaque_scales(self) -> dict[Key, Tensor]:
+        """The scale of each sampled piece that has an exponent or a condition."""
+        return {piece: self.scale(piece) for piece in self.plan.opaque if piece.has_random_scale}
+
+    def sampled_averages(self, differentiate: bool = False) -> Averages:
+        """The sampled terms over this noise, and if asked, their gradients at each draw."""
+        assert self.sampled is not None and self.noise is not None
+        if self._averages is None or (differentiate and self._averages.gradients is None):
+            scales = self.opaque_scales() if differentiate else None
+            self._averages = self.sampled.average(self.factors, self.noise, scales)
+        return self._averages
+
+    def expected_rows(self, pieces: Sequence[BlockPiece]) -> Iterator[ExpectedRows]:
+        """The expectation of each piece, and then of each site that is found by a plain run."""
+        # Sampled terms are computed in the model's own type.
+        rounding = 4 * self.sampled.terms.eps if self.sampled else 0.0
+        for piece in pieces:
+            body = self.body(piece)
+            if piece.body is Body.OPAQUE:
+                values = self.scale(piece) * body.value if piece.has_random_scale else body.value
+                yield ExpectedRows(piece.site, values, rounding * values)
+            else:
+                scale = self.scale(piece)
+                errors = None if body.error is None else scale * body.error
+                yield ExpectedRows(piece.site, scale * body.value, errors)
+        if self.plan.trace.escape:
+            for key, values in self.sampled_averages().values.items():
+                if isinstance(key, str):
+                    yield ExpectedRows(key, values, rounding * values)

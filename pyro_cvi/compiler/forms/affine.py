@@ -25,26 +25,33 @@ from pyro_cvi.utils.numerics import (
     with_rank,
 )
 
-_LARGE = 4096
+# Beyond this many elements, checking whether a summand is zero is cheaper than copying the data.
+_MAX_COPIED_ELEMENTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """One linear term in one latent: ``(coef * latent.flatten()[index]).sum(-1)``.
+
+    The last axis holds the slots. Each slot reads one coordinate of the latent.
+    """
+
     latent: str
-    size: int  # of the latent
+    size: int  # the number of coordinates of the latent
     stored: Tensor  # (..., slots); the coefficients, which may be data in a narrower type
     index: Tensor  # (..., slots)
     unit: bool = False  # coef is all ones, so a factor can replace it without a copy
-    # (..., 1); what is yet to multiply narrow data. Most products with it are never needed.
+    # (..., 1); a pending multiplier of float32 data, kept apart since the product is rarely needed.
     factor: Tensor | None = None
 
     @property
     def coef(self) -> Tensor:
+        """The ``(..., slots)`` coefficients in the working type, including any pending factor."""
         return widened(self.stored) if self.factor is None else self.stored * self.factor
 
     @property
     def narrow_coef(self) -> Tensor:
-        """In the type of the data, if that holds it exactly."""
+        """The coefficients in the stored type, or in the working type if that would round them."""
         if self.factor is None:
             return self.stored
         is_sign = torch.equal(self.factor, self.factor.sign())
@@ -60,18 +67,22 @@ class Part:
 
     @property
     def is_zero(self) -> bool:
+        """Whether the coefficients vanish. With a pending factor, only that factor is tested."""
         if self.factor is not None:
             return not self.factor.any()
         return not self.unit and not self.stored.any()
 
     def holding(self, coef: Tensor, index: Tensor | None = None) -> "Part":
+        """Return a part of the same latent with new coefficients, and optionally a new index."""
         return Part(self.latent, self.size, coef, self.index if index is None else index)
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Part":
+        """Return the part with ``move`` applied to its coefficients, index and pending factor."""
         stored, index, *factor = map(move, self.tensors)
         return Part(self.latent, self.size, stored, index, self.unit, *factor)
 
     def times(self, factor: Tensor) -> "Part":
+        """Multiply by a constant without a slot axis, deferring the product if the types differ."""
         factor = factor.unsqueeze(-1)
         if self.unit:
             return self.holding(factor.expand(*factor.shape[:-1], self.slots))
@@ -80,10 +91,11 @@ class Part:
         return replace(self, factor=factor if self.factor is None else self.factor * factor)
 
     def masked(self, keep: Tensor) -> "Part":
+        """Return the part with zero coefficients wherever ``keep`` is false."""
         return self.holding(torch.where(keep.unsqueeze(-1), self.narrow_coef, 0.0))
 
     def densified(self) -> "Part":
-        """The same function with one slot for each element of the latent."""
+        """Return the same function with one slot for each coordinate of the latent."""
         shape = broadcast_shapes(self.coef.shape, self.index.shape)
         coef = self.coef.new_zeros(*shape[:-1], self.size)
         coef.scatter_add_(-1, self.index.expand(shape), self.coef.expand(shape))
@@ -91,7 +103,10 @@ class Part:
 
 
 def _merged(parts: list[Part]) -> list[Part]:
-    """Parts of one latent, summed where they share an index and never wider than the latent."""
+    """Combine the parts of one latent, so that they have no more slots than it has coordinates.
+
+    A pair of parts with the same index is always summed into one.
+    """
     if len(parts) == 2:
         first, second = parts
         if first.index is second.index or torch.equal(first.index, second.index):
@@ -103,10 +118,10 @@ def _merged(parts: list[Part]) -> list[Part]:
 
 
 def _plus(first: Tensor, second: Tensor) -> Tensor:
-    """The sum, without copying the data to add a zero to it."""
+    """Add two tensors, without copying a large one only to add a scalar zero to it."""
     for data, other in ((first, second), (second, first)):
         if (
-            data.numel() > _LARGE
+            data.numel() > _MAX_COPIED_ELEMENTS
             and other.numel() == 1
             and other.dim() <= data.dim()
             and not other.any()
@@ -116,23 +131,31 @@ def _plus(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _at_most_one(reads: list[Tensor]) -> bool:
+    """Return whether each element has at most one true slot in all the ``(..., slots)`` masks."""
     return bool((sum((read.sum(-1) for read in reads[1:]), reads[0].sum(-1)) <= 1).all())
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
+    """A tensor of the given ``shape`` that is affine in the latents: ``offset + Σ parts``.
+
+    The offset and the parts need only broadcast to the shape.
+    """
+
     shape: Shape
     offset: Tensor
     parts: tuple[Part, ...] = ()
 
     @staticmethod
     def of_latent(name: str, shape: Shape, space: Workspace) -> "Affine":
+        """Return the form of a latent itself, in which each element reads its own coordinate."""
         size = math.prod(shape)
         part = Part(name, size, space.ones(1), space.arange(size).reshape(*shape, 1), unit=True)
         return Affine(shape, space.zeros(), (part,) if size else ())
 
     @staticmethod
     def total(summands: Iterable["Affine"]) -> "Affine":
+        """Return the broadcast sum of one or more forms, merging the parts of each latent."""
         first, *rest = summands
         by_latent: dict[str, list[Part]] = {}
         for summand in (first, *rest):
@@ -161,12 +184,18 @@ class Affine:
         return Affine(shape, self.offset * factor, tuple(part.times(factor) for part in self.parts))
 
     def masked(self, keep: Tensor) -> "Affine":
-        """Zero wherever ``keep`` is false, even where this is not finite."""
+        """Return the form with zeros wherever ``keep`` is false, even where it is not finite."""
         parts = tuple(part.masked(keep) for part in self.parts)
         shape = broadcast_shapes(self.shape, keep.shape)
         return Affine(shape, torch.where(keep, self.offset, 0.0), parts)
 
     def _rearranged(self, shape: Shape, move: Callable[[Tensor], Tensor]) -> "Affine":
+        """Return the form of shape ``shape`` that results from moving the elements about.
+
+        ``move`` maps a ``(*self.shape, slots)`` tensor to one that broadcasts to
+        ``(*shape, slots)``.
+        """
+
         def apply(tensor: Tensor) -> Tensor:
             slots = tensor.shape[-1]
             if tensor.numel() == slots:
@@ -183,32 +212,37 @@ class Affine:
         return replace(self, shape=shape)
 
     def taken(self, positions: Tensor) -> "Affine":
-        """The elements at flat ``positions``, in their shape."""
+        """Return the elements at the flat ``positions``, in the shape of ``positions``."""
         distinct = compact(positions)
         return self._rearranged(
             tuple(positions.shape), lambda tensor: tensor.reshape(-1, tensor.shape[-1])[distinct]
         )
 
     def column(self, positions: Tensor) -> "Affine":
-        """As ``taken`` for a vector of positions, but what all of them share stays shared."""
+        """Return the ``(R,)`` form of the elements at R flat ``positions``.
+
+        Unlike ``taken``, this keeps a single row of any tensor that all the positions share.
+        """
 
         def take(tensor: Tensor) -> Tensor:
-            own = compact(with_rank(tensor, len(self.shape) + 1))
-            at = torch.zeros_like(positions[:1])
-            for axis, size in enumerate(own.shape[:-1]):
+            """Return a tensor's ``(R, slots)`` rows at the positions, or one row if all agree."""
+            distinct = compact(with_rank(tensor, len(self.shape) + 1))
+            rows = torch.zeros_like(positions[:1])
+            for axis, size in enumerate(distinct.shape[:-1]):
                 if size > 1:
-                    at = at * size + positions // math.prod(self.shape[axis + 1 :]) % size
-            flat = own.reshape(-1, own.shape[-1]).expand(-1, tensor.shape[-1])
-            at = shrunk(at)
-            counts = len(at) == len(flat) and torch.equal(
-                at, torch.arange(len(at), device=at.device)
+                    rows = rows * size + positions // math.prod(self.shape[axis + 1 :]) % size
+            flat = distinct.reshape(-1, distinct.shape[-1]).expand(-1, tensor.shape[-1])
+            rows = shrunk(rows)
+            is_identity = len(rows) == len(flat) and torch.equal(
+                rows, torch.arange(len(rows), device=rows.device)
             )
-            return flat if counts else flat[at]
+            return flat if is_identity else flat[rows]
 
         parts = tuple(part.moved(take) for part in self.parts)
         return Affine((len(positions),), take(self.offset.unsqueeze(-1))[:, 0], parts)
 
     def selected(self, axis: int, position: int) -> "Affine":
+        """Return the slice at ``position`` along ``axis``, as ``Tensor.select`` does."""
         axis %= len(self.shape)
         shape = self.shape[:axis] + self.shape[axis + 1 :]
 
@@ -219,15 +253,20 @@ class Affine:
         return self._rearranged(shape, select)
 
     def rows(self, positions: Tensor | None) -> "Affine":
-        """The one-dimensional form of the elements at flat ``positions``, or of all of them."""
+        """Return the one-dimensional form of the elements at flat ``positions``, or of them all."""
         flat = (math.prod(self.shape),)
         return self.reshaped(flat) if positions is None else self.taken(positions)
 
     def vectors(self, rows: Tensor | None) -> "Affine":
-        """The ``(R, E)`` form of some of the vectors on the last axis, shared where they agree."""
+        """Return the ``(R, E)`` form of R of the vectors of length E on the last axis.
+
+        ``rows`` are flat positions in the leading axes, or None for all. A tensor that is the same
+        for all the vectors keeps a single row.
+        """
         *frame, length = self.shape
 
         def move(tensor: Tensor) -> Tensor:
+            """Lay a tensor out as ``(R, E, slots)``, with a single row if all vectors agree."""
             tensor = with_rank(tensor, len(self.shape) + 1)
             if math.prod(tensor.shape[:-2]) == 1:
                 return tensor.reshape(1, *tensor.shape[-2:]).expand(1, length, -1)
@@ -239,32 +278,36 @@ class Affine:
         return Affine((count, length), move(self.offset.unsqueeze(-1)).squeeze(-1), tuple(parts))
 
     def pruned(self) -> "Affine":
-        """Without the parts that a selection has left with no coefficient."""
+        """Drop the parts whose coefficients are all zero, as they may be after a selection."""
         return replace(self, parts=tuple(part for part in self.parts if not part.is_zero))
 
     def packed(self) -> "Affine":
-        """With one slot for each latent of which no element reads more than one coordinate."""
+        """Give a single slot to each latent of which no element reads more than one coordinate."""
         parts: list[Part] = []
         for latent in dict.fromkeys(part.latent for part in self.parts):
-            own = [part for part in self.parts if part.latent == latent]
-            reads = [part.coef != 0 for part in own]
-            if sum(part.slots for part in own) > 1 and _at_most_one(reads):
-                coefs = (part.coef.sum(-1, True) for part in own)
-                indices = ((p.index * x).sum(-1, True) for p, x in zip(own, reads, strict=True))
-                coef, index = (functools.reduce(torch.add, each) for each in (coefs, indices))
-                own = [Part(latent, own[0].size, coef, index)]
-            parts += own
+            group = [part for part in self.parts if part.latent == latent]
+            reads = [part.coef != 0 for part in group]
+            if sum(part.slots for part in group) > 1 and _at_most_one(reads):
+                coefs = (part.coef.sum(-1, True) for part in group)
+                indices = (
+                    (part.index * read).sum(-1, True)
+                    for part, read in zip(group, reads, strict=True)
+                )
+                coef = functools.reduce(torch.add, coefs)
+                index = functools.reduce(torch.add, indices)
+                group = [Part(latent, group[0].size, coef, index)]
+            parts += group
         return replace(self, parts=tuple(parts))
 
     def compacted(self) -> "Affine":
-        """Without the repeats that only broadcasting made."""
-        shapes = (t.shape[:-1] for part in self.parts for t in part.tensors)
+        """Shrink the shape to that of the stored tensors, dropping repeats made by broadcasting."""
+        shapes = (tensor.shape[:-1] for part in self.parts for tensor in part.tensors)
         return replace(self, shape=broadcast_shapes(self.offset.shape, *shapes))
 
 
 @dataclass(frozen=True, eq=False)
 class Monomial:
-    """``coef * exp(exponent)``: a product of powers of positive latents, or a log link."""
+    """The form ``coef * exp(exponent)``: a product of powers of positive latents, or a log link."""
 
     coef: Tensor
     exponent: Affine

@@ -2,6 +2,9 @@
 
 A node has a form only if a rule proves it. Values are never probed: relu, clamp and abs look
 affine at almost every point.
+
+A rule takes the forms found so far, the node and its operands, each of which is a node or a
+constant. It returns the form of the node, or None if it cannot prove one.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -35,31 +38,42 @@ from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 from pyro_cvi.utils.numerics import Workspace, compact
 
-_NARROW = 2**16  # elements
+# A float32 matrix with at least this many elements stays in float32, to save a copy twice its size.
+_NARROW = 2**16
 
 
 class Forms:
-    """The affine or monomial form of every node that has one."""
+    """Derives and stores the affine or monomial form of every node that has one.
+
+    ``statistics`` supplies forms for some nodes, which take the place of derived ones.
+    """
 
     def __init__(self, space: Workspace, statistics: Statistics | None = None) -> None:
-        self.space, self.statistics = space, statistics or Statistics()
+        self.space = space
+        self.statistics = statistics or Statistics()
         self._forms: dict[Node, Form] = {}
         self._seen: set[Node] = set()
         self._constants: dict[Hashable, tuple[Tensor, Tensor]] = {}
 
     def extend(self, root: Node) -> list[Node]:
         """Derive the forms below a root, and return the nodes that were new, parents first."""
-        new, given = ancestors([root], stop=self._seen), self.statistics.forms
-        self._seen.update(new)
-        for node in new:
-            if (form := given[node] if node in given else self._derive(node)) is not None:
+        new_nodes = ancestors([root], stop=self._seen)
+        given = self.statistics.forms
+        self._seen.update(new_nodes)
+        for node in new_nodes:
+            form = given[node] if node in given else self._derive(node)
+            if form is not None:
                 self._forms[node] = form
-        return new
+        return new_nodes
 
     def get(self, node: Node) -> Form | None:
         return self._forms.get(node)
 
     def constant(self, value: Any) -> Tensor:
+        """Return a number or tensor in the working type, without the repeats made by ``expand``.
+
+        A learnable dense tensor is replaced by its ``stand_in``.
+        """
         if not isinstance(value, Tensor) or value.layout != torch.strided:
             return self.space.real(value)
         value = compact(value)
@@ -70,18 +84,20 @@ class Forms:
         return self._constants[key][1]
 
     def matrix(self, value: Tensor) -> Tensor:
-        """A constant, but a large one in float32 stays in that type."""
+        """Convert an operand as ``constant`` does, but leave large float32 data in float32."""
         is_plain = value.layout == torch.strided and not value.requires_grad
         is_large = is_plain and value.dtype == torch.float32 and compact(value).numel() >= _NARROW
         return value.to(self.space.device) if is_large else self.constant(value)
 
     def affine(self, operand: Any) -> Affine | None:
+        """Return the affine form of a node or constant, or None if it has none."""
         if not isinstance(operand, Node):
             return Affine(shape_of(operand), self.constant(operand))
         form = self.get(operand)
         return form if isinstance(form, Affine) else None
 
     def monomial(self, operand: Any) -> Monomial | None:
+        """Return the monomial form of a node or constant, or None if it has none."""
         if not isinstance(operand, Node):
             return Monomial(self.constant(operand), Affine(shape_of(operand), self.space.zeros()))
         form = self.get(operand)
@@ -96,12 +112,14 @@ class Forms:
         )
 
     def _derive(self, node: Node) -> Form | None:
+        """Apply the rule for the node's operation, and return None if it proves no form."""
         if not node.dtype.is_floating_point:
             return None
         if node.func is None:
             return Affine.of_latent(node.label, node.shape, self.space)
         rule = _RULES.get(node.meaning.op)
-        if rule is _log_det:  # which sees through a Cholesky factor that has no form itself
+        if rule is _log_det:
+            # This rule sees through a Cholesky factor, so its parent need not have a form.
             total = _log_det(self, node, node.meaning.operands[0])
             return total.expanded(node.shape) if isinstance(total, Affine) else None
         if rule is None or not all(parent in self._forms for parent in node.parents):
@@ -122,21 +140,30 @@ class Forms:
 
 
 def _check_rows(node: Node, form: Form) -> None:
+    """Raise ``TooLarge`` if laying out the form for each element of the node takes too much."""
     affine = form.exponent if isinstance(form, Monomial) else form
     if affine.slots > 1:
         check_size(node.numel * affine.slots, sum(part.stored.numel() for part in affine.parts))
 
 
 def _add(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    """Return the form of ``left ± right``, if both are affine or the result is a monomial."""
     sign = 1 if node.meaning.op is Op.ADD else -1
     first, second = forms.affine(left), forms.affine(right)
     if first and second:
         return first + (second if sign == 1 else second.times(forms.constant(-1)))
-    one, other = forms.monomial(left), forms.monomial(right)
-    return one and other and _add_monomials(forms, one, Monomial(sign * other.coef, other.exponent))
+    left_monomial, right_monomial = forms.monomial(left), forms.monomial(right)
+    if left_monomial is None or right_monomial is None:
+        return None
+    signed = Monomial(sign * right_monomial.coef, right_monomial.exponent)
+    return _add_monomials(forms, left_monomial, signed)
 
 
 def _add_monomials(forms: Forms, first: Monomial, second: Monomial) -> Monomial | None:
+    """Return the sum of two monomials, in the two cases where it is again a monomial.
+
+    The sum is either 1 - x for a two-element simplex, or each element has at most one nonzero term.
+    """
     for constant, variable in ((first, second), (second, first)):
         if not constant.latents and (complement := forms.statistics.complement(constant, variable)):
             return complement
@@ -149,12 +176,14 @@ def _add_monomials(forms: Forms, first: Monomial, second: Monomial) -> Monomial 
 
 
 def _log1p(forms: Forms, node: Node, operand: Node) -> Form | None:
+    """Return the affine form of log(1 + x), if 1 + x is a monomial, as for x = -p with a Beta p."""
     one, monomial = forms.monomial(1), forms.monomial(operand)
     total = one and monomial and _add_monomials(forms, one, monomial)
     return total and total.log()
 
 
 def _multiply(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    """Return the form of an affine operand times a constant, or of a product of monomials."""
     for one, other in ((left, right), (right, left)):
         if not isinstance(other, Node) and (affine := forms.affine(one)):
             factor = forms.constant(other)
@@ -164,6 +193,7 @@ def _multiply(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
 
 
 def _divide(forms: Forms, node: Node, top: Any, bottom: Any) -> Form | None:
+    """Return the form of an affine operand over a constant, or of a quotient of monomials."""
     if not isinstance(bottom, Node) and (affine := forms.affine(top)):
         return affine.times(1 / forms.constant(bottom))
     first, second = forms.monomial(top), forms.monomial(bottom)
@@ -171,6 +201,7 @@ def _divide(forms: Forms, node: Node, top: Any, bottom: Any) -> Form | None:
 
 
 def _power(forms: Forms, node: Node, base: Any, power: Any) -> Form | None:
+    """Return the form of a monomial to a constant power, or a positive number to an affine one."""
     if not isinstance(power, Node):
         monomial = forms.monomial(base)
         return monomial and monomial.power(forms.constant(power))
@@ -195,6 +226,7 @@ def _abs(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _nonzero(forms: Forms, node: Node, operand: Node) -> Form | None:
+    """Return the monomial with its zero elements replaced by the node's least probability."""
     monomial = forms.monomial(operand)
     if monomial is None:
         return None
@@ -206,17 +238,23 @@ def _nonzero(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _logsumexp(forms: Forms, node: Node, operand: Node) -> Form | None:
-    """Zero, for the logarithms of a simplex."""
-    logs, last = forms.affine(operand), node.meaning.detail in (-1, len(operand.shape) - 1)
-    whole = logs and last and forms.statistics.sums_to_one(Monomial(forms.space.ones(), logs))
-    return forms.affine(0) if whole else None
+    """Return the constant zero, if the operand holds the logs of a simplex on its last axis."""
+    logs = forms.affine(operand)
+    is_last_axis = node.meaning.detail in (-1, len(operand.shape) - 1)
+    if logs and is_last_axis and forms.statistics.sums_to_one(Monomial(forms.space.ones(), logs)):
+        return forms.affine(0)
+    return None
 
 
 def _xlogy(forms: Forms, node: Node, x: Any, y: Any) -> Form | None:
+    """Return the form of x log y, for affine x and constant y, or constant x and monomial y."""
     if not isinstance(y, Node):
         affine = forms.affine(x)
         return affine and affine.times(forms.constant(y).log())
-    if isinstance(x, Node) or (monomial := forms.monomial(y)) is None:
+    if isinstance(x, Node):
+        return None
+    monomial = forms.monomial(y)
+    if monomial is None:
         return None
     factor = forms.constant(x)
     return monomial.log().times(factor).masked(factor != 0)
@@ -237,6 +275,7 @@ def _rearrange(
 
 
 def _where(forms: Forms, node: Node, condition: Any, *branches: Any) -> Form | None:
+    """Return the form of a choice between two branches under a constant condition."""
     if isinstance(condition, Node):
         return None
     keep = compact(condition).to(forms.space.device, torch.bool)
@@ -252,6 +291,7 @@ def _reshape(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _move(forms: Forms, node: Node, *operands: Any) -> Form | None:
+    """Return the form of an indexing or a join, by taking each element from its source."""
     if node.func is Tensor.select and len(node.args) == 3:
         _, axis, position = node.args
         return _rearrange(forms, operands, lambda only: only[0].selected(axis, position))
@@ -270,9 +310,14 @@ def _move(forms: Forms, node: Node, *operands: Any) -> Form | None:
 def _contract(
     forms: Forms, operands: Sequence[Any], inputs: Sequence[Labels], output: Labels
 ) -> Form | None:
+    """Return the form of an einsum of one node with constants; None if there are several nodes.
+
+    ``inputs`` labels the axes of each operand, and ``output`` those of the result.
+    """
     labelled = list(zip(operands, inputs, strict=True))
     (operand, labels), *others = (pair for pair in labelled if isinstance(pair[0], Node))
-    if others or (form := forms.get(operand)) is None:
+    form = forms.get(operand)
+    if others or form is None:
         return None
     constant = forms.matrix if isinstance(form, Affine) else forms.constant
     constants = [
@@ -286,6 +331,7 @@ def _contract(
 
 
 def _sum(forms: Forms, node: Node, operand: Node) -> Form | None:
+    """Return the form of a sum over some axes. A whole simplex sums to the constant one."""
     summed, _ = node.meaning.detail
     axes = range(len(operand.shape))
     monomial = forms.monomial(operand)
@@ -299,6 +345,7 @@ def _sum(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _cumsum(forms: Forms, node: Node, operand: Node) -> Form | None:
+    """Return the form of a running sum, as the product with a lower triangle of ones."""
     axes = range(len(operand.shape))
     if not axes:
         return forms.get(operand)
@@ -311,6 +358,7 @@ def _cumsum(forms: Forms, node: Node, operand: Node) -> Form | None:
 
 
 def _matmul(forms: Forms, node: Node, left: Any, right: Any) -> Form | None:
+    """Return the form of a matrix product with one constant side. A left side may be sparse."""
     if is_sparse_data(left) and (vector := forms.affine(right)) and len(vector.shape) == 1:
         return sparse_product(left, vector, forms.space)
     return _contract(forms, [left, right], *matmul_labels(shape_of(left), shape_of(right)))
@@ -322,6 +370,7 @@ def _einsum(forms: Forms, node: Node, *operands: Any) -> Form | None:
 
 
 def _solve(forms: Forms, node: Node, matrix: Any, right: Any) -> Form | None:
+    """Return the form of a solve with a constant triangle, as the product with its inverse."""
     if isinstance(matrix, Node):
         return None
     identity = forms.space.ones(matrix.shape[-1]).diag()
@@ -332,7 +381,11 @@ def _solve(forms: Forms, node: Node, matrix: Any, right: Any) -> Form | None:
 
 
 def precision(forms: Forms, matrix: Any, power: int) -> Precision | None:
-    """The precision matrix that an operand of a primitive stands for."""
+    """Return the precision that a matrix operand stands for, or None if it has no known form.
+
+    ``power`` is 1 if the matrix is a precision, -1 if it is a covariance, and -2 if it is the lower
+    Cholesky factor of a covariance.
+    """
     factor = matrix
     while isinstance(factor, Node) and factor.meaning.op in (Op.EXPAND, Op.COPY):
         factor = factor.parents[0]

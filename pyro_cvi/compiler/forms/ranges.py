@@ -17,15 +17,20 @@ from pyro_cvi.tracing.symbolic import traced
 from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.utils.numerics import compact
 
-_MAX_DEPTH = 40  # of the operations below a bound, beyond which nothing is proved
+# The most operations followed below a bound, to limit the recursion. Deeper nodes may be anything.
+_MAX_DEPTH = 40
 
 
 class Interval(NamedTuple):
+    """A closed range, perhaps infinite, that holds every element of a tensor."""
+
     least: float
     greatest: float
 
 
-_ANY, _NONNEGATIVE, _UNIT = Interval(-math.inf, math.inf), Interval(0, math.inf), Interval(0, 1)
+_ANY = Interval(-math.inf, math.inf)
+_NONNEGATIVE = Interval(0, math.inf)
+_UNIT = Interval(0, 1)
 _BY_SUPPORT = {POSITIVE: _NONNEGATIVE, UNIT: _UNIT, SIMPLEX: _UNIT}
 _BY_FUNCTION = {
     func: interval
@@ -40,20 +45,26 @@ _CLAMPS = functions("clamp clip")
 
 
 def _product(first: Interval, second: Interval) -> Interval:
+    """Return the range of a product of numbers from two intervals, taking 0 · ∞ as 0."""
     corners = [a * b if a and b else 0.0 for a in first for b in second]
     return Interval(min(corners), max(corners))
 
 
 def _signs(interval: Interval) -> Interval:
-    """The range of any sum of numbers from the interval."""
+    """Return the range of any sum of numbers from the interval, which keeps only their sign."""
     return _product(interval, _NONNEGATIVE)
 
 
 def _hull(intervals: list[Interval]) -> Interval:
-    return Interval(min(x.least for x in intervals), max(x.greatest for x in intervals))
+    """Return the smallest interval that contains all the given ones."""
+    return Interval(
+        min(interval.least for interval in intervals),
+        max(interval.greatest for interval in intervals),
+    )
 
 
 def _constant(value: Any) -> Interval:
+    """Return the range of a number or a tensor, or the whole line if that cannot be read."""
     if not isinstance(value, Tensor):
         return Interval(float(value), float(value))
     if value.layout != torch.strided or value.is_complex() or not value.numel() or traced(value):
@@ -63,7 +74,10 @@ def _constant(value: Any) -> Interval:
 
 
 class Ranges:
-    """``values`` gives the latent whose value each node is."""
+    """Derives and stores an interval for each node, from the supports of the latents.
+
+    ``values`` maps the node of each latent's constrained value to that latent.
+    """
 
     def __init__(self, values: Mapping[Node, Latent]) -> None:
         self.known: dict[Node, Interval] = {}
@@ -74,9 +88,11 @@ class Ranges:
                 self.known[node] = _BY_SUPPORT[latent.kind]
 
     def proves(self, bound: Bound) -> bool:
+        """Return whether no value of the bound's lower side can exceed one of its upper side."""
         return self.of(bound.lower).greatest <= self.of(bound.upper).least
 
     def of(self, operand: Any, depth: int = 0) -> Interval:
+        """Return an interval that holds a node or constant for all values of the latents."""
         if not isinstance(operand, Node):
             return _constant(operand)
         if operand not in self.known:
@@ -84,6 +100,7 @@ class Ranges:
         return self.known[operand]
 
     def _derive(self, node: Node, depth: int) -> Interval:
+        """Return a node's interval from those of its operands, or the whole line without a rule."""
         op, operands, _ = node.meaning
         if node.func in _BY_FUNCTION:
             return _BY_FUNCTION[node.func]
@@ -109,8 +126,9 @@ class Ranges:
         return _ANY
 
     def _arithmetic(self, op: Op, left: Any, right: Any, depth: int) -> Interval:
+        """Return the interval of a sum, difference, product, quotient or matrix product."""
         # A node that can be anything decides the matter without a pass over the data beside it.
-        if any(isinstance(x, Node) and self.of(x, depth) == _ANY for x in (left, right)):
+        if any(isinstance(side, Node) and self.of(side, depth) == _ANY for side in (left, right)):
             return _ANY
         first, second = self.of(left, depth), self.of(right, depth)
         if op is Op.ADD:
@@ -125,7 +143,7 @@ class Ranges:
 
 
 def unproven_bounds(trace: Trace) -> list[Bound]:
-    """The trace's bounds that must be tested on draws, apart from those too large to evaluate."""
+    """Return the bounds that must be tested on draws, except those too large to evaluate."""
     ranges = Ranges({node: trace.latents[name] for name, node in trace.values.items()})
     bounds = [bound for bound in trace.bounds if not ranges.proves(bound)]
     costly = costly_selections((node for bound in bounds for node in bound.nodes), trace.discrete)

@@ -13,11 +13,14 @@ from pyro_cvi.utils.numerics import Shape, Workspace
 
 
 def shape_of(operand: Any) -> Shape:
+    """Return the shape of a node or tensor, and ``()`` for a plain number."""
     return tuple(getattr(operand, "shape", ()))
 
 
 @dataclass(frozen=True)
 class Source:
+    """The elements of a move's result that come from one operand, and their positions in it."""
+
     operand: Any  # a node or a constant
     positions: Tensor  # flat, into the operand; arbitrary where not chosen
     chosen: Tensor | None  # None if every element comes from this operand
@@ -29,14 +32,17 @@ def sources(node: Node, space: Workspace, rows: Tensor | None = None) -> Iterato
     Running the move itself on a tensor of positions serves every kind of indexing and joining.
     """
     _, operands, rearrange = node.meaning
-    numbered, starts = [], [0]
+    numbered = []
+    starts = [0]
     for operand in operands:
         shape = shape_of(operand)
         starts.append(starts[-1] + math.prod(shape))
         numbered.append(torch.arange(*starts[-2:], device=space.device).reshape(shape))
     positions = rearrange(numbered)
-    positions = positions if node.output is None else positions[node.output]
-    positions = positions if rows is None else positions.reshape(-1)[rows]
+    if node.output is not None:
+        positions = positions[node.output]
+    if rows is not None:
+        positions = positions.reshape(-1)[rows]
     if len(operands) == 1:
         yield Source(operands[0], positions, None)
         return
@@ -49,7 +55,10 @@ def sources(node: Node, space: Workspace, rows: Tensor | None = None) -> Iterato
 def broadcast_positions(
     shape: Shape, frame: Shape, rows: Tensor | None, space: Workspace
 ) -> Tensor | None:
-    """The flat positions in ``shape`` of the flat ``rows`` of ``frame``. None stands for all."""
+    """Map the flat ``rows`` of ``frame`` to flat positions in a ``shape`` that broadcasts to it.
+
+    None stands for all positions in order, both in ``rows`` and in the result.
+    """
     if math.prod(shape) == math.prod(frame):
         return rows
     positions = space.arange(math.prod(shape)).reshape(shape).expand(frame).reshape(-1)
@@ -57,7 +66,7 @@ def broadcast_positions(
 
 
 def take_rows(tensor: Tensor, frame: Shape, rows: Tensor | None) -> Tensor:
-    """The flat ``rows`` of a tensor broadcast to ``frame``."""
+    """Return the flat ``rows`` of a tensor broadcast to ``frame``, or all of them for None."""
     flat = tensor.expand(frame).reshape(-1)
     return flat if rows is None else flat[rows]
 
@@ -69,7 +78,12 @@ def routed(
     labels: Sequence[Hashable],
     shape: Sequence[int],
 ) -> Tensor:
-    """From flat positions over the ``given`` axes to those in an operand with ``labels``."""
+    """Map flat positions ``at`` in one labelled tensor to those that they read in an operand.
+
+    The tensor has axes labelled ``given``, of the ``sizes``. The operand has ``labels`` and
+    ``shape``. It is broadcast along its axes of size one, and a repeated label reads its diagonal.
+    The result broadcasts to the shape of ``at``.
+    """
     if list(given) == list(labels) and tuple(sizes) == tuple(shape):
         return at
     strides: dict[Hashable, int] = {}

@@ -11,14 +11,20 @@ from pyro_cvi.utils.numerics import Workspace
 
 
 def is_sparse_data(value: Any) -> bool:
+    """Return whether the value is a sparse matrix that needs no gradient."""
     is_sparse = isinstance(value, Tensor) and value.layout != torch.strided
     return is_sparse and value.dim() == 2 and not value.requires_grad
 
 
 def sparse_product(matrix: Tensor, vector: Affine, space: Workspace) -> Affine | None:
-    """Short rows are filled up with zeros, at a column that they read anyway."""
+    """Return the ``(R,)`` form of a sparse ``(R, D)`` matrix times a ``(D,)`` affine vector.
+
+    Each row is padded to the length of the longest with zeros, at a column that it reads anyway, or
+    at column 0 if it is empty.
+    """
     entries = matrix.to_sparse_coo().coalesce()
-    (rows, columns), values = entries.indices(), space.real(entries.values())
+    rows, columns = entries.indices()
+    values = space.real(entries.values())
     counts = torch.bincount(rows, minlength=len(matrix))
     longest = max(1, int(counts.max())) if len(matrix) else 1
     check_size(len(matrix) * longest * vector.slots, len(values))

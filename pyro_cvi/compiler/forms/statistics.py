@@ -22,24 +22,34 @@ from pyro_cvi.utils.numerics import Shape, Workspace, row_chunks
 def _coordinates(
     name: str, shape: Shape, size: int, first: int, step: int, space: Workspace
 ) -> Affine:
+    """Return the form whose i-th flat element is coordinate ``first + step * i`` of a latent."""
     index = (first + step * space.arange(math.prod(shape))).reshape(*shape, 1)
     return Affine(shape, space.zeros(), (Part(name, size, space.ones(1), index, unit=True),))
 
 
 @dataclass
 class Statistics:
+    """The forms of the latents that are held as sufficient statistics, and their layouts.
+
+    Each ``add_*`` method takes a latent's unconstrained ``source`` node and its constrained
+    ``value`` node. An entry of None in ``forms`` means that the node has no form.
+    """
+
     forms: dict[Node, Form | None] = field(default_factory=dict)
     simplices: dict[str, int] = field(default_factory=dict)  # their lengths; two for a Beta
     matrices: dict[str, tuple[int, int]] = field(default_factory=dict)  # their count and order
 
     def add_beta(self, source: Node, value: Node, space: Workspace) -> None:
-        name, size = source.label, 2 * value.numel
+        """Register a Beta latent, with value x = exp(log x) and source log x - log(1 - x)."""
+        name = source.label
+        size = 2 * value.numel
         log, log_rest = (_coordinates(name, value.shape, size, first, 2, space) for first in (0, 1))
         self.forms[source] = log + log_rest.times(space.real(-1))
         self.forms[value] = Monomial(space.ones(), log)
         self.simplices[name] = 2
 
     def add_dirichlet(self, source: Node, value: Node, space: Workspace) -> None:
+        """Register a Dirichlet latent, whose value is the exponential of its coordinates."""
         self.forms[source] = None
         self.forms[value] = Monomial(
             space.ones(), Affine.of_latent(source.label, value.shape, space)
@@ -47,6 +57,7 @@ class Statistics:
         self.simplices[source.label] = value.shape[-1]
 
     def add_wishart(self, source: Node, value: Node, space: Workspace) -> None:
+        """Register a Wishart latent, whose value is the coordinates after the log-determinants."""
         count = math.prod(value.shape[:-2])
         self.forms[source] = None
         self.forms[value] = _coordinates(
@@ -55,9 +66,11 @@ class Statistics:
         self.matrices[source.label] = count, value.shape[-1]
 
     def _probability(self, form: Monomial, coef: float) -> Part | None:
-        """The one part of a monomial that is ``coef`` times elements of a simplex."""
-        part, *others = form.exponent.parts or [None]
-        if part is None or others or part.latent not in self.simplices or part.slots != 1:
+        """Return the monomial's one part if it is ``coef`` times elements of a simplex, or None."""
+        if len(form.exponent.parts) != 1:
+            return None
+        (part,) = form.exponent.parts
+        if part.latent not in self.simplices or part.slots != 1:
             return None
         plain = (
             (form.coef == coef).all() & (form.exponent.offset == 0).all() & (part.coef == 1).all()
@@ -65,7 +78,10 @@ class Statistics:
         return part if plain else None
 
     def complement(self, constant: Monomial, variable: Monomial) -> Monomial | None:
-        """Their sum, if it is 1 - x for a simplex of two elements."""
+        """Return ``constant + variable`` if that is 1 - x for a simplex of two elements.
+
+        The result is the simplex's other element, whose index differs in the last bit.
+        """
         part = self._probability(variable, -1)
         if part is None or self.simplices[part.latent] != 2 or (constant.coef != 1).any():
             return None
@@ -73,11 +89,12 @@ class Statistics:
         return Monomial(-variable.coef, other + constant.exponent)
 
     def sums_to_one(self, form: Monomial) -> bool:
-        """Whether the last axis holds each element of one simplex once."""
+        """Return whether the last axis holds each element of one simplex once."""
         part = self._probability(form, 1)
         if part is None or not part.index.dim() > 1:
             return False
-        length, index = self.simplices[part.latent], part.index.squeeze(-1)
+        length = self.simplices[part.latent]
+        index = part.index.squeeze(-1)
         if index.shape[-1] != length:
             return False
         index = (index.sort(-1).values if length == 2 else index).reshape(-1, length)

@@ -18,24 +18,33 @@ from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import Op
 from pyro_cvi.utils.numerics import Workspace, compact, shrunk, with_rank
 
+# The shortest cumsum that is held as a walk. Below it, a dense precision is cheap enough.
 _SHORTEST = 24
+# How many times over a latent may be summed. Each level doubles the slots of the increments.
 _MAX_LEVELS = 4
 _MARK = "\0"  # between a latent's name and how many times it has been summed
 
 
 def _level(part: Part) -> tuple[str, int]:
+    """Return the name of the part's latent, and how many times it has been summed."""
     name, _, level = part.latent.partition(_MARK)
     return name, int(level or 0)
 
 
 def _is_long_sum(node: Node) -> bool:
+    """Return whether the node is a ``cumsum`` that is long enough to be held as a walk."""
     if node.meaning.op is not Op.CUMSUM or not node.shape:
         return False
     return node.shape[node.meaning.detail] >= _SHORTEST
 
 
 class Walks(Forms):
-    """Forms in which the running sums of a latent count as a latent of their own."""
+    """Forms in which the running sums of a latent count as a latent of their own.
+
+    Only the ``allowed`` latents may be summed. ``levels`` holds, for each time that a latent is
+    summed, the ``previous`` and ``weights`` rows of its ``RunningSums``. ``sums`` lists the nodes
+    that have become walks.
+    """
 
     def __init__(self, space: Workspace, allowed: Collection[str]) -> None:
         super().__init__(space)
@@ -44,9 +53,12 @@ class Walks(Forms):
         self.sums: list[Node] = []
 
     def _derive(self, node: Node) -> Form | None:
-        operand = self.affine(node.meaning.operands[0]) if _is_long_sum(node) else None
+        """Give a long ``cumsum`` its form in running sums, and any other node its usual form."""
+        if not _is_long_sum(node):
+            return super()._derive(node)
+        operand = self.affine(node.meaning.operands[0])
         if operand is None or not operand.latents <= {*self.allowed, *self._marked(operand)}:
-            return None if _is_long_sum(node) else super()._derive(node)
+            return None
         axis = node.meaning.detail % len(node.shape)
         parts = [self._summed(part, node, axis) for part in operand.parts]
         if not all(parts):
@@ -59,9 +71,16 @@ class Walks(Forms):
 
     @staticmethod
     def _marked(form: Affine) -> Iterable[str]:
+        """Return the latents of the form that are already running sums."""
         return (name for name in form.latents if _MARK in name)
 
     def _summed(self, part: Part, node: Node, axis: int) -> Part | None:
+        """Return the running sum of one part along ``axis``, as a read of the latent's next level.
+
+        A part that reads the same coordinates all along the axis stays at its level. Returns None
+        if a step has several slots, if a coordinate is an increment more than once, if the latent
+        is already summed in another way, or if there are too many levels.
+        """
         index = shrunk(with_rank(part.index, len(node.shape) + 1), [axis])
         if index.shape[axis] == 1:  # a drift or a start
             coef = _along(part.coef, node, axis, 1).cumsum(axis)
@@ -69,8 +88,8 @@ class Walks(Forms):
         if part.slots > 1:
             return None
         coef, index = (
-            x.squeeze(-1).movedim(axis, -1)
-            for x in torch.broadcast_tensors(_along(part.coef, node, axis, 1), index)
+            tensor.squeeze(-1).movedim(axis, -1)
+            for tensor in torch.broadcast_tensors(_along(part.coef, node, axis, 1), index)
         )
         read = compact(coef).ne(0).expand(coef.shape)
         # The last element read so far, at each place along the walk.
@@ -101,7 +120,11 @@ def _along(tensor: Tensor, node: Node, axis: int, extra: int = 0) -> Tensor:
 def find_walks(
     densities: Iterable[Node], sources: Collection[Node], space: Workspace
 ) -> tuple[dict[str, RunningSums], dict[Node, Affine]]:
-    """The bases of some of the ``sources``, and the forms that only those bases give."""
+    """Find the latents among ``sources`` that the densities sum, and change their basis.
+
+    Returns the basis of each such latent by name, and the forms in those bases of the latents'
+    source nodes and of the long sums.
+    """
     walks = Walks(space, {source.label for source in sources})
     for node in filter(_is_long_sum, ancestors(densities)):
         walks.extend(node)
@@ -111,6 +134,7 @@ def find_walks(
     }
 
     def in_basis(part: Part) -> Part:
+        """Rewrite a part that reads any level of a latent to read its last, which is the basis."""
         name, level = _level(part)
         if name not in bases or level == len(bases[name].previous):
             return replace(part, latent=name)
@@ -119,7 +143,8 @@ def find_walks(
             coef, index = (table.reshape(*part.index.shape[:-1], -1) for table in tables)
             return Part(name, part.size, coef, index)
         coef, index = (table[part.index] for table in tables)
-        coef = coef if part.unit else part.coef.unsqueeze(-1) * coef
+        if not part.unit:
+            coef = part.coef.unsqueeze(-1) * coef
         return Part(name, part.size, coef.flatten(-2), index.flatten(-2))
 
     nodes = (*walks.sums, *(source for source in sources if source.label in bases))

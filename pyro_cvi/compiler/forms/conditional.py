@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cvi.compiler.forms.affine import Affine
 from pyro_cvi.compiler.forms.algebra import Forms
 from pyro_cvi.compiler.forms.pieces import Body, Piece, Split
 from pyro_cvi.compiler.forms.splitter import Splitter
@@ -19,14 +20,18 @@ from pyro_cvi.compiler.recording.recorder import unrecorded
 from pyro_cvi.tracing.graph import Node, Spec, ancestors, call_node, replay, with_arguments
 from pyro_cvi.utils.numerics import Workspace, shrunk
 
+# The most coordinates that may be given, since the term is split at every point of their rule.
 _MAX_GIVEN = 16
-_LEAST_REST = 24  # with fewer coordinates, draws are quicker
+# The fewest coordinates that must remain. With fewer, draws are quicker.
+_MIN_REMAINING = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
+    """A scalar term ``total`` that splits into tractable pieces once ``given`` has values."""
+
     total: Node
-    given: tuple[Node, ...]  # sources
+    given: tuple[Node, ...]  # the source nodes of the latents that are conditioned on
     space: Workspace
     statistics: Statistics  # the leaves that the other latents keep
 
@@ -35,29 +40,40 @@ class Conditional:
         return self.total.latents
 
     def at(self, values: Mapping[Node, Tensor]) -> Split:
-        names, graph = {source.label for source in self.given}, ancestors([self.total])
-        own = [node for node in graph if node.func and node.latents <= names]
-        known: dict[Node, Any] = replay(own, values, self.space)
+        """Split the term with each of the given sources fixed at its entry in ``values``."""
+        names = {source.label for source in self.given}
+        graph = ancestors([self.total])
+        determined = [node for node in graph if node.func and node.latents <= names]
+        known: dict[Node, Any] = replay(determined, values, self.space)
+
+        def substitute(leaf: Any) -> Any:
+            return known.get(leaf, leaf) if isinstance(leaf, Node) else leaf
+
         for node in graph:
             if node not in known and not node.latents.isdisjoint(names):
-                known[node] = with_arguments(
-                    node, lambda x: known.get(x, x) if isinstance(x, Node) else x, node.shape
-                )
+                known[node] = with_arguments(node, substitute, node.shape)
         return Splitter(Forms(self.space, self.statistics), {}).split(known[self.total])
 
     def holds(self, points: Mapping[str, Tensor]) -> bool:
+        """Return whether the split at ``points`` leaves only closed forms and quadratures."""
         try:
             with unrecorded():
-                split = self.at({x: self.space.real(points[x.label]) for x in self.given})
+                values = {source: self.space.real(points[source.label]) for source in self.given}
+                split = self.at(values)
         except (ValueError, RuntimeError):
             return False
         plain = (Body.LINEAR, Body.SQUARE, Body.FUNCTION)
-        return all(x.body is Body.ONE or (x.body in plain and not x.exponent) for x in split.pieces)
+        return all(
+            piece.body is Body.ONE or (piece.body in plain and not piece.exponent)
+            for piece in split.pieces
+        )
 
 
 def _total(piece: Piece) -> Node:
+    """Return a scalar node for Σ_rows weight · body of an opaque piece."""
     assert piece.node is not None
-    dtype, count = piece.weight.dtype, len(piece.weight)
+    dtype = piece.weight.dtype
+    count = len(piece.weight)
     rows = call_node(
         Tensor.reshape, (piece.node, (piece.node.numel,)), {}, Spec((piece.node.numel,), dtype)
     )
@@ -68,46 +84,61 @@ def _total(piece: Piece) -> Node:
 
 
 def _conditional(total: Node, forms: Forms, points: Mapping[str, Tensor]) -> Conditional | None:
+    """Find a few small latents given which ``total`` is tractable, or return None."""
     graph = ancestors([total])
     sources = [node for node in graph if node.func is None]
     small = tuple(source for source in sources if source.numel <= _MAX_GIVEN)
-    count, names = sum(x.numel for x in small), {x.label for x in small}
-    if not 0 < count <= _MAX_GIVEN or sum(x.numel for x in sources) - count < _LEAST_REST:
+    given_count = sum(source.numel for source in small)
+    remaining_count = sum(source.numel for source in sources) - given_count
+    names = {source.label for source in small}
+    if not 0 < given_count <= _MAX_GIVEN or remaining_count < _MIN_REMAINING:
         return None
     if any(node.jumps or node.is_random for node in graph if node.latents & names):
         return None
     found = Conditional(total, small, forms.space, forms.statistics)
     if not found.holds(points):
         return None
-    for source in small:  # a latent mean need not be given
-        fewer = replace(found, given=tuple(x for x in found.given if x is not source))
-        found = fewer if fewer.given and fewer.holds(points) else found
+    # Some small latents need not be given, such as a latent mean.
+    for source in small:
+        fewer = replace(found, given=tuple(other for other in found.given if other is not source))
+        if fewer.given and fewer.holds(points):
+            found = fewer
     return found
 
 
 def with_conditionals(
     pieces: Sequence[Piece], forms: Forms, points: Mapping[str, Tensor]
 ) -> list[Piece] | None:
-    """The pieces with none left opaque, if that can be. ``points`` are values at which to look."""
+    """Replace the opaque pieces by conditional ones, or return None if any cannot be replaced.
+
+    ``points`` gives each latent a value at which to try the split.
+    """
     opaque = [piece for piece in pieces if piece.node]
-    result, unscaled = [piece for piece in pieces if not piece.node], None
-    totals: list[tuple[Any, Node]] = []
+    result = [piece for piece in pieces if not piece.node]
+    unscaled: Node | None = None
+    totals: list[tuple[Affine | None, Node]] = []
     for piece in opaque:
-        total, exponent = _total(piece), piece.exponent
+        total = _total(piece)
+        exponent = piece.exponent
         if piece.conditions:
             return None
-        if exponent is None:  # together, so that they share a factorization
+        if exponent is None:
+            # Pieces without an exponent are summed, so that they share a factorization.
             unscaled = call_node(torch.add, (unscaled, total), {}, total) if unscaled else total
             continue
-        tensors = (
-            exponent.offset[..., None],
-            *(x for p in exponent.parts for x in (p.coef, p.index)),
-        )
-        if any(shrunk(x, range(x.dim() - 1)).shape[:-1].numel() > 1 for x in tensors):
-            return None
+        # An exponent can be taken out of the sum only if it is the same in every row.
+        tensors = [exponent.offset[..., None]]
+        for part in exponent.parts:
+            tensors += [part.coef, part.index]
+        for tensor in tensors:
+            if shrunk(tensor, range(tensor.dim() - 1)).shape[:-1].numel() > 1:
+                return None
         totals.append((exponent.rows(forms.space.arange(1)), total))
-    for exponent, total in totals + ([(None, unscaled)] if unscaled else []):
-        if (conditional := _conditional(total, forms, points)) is None:
+    if unscaled:
+        totals.append((None, unscaled))
+    for exponent, total in totals:
+        conditional = _conditional(total, forms, points)
+        if conditional is None:
             return None
         result.append(
             Piece(Body.CONDITIONAL, forms.space.ones(1), exponent, conditional=conditional)

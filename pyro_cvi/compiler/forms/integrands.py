@@ -22,7 +22,10 @@ from pyro_cvi.utils.numerics import Shape, Workspace, compact, row_chunks
 RowFunction = Callable[[Tensor, slice | Tensor], Tensor]
 
 # A join of more tensors than this is cheaper to sample than to integrate one by one.
-_MAX_JOINED, _MAX_SUBSETS = 16, 256
+_MAX_JOINED = 16
+# The most subsets into which a node's rows are divided, since each becomes a piece of its own.
+_MAX_SUBSETS = 256
+
 Found = TypeVar("Found")
 
 
@@ -36,21 +39,31 @@ class Integrand:
 
 
 class _NotElementwise(Exception):
-    pass
+    """The rows are not an elementwise function of one affine node."""
 
 
 class MixedRows(Exception):
-    """The rows come from different operands of a join, so each group needs its own kernel."""
+    """The rows come from different operands of a join, so each group needs its own function.
+
+    ``groups`` holds a boolean mask over the rows for each group.
+    """
 
     def __init__(self, groups: list[Tensor]) -> None:
         self.groups = groups
 
 
 class _Cut:
-    """Walks from a root towards the latents until one affine node is all that is left."""
+    """Walks from a root towards the latents until one affine node is all that is left.
+
+    That node is the ``cut``, its form at the rows that are read is the ``predictor``, and
+    ``program`` lists the nodes from there to the root. ``rows`` are always flat positions in a
+    node, or None for all, and ``count`` is the number of the root's. Construction raises
+    ``_NotElementwise`` or ``MixedRows`` if there is no such cut.
+    """
 
     def __init__(self, forms: Forms, root: Node, rows: Tensor | None, count: int) -> None:
-        self.forms, self.root = forms, root
+        self.forms = forms
+        self.root = root
         self.frontier: dict[Node, Tensor | None] = {root: rows}
         self.queue = [(-root.order, root)]
         self.program: list[Node] = []
@@ -62,23 +75,34 @@ class _Cut:
             _, node = heapq.heappop(self.queue)
             rows = self.frontier.pop(node)
             if not self.frontier and (form := forms.affine(node)):
-                self.cut, self.predictor = node, form.rows(rows)
+                self.cut = node
+                self.predictor = form.rows(rows)
             else:
                 self.expand(node, rows)
                 self.program.append(node)
         self.program.reverse()
 
     def visit(self, node: Node, rows: Tensor | None) -> None:
+        """Add a node to the frontier, or check that it is there already with the same rows."""
         if node not in self.frontier:
             self.frontier[node] = rows
             heapq.heappush(self.queue, (-node.order, node))
-        elif (known := self.frontier[node]) is not rows:
-            every = self.forms.space.arange(node.numel)
-            if not torch.equal(*(every if some is None else some for some in (known, rows))):
+            return
+        known = self.frontier[node]
+        if known is not rows:
+            all_rows = self.forms.space.arange(node.numel)
+            known = all_rows if known is None else known
+            rows = all_rows if rows is None else rows
+            if not torch.equal(known, rows):
                 raise _NotElementwise
 
     def expand(self, node: Node, rows: Tensor | None) -> None:
-        op, space = node.meaning.op, self.forms.space
+        """Pass a node's rows on to its parents, and bind its constants to those rows.
+
+        A node that only copies or moves elements becomes an alias of their source.
+        """
+        op = node.meaning.op
+        space = self.forms.space
         if op is Op.MOVE:
             source = self.only_source(node, rows)
             positions = source.positions.reshape(-1)
@@ -90,7 +114,9 @@ class _Cut:
             return
         if op in (Op.COPY, Op.RESHAPE, Op.EXPAND):
             self.aliases[node] = node.parents[0]
-        elif op not in ELEMENTWISE or any(p.latents != node.latents for p in node.parents):
+        elif op not in ELEMENTWISE or any(
+            parent.latents != node.latents for parent in node.parents
+        ):
             raise _NotElementwise
         for parent in node.parents:
             self.visit(parent, broadcast_positions(parent.shape, node.shape, rows, space))
@@ -99,16 +125,19 @@ class _Cut:
                 self.constants[node, id(leaf)] = self.bind(leaf, node.shape, rows)
 
     def only_source(self, node: Node, rows: Tensor | None) -> Source:
+        """Return the one operand of a move that the rows come from, or raise ``MixedRows``."""
         if len(node.meaning.operands) > _MAX_JOINED:
             raise _NotElementwise
-        every = sources(node, self.forms.space, rows)
-        used = [source for source in every if source.chosen is None or source.chosen.any()]
+        candidates = sources(node, self.forms.space, rows)
+        used = [source for source in candidates if source.chosen is None or source.chosen.any()]
         if len(used) > 1:
-            raise MixedRows([s.chosen.reshape(-1) for s in used if s.chosen is not None])
+            raise MixedRows(
+                [source.chosen.reshape(-1) for source in used if source.chosen is not None]
+            )
         return used[0]
 
     def bind(self, constant: Any, frame: Shape, rows: Tensor | None) -> Tensor:
-        """A constant's value in each row, or its one value."""
+        """Return a constant's value in each of the rows of ``frame``, or a scalar if it has one."""
         space = self.forms.space
         if isinstance(constant, Tensor) and not constant.is_floating_point():
             value = compact(constant).to(space.device)
@@ -117,17 +146,16 @@ class _Cut:
         return value.reshape(()) if value.numel() == 1 else take_rows(value, frame, rows)
 
     def compiled(self) -> RowProgram:
+        """Return the program that maps values of the predictor to those of the root's rows."""
         program = RowProgram()
         refs = {} if self.cut is None else {self.cut: POINTS}
 
         def substitute(leaf: Any) -> Any:
             if isinstance(leaf, Node):
                 return refs[leaf]
-            return (
-                program.constant(self.constants[node, id(leaf)])
-                if isinstance(leaf, Tensor)
-                else leaf
-            )
+            if isinstance(leaf, Tensor):
+                return program.constant(self.constants[node, id(leaf)])
+            return leaf
 
         for node in self.program:
             alias = self.aliases.get(node)
@@ -135,8 +163,10 @@ class _Cut:
                 assert node.func is not None
                 args, kwargs = map_nested(substitute, (node.args, node.kwargs))
                 refs[node] = program.call(node.func, *args, **kwargs)
+            elif isinstance(alias, Node):
+                refs[node] = refs[alias]
             else:
-                refs[node] = refs[alias] if isinstance(alias, Node) else program.constant(alias)
+                refs[node] = program.constant(alias)
         program.result = refs[self.root]
         return program
 
@@ -147,20 +177,27 @@ def by_rows(
     rows: Tensor | None,
     space: Workspace,
 ) -> list[tuple[Tensor | None, Found]] | None:
-    """What ``attempt`` finds for the flat ``rows`` of a node, in as many subsets as it needs."""
+    """Run ``attempt`` on a node's flat ``rows``, dividing them whenever it raises ``MixedRows``.
+
+    Returns pairs of a subset and its result, where a subset holds positions within ``rows``, or is
+    None for all of them. Returns None if an attempt fails or there are too many subsets.
+    """
     found: list[tuple[Tensor | None, Found]] = []
     pending: list[Tensor | None] = [None]
     while pending:
         subset = pending.pop()
+        if subset is None:
+            positions = rows
+        elif rows is None:
+            positions = subset
+        else:
+            positions = rows[subset]
         try:
-            result = attempt(rows if subset is None else subset if rows is None else rows[subset])
+            result = attempt(positions)
         except MixedRows as mixed:
-            members = (
-                space.arange(node.numel if rows is None else len(rows))
-                if subset is None
-                else subset
-            )
-            pending.extend(members[group] for group in mixed.groups)
+            if subset is None:
+                subset = space.arange(node.numel if rows is None else len(rows))
+            pending.extend(subset[group] for group in mixed.groups)
             continue
         if result is None or len(found) == _MAX_SUBSETS:
             return None
@@ -171,32 +208,40 @@ def by_rows(
 def find_integrands(
     forms: Forms, node: Node, rows: Tensor | None
 ) -> list[tuple[Tensor | None, Integrand]] | None:
-    """Kernels for the flat ``rows`` of a node, each with the subset of them that it covers."""
+    """Write the flat ``rows`` of a node as functions of one predictor each, or return None.
 
-    def attempt(own: Tensor | None) -> Integrand | None:
+    Each integrand comes with the subset of the rows that it covers, as in ``by_rows``.
+    """
+
+    def attempt(positions: Tensor | None) -> Integrand | None:
         try:
-            cut = _Cut(forms, node, own, node.numel if own is None else len(own))
+            cut = _Cut(forms, node, positions, node.numel if positions is None else len(positions))
         except _NotElementwise:
             return None
-        return Integrand(cut.predictor, cut.compiled(), all(node.is_smooth for node in cut.program))
+        return Integrand(cut.predictor, cut.compiled(), all(step.is_smooth for step in cut.program))
 
     return by_rows(attempt, node, rows, forms.space)
 
 
 def scalar_integrand(forms: Forms, root: Node) -> Integrand | None:
-    """The sum of any expression of one scalar latent, as a kernel with a single row."""
+    """Return the sum of any expression of one scalar latent as an integrand with a single row.
+
+    Returns None for other expressions, and for those that are random or cannot be vectorized.
+    """
     source, *program = ancestors([root])
     leaf = forms.affine(source)
     if len(root.latents) != 1 or source.numel != 1 or leaf is None:
         return None
     if any(node.is_random for node in program):
         return None
-    width, space = sum(node.numel for node in program), forms.space
+    width = sum(node.numel for node in program)
+    space = forms.space
 
     def total(point: Tensor) -> Tensor:
         return replay(program, {source: point.reshape(source.shape)}, space)[root].sum()
 
     def function(points: Tensor, rows: slice | Tensor) -> Tensor:
+        """Evaluate the total at each of the ``(P, 1)`` points, in chunks that bound the memory."""
         flat = points.reshape(-1)
         chunks = [
             vectorized(total, flat[chunk]) for chunk in row_chunks(math.prod(flat.shape), width)

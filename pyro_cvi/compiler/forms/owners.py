@@ -20,11 +20,12 @@ from pyro_cvi.tracing.operations import ELEMENTWISE, INDEXING, Op, functions
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.utils.numerics import Workspace, broadcast_shapes, compact, shrunk, with_rank
 
+# The most joint states that a node's slots may have, since the node is copied for each.
 _MAX_CONFIGURATIONS = 4096
 _NORMALIZING = functions("softmax log_softmax")
 _REDUCING = functions("logsumexp amax amin prod")
 _INDEX_SELECT = functions("index_select")
-# The trailing axes of each operand that an operation mixes, and those of its result.
+# For each matrix operation, how many trailing axes it mixes in each operand and in its result.
 EVENT_RANKS = {
     Op.LOG_DET: ((2,), 0),
     Op.GENERAL_LOG_DET: ((2,), 0),
@@ -36,23 +37,30 @@ EVENT_RANKS = {
 
 
 class _Entangled(Exception):
-    pass
+    """The node's dependence on discrete latents cannot be described by a few slots."""
 
 
 @dataclass(frozen=True, eq=False)
 class Slot:
+    """For each element of a node, one element of a discrete latent on which it depends."""
+
     latent: str
     elements: Tensor  # flat, and broadcastable to the node's shape
 
 
 @dataclass(frozen=True)
 class Ownership:
+    """The slots of a node, and how they arise from those of its parents."""
+
     slots: tuple[Slot, ...]
     links: dict[Node, tuple[int, ...]]  # which of these slots each slot of a parent has become
 
 
 def mixed_axes(node: Node) -> tuple[list[int], bool] | None:
-    """The axes that a reduction or normalization mixes, and whether it keeps them."""
+    """Return the axes that a reduction or normalization mixes, and whether it keeps them.
+
+    Returns None if the node is not known to be such an operation.
+    """
     if node.meaning.op is Op.SUM:
         return node.meaning.detail
     if node.meaning.op is Op.CUMSUM:
@@ -65,6 +73,11 @@ def mixed_axes(node: Node) -> tuple[list[int], bool] | None:
 
 
 def _without(elements: Tensor, rank: int, axes: Sequence[int], keep: bool) -> Tensor:
+    """Reduce a slot's elements over the mixed ``axes`` of a parent with ``rank`` axes.
+
+    With ``keep``, those axes stay with size one. Raises ``_Entangled`` if the elements vary along
+    any of them.
+    """
     elements = shrunk(with_rank(elements, rank), axes)
     if any(elements.shape[axis] != 1 for axis in axes):
         raise _Entangled
@@ -72,6 +85,7 @@ def _without(elements: Tensor, rank: int, axes: Sequence[int], keep: bool) -> Te
 
 
 def _relabelled(elements: Tensor, labels: Labels, output: Labels) -> Tensor:
+    """Carry a slot's elements from an einsum operand with ``labels`` to the result's axes."""
     kept = [label for label in labels if label in output]
     if len(set(kept)) < len(kept):
         raise _Entangled
@@ -82,20 +96,22 @@ def _relabelled(elements: Tensor, labels: Labels, output: Labels) -> Tensor:
 
 
 def _placed_as_index(node: Node, elements: Tensor) -> Tensor:
-    """Line the axes of an index up with those that it gives the result."""
+    """Align the slot elements of an index with the axes that the index gives to the result."""
     table, index = node.args[0], node.args[1]
     if node.func in _INDEX_SELECT:
         axis = (index if isinstance(index, int) else node.kwargs["dim"]) % len(node.shape)
         return elements.reshape(-1, *[1] * (len(node.shape) - axis - 1))
     if node.func is not Tensor.__getitem__ or elements.numel() == 1:
         return elements
-    entries = [each for each in leaves(index) if isinstance(each, (Node, Tensor))]
-    if any(each.dtype == torch.bool for each in entries) or any(
-        isinstance(each, list) for each in (index if isinstance(index, tuple) else ())
-    ):
+    entries = [entry for entry in leaves(index) if isinstance(entry, (Node, Tensor))]
+    if any(entry.dtype == torch.bool for entry in entries):
+        raise _Entangled
+    if isinstance(index, tuple) and any(isinstance(entry, list) for entry in index):
         raise _Entangled
 
     def result_shape(length: int) -> torch.Size:
+        """Return the result's shape if each index tensor had the shape ``(1, ..., length)``."""
+
         def probe(entry: Any) -> Any:
             if not isinstance(entry, (Node, Tensor)):
                 return entry
@@ -110,20 +126,26 @@ def _placed_as_index(node: Node, elements: Tensor) -> Tensor:
 
 
 class Owners:
-    """``states`` gives the number of states of each discrete latent that may be enumerated."""
+    """Derives and stores the slots of every node that depends on a discrete latent.
+
+    ``states`` gives the number of states of each discrete latent that may be enumerated.
+    """
 
     def __init__(self, states: Mapping[str, int], space: Workspace) -> None:
-        self.states, self.space = states, space
+        self.states = states
+        self.space = space
         self._found: dict[Node, Ownership | None] = {}
 
     def is_discrete(self, node: Any) -> bool:
+        """Return whether this is a node that depends on a latent that may be enumerated."""
         return isinstance(node, Node) and not node.latents.isdisjoint(self.states)
 
     def get(self, node: Node) -> Ownership | None:
+        """Return the node's ownership, or None if it is entangled or has no discrete latent."""
         return self._found.get(node)
 
     def add(self, node: Node) -> None:
-        """Call for each node after its parents."""
+        """Derive the ownership of a node, whose parents must have been added already."""
         if self.is_discrete(node):
             try:
                 self._found[node] = self._derive(node)
@@ -131,15 +153,16 @@ class Owners:
                 self._found[node] = None
 
     def _slots(self, node: Node) -> tuple[Slot, ...]:
-        if (ownership := self._found[node]) is None:
+        ownership = self._found[node]
+        if ownership is None:
             raise _Entangled
         return ownership.slots
 
     def _derive(self, node: Node) -> Ownership:
+        """Collect the distinct slots that a node inherits, or raise ``_Entangled``."""
         if node.func is None:
-            return Ownership(
-                (Slot(node.label, self.space.arange(node.numel).reshape(node.shape)),), {}
-            )
+            elements = self.space.arange(node.numel).reshape(node.shape)
+            return Ownership((Slot(node.label, elements),), {})
         parents = list(filter(self.is_discrete, node.parents))
         if node.meaning.op is Op.MOVE and len(node.meaning.operands) > 1:
             return self._joined(node, parents)
@@ -147,30 +170,38 @@ class Owners:
         links = {}
         for parent in parents:
             moved = (self._moved(node, parent, slot) for slot in self._slots(parent))
-            links[parent] = tuple(_number(slot, slots) for slot in moved)
+            links[parent] = tuple(_slot_position(slot, slots) for slot in moved)
         if math.prod(self.states[slot.latent] for slot in slots) > _MAX_CONFIGURATIONS:
             raise _Entangled
         return Ownership(tuple(slots), links)
 
     def _joined(self, node: Node, parents: list[Node]) -> Ownership:
-        every = [slot for parent in parents for slot in self._slots(parent)]
-        if len(every) > len(parents) or len({slot.latent for slot in every}) > 1:
+        """Return the single slot of a join whose discrete parents each have one, of one latent."""
+        slots = [slot for parent in parents for slot in self._slots(parent)]
+        if len(slots) > len(parents) or len({slot.latent for slot in slots}) > 1:
             raise _Entangled
-        own = {parent: slot.elements for parent, slot in zip(parents, every, strict=True)}
-        anyone = every[0].elements.reshape(-1)[0]
-        operands = node.meaning.operands
-        pieces = [own.get(x, anyone) if isinstance(x, Node) else anyone for x in operands]
-        joined = node.meaning.detail(
-            [p.expand(shape_of(x)) for p, x in zip(pieces, operands, strict=True)]
-        )
-        return Ownership((Slot(every[0].latent, shrunk(joined)),), dict.fromkeys(parents, (0,)))
+        by_parent = {parent: slot.elements for parent, slot in zip(parents, slots, strict=True)}
+        # An operand that does not depend on the latent may be assigned to any of its elements.
+        filler = slots[0].elements.reshape(-1)[0]
+        expanded = []
+        for operand in node.meaning.operands:
+            elements = by_parent.get(operand, filler) if isinstance(operand, Node) else filler
+            expanded.append(elements.expand(shape_of(operand)))
+        joined = node.meaning.detail(expanded)
+        return Ownership((Slot(slots[0].latent, shrunk(joined)),), dict.fromkeys(parents, (0,)))
 
     def _moved(self, node: Node, parent: Node, slot: Slot) -> Slot:
-        if slot.elements.numel() == 1:  # all of the parent depends on it, whatever happens next
+        """Return the slot of the node that a slot of its parent becomes."""
+        if slot.elements.numel() == 1:
+            # The whole parent depends on this one element, so any function of the parent does.
             return Slot(slot.latent, slot.elements.reshape(()))
         return Slot(slot.latent, compact(self._mover(node, parent)(slot.elements)))
 
     def _mover(self, node: Node, parent: Node) -> Callable[[Tensor], Tensor]:
+        """Return the function that carries slot elements from a parent's axes to the node's.
+
+        Raises ``_Entangled`` if the operation has no rule.
+        """
         op, operands, detail = node.meaning
         rank = len(parent.shape)
         if op in ELEMENTWISE or op is Op.EXPAND:
@@ -180,8 +211,12 @@ class Owners:
         if op is Op.RESHAPE:
             return lambda elements: shrunk(elements.expand(parent.shape).reshape(node.shape))
         if op is Op.MOVE:
-            select = (lambda x: x) if node.output is None else (lambda x: x[node.output])
-            return lambda elements: shrunk(select(detail([elements.expand(parent.shape)])))
+
+            def move(elements: Tensor) -> Tensor:
+                moved = detail([elements.expand(parent.shape)])
+                return shrunk(moved if node.output is None else moved[node.output])
+
+            return move
         if (
             node.func in INDEXING
             and parent is not node.args[0]
@@ -192,28 +227,30 @@ class Owners:
             return lambda elements: _without(elements, rank, *mixed)
         places = [place for place, operand in enumerate(operands) if operand is parent]
         if op in EVENT_RANKS and len(places) == 1:
-            own, result = EVENT_RANKS[op][0][places[0]], EVENT_RANKS[op][1]
-            axes = range(rank - own, rank)
-            return lambda elements: _without(elements, rank, axes, False)[(..., *[None] * result)]
+            operand_ranks, result_rank = EVENT_RANKS[op]
+            axes = range(rank - operand_ranks[places[0]], rank)
+            new_axes = (..., *[None] * result_rank)
+            return lambda elements: _without(elements, rank, axes, False)[new_axes]
         if op in (Op.MATMUL, Op.EINSUM) and len(places) == 1:
             shapes = [shape_of(operand) for operand in operands]
-            inputs, output = (
-                matmul_labels(*shapes) if op is Op.MATMUL else einsum_labels(detail, shapes)
-            )
+            if op is Op.MATMUL:
+                inputs, output = matmul_labels(*shapes)
+            else:
+                inputs, output = einsum_labels(detail, shapes)
             return lambda elements: _relabelled(elements, inputs[places[0]], output)
         raise _Entangled
 
 
-def _number(slot: Slot, slots: list[Slot]) -> int:
-    """The position of the slot in the list, to which it is added if it is new."""
-    for number, known in enumerate(slots):
+def _slot_position(slot: Slot, slots: list[Slot]) -> int:
+    """Return the position of the slot in the list, appending it if it is new."""
+    for position, known in enumerate(slots):
         if known.latent == slot.latent:
             shape = broadcast_shapes(known.elements.shape, slot.elements.shape)
             same = known.elements is slot.elements or torch.equal(
                 known.elements.expand(shape), slot.elements.expand(shape)
             )
             if same:
-                return number
+                return position
             if (known.elements == slot.elements).any():
                 raise _Entangled  # the two would be one variable in some rows and two in others
     slots.append(slot)

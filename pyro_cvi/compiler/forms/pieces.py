@@ -22,6 +22,8 @@ IMPOSSIBLE = -1e30
 
 
 class Body(Enum):
+    """The kind of function that a piece's weight, conditions and exponent multiply."""
+
     ONE = auto()
     LINEAR = auto()  # the predictor
     SQUARE = auto()  # its square
@@ -38,11 +40,11 @@ NOT_CLOSED = (Body.FUNCTION, Body.CUBATURE, Body.CONDITIONAL, Body.OPAQUE)
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """That an element of a discrete latent is in some state."""
+    """The event that, in each row, one element of a discrete latent is in a given state."""
 
     latent: str
-    elements: Tensor  # flat
-    states: Tensor
+    elements: Tensor  # flat positions in the latent
+    states: Tensor  # broadcastable against the elements
 
     @property
     def shape(self) -> Shape:
@@ -53,6 +55,8 @@ class Condition:
 
 
 class ConditionalBody(Protocol):
+    """A term that splits into tractable pieces once the ``given`` sources have values."""
+
     @property
     def latents(self) -> frozenset[str]: ...
 
@@ -60,18 +64,23 @@ class ConditionalBody(Protocol):
     def given(self) -> tuple[Node, ...]: ...
 
     def at(self, values: Mapping[Node, Tensor]) -> "Split":
-        """Its pieces, at these values of the ``given`` sources."""
+        """Return the term's pieces at these values of the ``given`` sources."""
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
+    """One summand of a log-density: Σ_rows weight · [conditions hold] · exp(exponent) · body.
+
+    ``body`` says which of the optional fields are set.
+    """
+
     body: Body
     weight: Tensor  # (rows,); zero only in a row that repeats another
     exponent: Affine | None = None  # (rows,), of other latents than the body's
     conditions: tuple[Condition, ...] = ()  # (rows,)
     predictor: Affine | None = None  # (rows,), or (rows, D) for a quadratic
     function: RowFunction | None = None
-    is_smooth: bool = False  # whether a kernel's function is known to be
+    is_smooth: bool = False  # whether ``function`` is known to have no kink or jump
     cubature: Cubature | None = None
     conditional: ConditionalBody | None = None
     matrix: tuple[str, Tensor] | None = None  # a Wishart latent, and which matrix: (rows,) or (1,)
@@ -82,7 +91,10 @@ class Piece:
     scales: frozenset[str] = frozenset()
 
     def body_forms(self) -> Iterator[Affine]:
-        """Their latents must be independent of each other's, except in a cubature."""
+        """Yield the affine forms that the body reads.
+
+        Their latents must be independent of each other's, except in a cubature.
+        """
         if self.predictor:
             yield self.predictor
         if self.cubature:
@@ -92,10 +104,12 @@ class Piece:
 
     @property
     def body_latents(self) -> frozenset[str]:
-        if whole := self.node or self.conditional:
+        """The latents on which the body depends."""
+        whole = self.node or self.conditional
+        if whole:
             return whole.latents
-        own = frozenset([self.matrix[0]] if self.matrix else [])
-        return own.union(*(form.latents for form in self.body_forms()))
+        matrix_latents = frozenset([self.matrix[0]] if self.matrix else [])
+        return matrix_latents.union(*(form.latents for form in self.body_forms()))
 
     @property
     def exponent_latents(self) -> frozenset[str]:
@@ -104,5 +118,7 @@ class Piece:
 
 @dataclass
 class Split:
+    """A log-density written as a scalar constant plus a sum of pieces."""
+
     constant: Tensor
     pieces: list[Piece] = field(default_factory=list)

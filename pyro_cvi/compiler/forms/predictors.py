@@ -36,16 +36,27 @@ from pyro_cvi.tracing.operations import ELEMENTWISE, REARRANGING, Op, functions
 from pyro_cvi.tracing.primitives import precision_of
 from pyro_cvi.utils.numerics import Shape, compact, shrunk
 
+# The most predictors in a row that is integrated, since a fixed rule coarsens with the dimension.
 MAX_PREDICTORS = 20
-_MAX_EXPANDED = 256  # predictors; a Hessian takes one pass for each, where a rule takes many
-_MAX_VISITS = 200
-_MAX_LOCAL, _MAX_POSITIONS = 1024, 2**26
-_SOFTMAX, _LOG_SOFTMAX = functions("softmax"), functions("log_softmax")
+# The most in a row that is expanded. A Hessian takes one pass for each, where a rule takes many.
+_MAX_EXPANDED = 256
+# The most steps in a row's program, which runs at every point of the rule.
+_MAX_STEPS = 200
+# The most nodes visited, which bounds the search through nodes that add no step.
+_MAX_VISITED_NODES = 200
+# The most values that nested sums may lay out for one row at one point.
+_MAX_LOCAL = 1024
+# These bound the memory over all rows: of a sum's positions, and of the predictors' covariances.
+_MAX_POSITIONS = 2**26
+_MAX_COVARIANCE_ELEMENTS = 2**26
+
+_SOFTMAX = functions("softmax")
+_LOG_SOFTMAX = functions("log_softmax")
 
 
 @dataclass(frozen=True)
 class Cubature:
-    """Row ``n`` is ``function`` of the n-th elements of the columns.
+    """A body whose row ``n`` is ``function`` of the n-th elements of the ``(R,)`` columns.
 
     Without a function it is aᵖ exp(b) of two columns, whose expectation has a closed form.
     """
@@ -57,6 +68,7 @@ class Cubature:
     power: int = 0  # p
 
     def of_one_column(self) -> RowProgram:
+        """Return the function of a single column for ``(P, R)`` points instead of ``(P, 1, R)``."""
         assert self.function is not None
         program = RowProgram()
         program.result = program.include(self.function, program.call(torch.unsqueeze, POINTS, 1))
@@ -64,33 +76,48 @@ class Cubature:
 
 
 class _NotRowwise(Exception):
-    pass
+    """The rows are not a smooth function of a few predictors, within the limits above."""
 
 
 class _NeedsSharing(Exception):
+    """An operation can be followed only if these latents become shared predictors."""
+
     def __init__(self, latents: frozenset[str]) -> None:
         self.latents = latents
 
 
 class _Rows:
-    """Builds the program for some rows of a node. ``at`` are always flat positions in a node."""
+    """Builds the program that computes R rows of a node from their predictors.
+
+    ``at`` is always a ``(*local, R)`` tensor of flat positions in a node, in which an axis may have
+    size one if the positions repeat along it. ``shared`` names the latents that are shared
+    predictors.
+    """
 
     def __init__(
         self, forms: Forms, root: Node, rows: Tensor, shared: frozenset[str], expands: bool
     ) -> None:
-        self.most = _MAX_EXPANDED if expands else MAX_PREDICTORS
-        self.forms, self.space, self.shared, self.count = forms, forms.space, shared, len(rows)
-        self.program, self.width = RowProgram(), 1
+        self.max_predictors = _MAX_EXPANDED if expands else MAX_PREDICTORS
+        self.forms = forms
+        self.space = forms.space
+        self.shared = shared
+        self.count = len(rows)
+        self.program = RowProgram()
+        self.width = 1
+        # The positions at which each node has been computed, and the step that holds the values.
         self.known: dict[Node, list[tuple[Tensor, Ref]]] = {}
+        # The positions at which each affine node is read, and the step for their column indices.
         self.reads: dict[Node, list[tuple[Tensor, Ref]]] = {}
         self.function = SharedFunction(forms.space, by_row=expands)
         self.evaluated = self.program.call(self.function, POINTS) if shared else None
         self.program.result = self.value(root, rows)
 
     def cubature(self) -> Cubature:
+        """Gather the predictors as columns, shared ones first, and return the finished cubature."""
         columns: list[Affine] = []
         for source in self.function.sources:
-            if (form := self.forms.affine(source)) is None:
+            form = self.forms.affine(source)
+            if form is None:
                 raise _NotRowwise
             columns += [
                 form.column(at[None]).expanded((self.count,))
@@ -99,28 +126,39 @@ class _Rows:
         shared = len(columns)
         for node, reads in self.reads.items():
             columns += self.numbered(node, reads, len(columns))
-        if not 0 < len(columns) <= self.most or self.count * len(columns) ** 2 > _MAX_POSITIONS:
+        if not 0 < len(columns) <= self.max_predictors:
+            raise _NotRowwise
+        if self.count * len(columns) ** 2 > _MAX_COVARIANCE_ELEMENTS:
             raise _NotRowwise
         return Cubature(tuple(columns), self.program, shared, self.width)
 
     def numbered(self, node: Node, reads: list[tuple[Tensor, Ref]], first: int) -> list[Affine]:
-        """The distinct elements that each row reads of one affine node, as columns."""
+        """Return a column for each distinct element that a row reads of one affine node.
+
+        The columns are numbered from ``first``, and each read's placeholder in the program is
+        replaced by its column indices. A row that reads fewer elements than others repeats its
+        last.
+        """
         flat = [at.expand(*at.shape[:-1], self.count).reshape(-1, self.count) for at, _ in reads]
         ordered, order = torch.cat(flat).sort(0)
         ranks = torch.cat([torch.zeros_like(ordered[:1]), ordered.diff(dim=0).sign()]).cumsum(0)
-        if first + (distinct := int(ranks.max()) + 1) > self.most:
+        distinct = int(ranks.max()) + 1
+        if first + distinct > self.max_predictors:
             raise _NotRowwise
         table = ordered[-1].repeat(distinct, 1).scatter_(0, ranks, ordered)
-        numbers = (
-            torch.empty_like(ranks).scatter_(0, order, ranks + first).split([len(x) for x in flat])
-        )
-        for (at, ref), own in zip(reads, numbers, strict=True):
-            self.program.steps[ref.step] = shrunk(own.reshape(*at.shape[:-1], -1), [-1])
+        column_indices = torch.empty_like(ranks).scatter_(0, order, ranks + first)
+        by_read = column_indices.split([len(positions) for positions in flat])
+        for (at, ref), indices in zip(reads, by_read, strict=True):
+            self.program.steps[ref.step] = shrunk(indices.reshape(*at.shape[:-1], -1), [-1])
         form = self.forms.affine(node)
         assert form is not None
         return [form.column(positions) for positions in table]
 
     def value(self, operand: Any, at: Tensor) -> Any:
+        """Return the step that holds an operand's elements at ``at``, adding it if it is new.
+
+        An operand that is neither a node nor a tensor is returned as it is.
+        """
         if isinstance(operand, Tensor):
             return self.program.constant(self.data(operand, at))
         if not isinstance(operand, Node):
@@ -130,34 +168,47 @@ class _Rows:
             if torch.equal(positions, at):
                 return ref
         self.width += at[..., 0].numel()
-        if len(self.program.steps) > _MAX_VISITS or len(self.known) > _MAX_VISITS:
+        if len(self.program.steps) > _MAX_STEPS or len(self.known) > _MAX_VISITED_NODES:
             raise _NotRowwise
-        self.known[operand].append((at, ref := self.derive(operand, at)))
+        ref = self.derive(operand, at)
+        self.known[operand].append((at, ref))
         return ref
 
     def data(self, constant: Tensor, at: Tensor) -> Tensor:
-        own = self.forms.constant(constant) if constant.is_floating_point() else compact(constant)
+        """Return a constant's elements at ``at``, with size one where the same ones are read."""
+        values = (
+            self.forms.constant(constant) if constant.is_floating_point() else compact(constant)
+        )
         axes = range(constant.dim())
-        positions = routed(at, axes, constant.shape, axes[constant.dim() - own.dim() :], own.shape)
-        return own.to(self.space.device).reshape(-1)[shrunk(positions)]
+        positions = routed(
+            at, axes, constant.shape, axes[constant.dim() - values.dim() :], values.shape
+        )
+        return values.to(self.space.device).reshape(-1)[shrunk(positions)]
 
     def broadcast(self, operand: Any, node: Node, at: Tensor) -> Any:
-        shape, axes = shape_of(operand), range(len(node.shape))
-        return self.value(
-            operand, routed(at, axes, node.shape, axes[len(axes) - len(shape) :], shape)
-        )
+        """Return the ``value`` of an operand that is broadcast to ``node``, at positions in it."""
+        shape = shape_of(operand)
+        axes = range(len(node.shape))
+        positions = routed(at, axes, node.shape, axes[len(axes) - len(shape) :], shape)
+        return self.value(operand, positions)
 
     def derive(self, node: Node, at: Tensor) -> Ref:
+        """Add the steps that compute a node's elements at ``at``, and return the last.
+
+        Raises ``_NeedsSharing`` if that takes more shared latents, and ``_NotRowwise`` if it cannot
+        be done.
+        """
         op, operands, detail = node.meaning
         if self.evaluated and node.latents <= self.shared and is_shareable(node):
             output = self.program.call(list.__getitem__, self.evaluated, self.function.add(node))
             return self.program.call(read_shared, output, self.program.constant(at))
-        # Through what only rescales a predictor, so that its copies are found to be one.
+        # An affine node that only rescales or moves another is followed further, so that the
+        # copies of a predictor are found to be one.
         passes = len(node.parents) == 1 and (op in ELEMENTWISE or op in REARRANGING)
         if self.forms.affine(node) and not (passes and self.forms.affine(node.parents[0])):
-            numbers = self.program.constant(at)  # until the columns are known
-            self.reads.setdefault(node, []).append((at, numbers))
-            return self.program.call(read_columns, POINTS, numbers)
+            column_indices = self.program.constant(at)  # a placeholder that ``numbered`` fills in
+            self.reads.setdefault(node, []).append((at, column_indices))
+            return self.program.call(read_columns, POINTS, column_indices)
         if node.func is None or not node.is_smooth:
             raise _NotRowwise
         if op in (Op.COPY, Op.EXPAND):
@@ -170,63 +221,86 @@ class _Rows:
             raise _NotRowwise
         if op in ELEMENTWISE:
             args, kwargs = map_nested(
-                lambda x: self.broadcast(x, node, at), (node.args, node.kwargs)
+                lambda leaf: self.broadcast(leaf, node, at), (node.args, node.kwargs)
             )
             return self.program.call(node.func, *args, **kwargs)
-        if (reduced := self.reduced(node, at)) is not None:
+        reduced = self.reduced(node, at)
+        if reduced is not None:
             return reduced
-        is_log_det = op in (Op.LOG_DET, Op.GENERAL_LOG_DET)
-        if is_log_det and (matrix := unexpanded(operands[0])) is not operands[0]:
-            args = map_nested(lambda x: matrix if x is operands[0] else x, node.args)
-            return self.broadcast(
-                call_node(node.func, args, {}, Spec(matrix.shape[:-2], node.dtype)), node, at
-            )
+        if op in (Op.LOG_DET, Op.GENERAL_LOG_DET):
+            matrix = unexpanded(operands[0])
+            if matrix is not operands[0]:
+                args = map_nested(lambda leaf: matrix if leaf is operands[0] else leaf, node.args)
+                log_det = call_node(node.func, args, {}, Spec(matrix.shape[:-2], node.dtype))
+                return self.broadcast(log_det, node, at)
         if node.latents <= self.shared or not is_shareable(node):
             raise _NotRowwise
         raise _NeedsSharing(node.latents)
 
     def is_factorization(self, operands: Sequence[Any]) -> bool:
-        """Without the noise of draws, two large factors would both settle at zero."""
-        forms = [self.forms.affine(x) for x in operands if isinstance(x, Node)]
-        return sum(any(p.size > MAX_PREDICTORS for p in x.parts) for x in forms if x) > 1
+        """Return whether more than one operand of a product is affine in a large latent.
+
+        Such a product is left to draws. Without their noise, both factors would settle at zero.
+        """
+        forms = [self.forms.affine(operand) for operand in operands if isinstance(operand, Node)]
+        is_large = [
+            any(part.size > MAX_PREDICTORS for part in form.parts) for form in forms if form
+        ]
+        return sum(is_large) > 1
 
     def moved(self, node: Node, at: Tensor) -> Ref:
+        """Add the steps that read the elements of an indexing or a join from its operands.
+
+        Raises ``MixedRows`` if the rows disagree on the operand from which a local element comes.
+        """
         routes = list(sources(node, self.space, at))
         used = [route for route in routes if route.chosen is None or route.chosen.any()]
         if len(used) == 1:
             return self.source(used[0].operand, used[0].positions)
-        parts, order = [], []
+        parts = []
+        order = []
         for route in used:
             assert route.chosen is not None
             chosen = route.chosen.reshape(-1, at.shape[-1])
-            if (mixed := chosen.any(-1) & ~chosen.all(-1)).any():
+            mixed = chosen.any(-1) & ~chosen.all(-1)
+            if mixed.any():
                 raise MixedRows([chosen[mixed][0], ~chosen[mixed][0]])
             order.append(chosen[:, 0].nonzero().squeeze(-1))
-            own = self.source(route.operand, route.positions.reshape(chosen.shape)[order[-1]])
-            parts.append(self.program.call(spread, own, len(order[-1])))
+            values = self.source(route.operand, route.positions.reshape(chosen.shape)[order[-1]])
+            parts.append(self.program.call(spread, values, len(order[-1])))
         return self.program.call(
             woven, parts, tuple(torch.cat(order).argsort().tolist()), tuple(at.shape[:-1])
         )
 
     def source(self, operand: Any, at: Tensor) -> Ref:
-        return self.value(
-            operand if isinstance(operand, (Node, Tensor)) else self.space.real(operand), at
-        )
+        """Return the ``value`` of an operand of a move, taking a plain number as a tensor."""
+        if not isinstance(operand, (Node, Tensor)):
+            operand = self.space.real(operand)
+        return self.value(operand, at)
 
     def reduced(self, node: Node, at: Tensor) -> Ref | None:
+        """Add the steps for an operation that sums over axes, or return None for any other.
+
+        These are sums, logsumexp, softmax, matrix products, triangular solves and quadratic forms.
+        """
         op, operands, detail = node.meaning
         if op in (Op.SUM, Op.LOGSUMEXP):
             axes = range(len(operands[0].shape))
-            summed = detail[0] if op is Op.SUM else [detail] if isinstance(detail, int) else detail
+            if op is Op.SUM:
+                summed = detail[0]
+            elif isinstance(detail, int):
+                summed = [detail]
+            else:
+                summed = detail
             kept = [axis for axis in axes if not {axis, axis - len(axes)} & {*summed}]
-            return self.contracted(
-                operands, [axes], kept, at, torch.sum if op is Op.SUM else torch.logsumexp
-            )
+            reduce = torch.sum if op is Op.SUM else torch.logsumexp
+            return self.contracted(operands, [axes], kept, at, reduce)
         if node.func in _SOFTMAX or node.func in _LOG_SOFTMAX:
             dim = node.args[1] if len(node.args) > 1 else node.kwargs.get("dim")
             if not isinstance(dim, int) or not node.shape:
                 return None
-            shape = tuple(1 if a == dim % len(node.shape) else n for a, n in enumerate(node.shape))
+            mixed = dim % len(node.shape)
+            shape = tuple(1 if axis == mixed else size for axis, size in enumerate(node.shape))
             total = call_node(
                 torch.logsumexp, (node.parents[0], dim), {"keepdim": True}, Spec(shape, node.dtype)
             )
@@ -258,6 +332,11 @@ class _Rows:
         reduce: Any = torch.sum,
         result: Shape | None = None,
     ) -> Ref:
+        """Add the steps that multiply the operands and ``reduce`` the labels not in ``output``.
+
+        The summed labels together become a new leading local axis. ``result`` is the node's shape,
+        for when it is broadcast beyond what the labels give.
+        """
         sizes: dict[Hashable, int] = {}
         for operand, labels in zip(operands, inputs, strict=True):
             for label, size in zip(labels, shape_of(operand), strict=True):
@@ -268,30 +347,31 @@ class _Rows:
             raise _NotRowwise
         outer = result or [sizes[label] for label in output]
         given = [*range(-len(outer), -len(output)), *output, *inner]
-        every = at * length + self.space.arange(length).reshape(-1, *[1] * at.dim())
-        shape, product = [*outer, *(sizes[label] for label in inner)], None
+        terms_at = at * length + self.space.arange(length).reshape(-1, *[1] * at.dim())
+        shape = [*outer, *(sizes[label] for label in inner)]
+        product = None
         for operand, labels in zip(operands, inputs, strict=True):
-            own = self.value(operand, routed(every, given, shape, labels, shape_of(operand)))
-            product = self.program.call(torch.mul, product, own) if product else own
-        return self.program.call(reduced_axis, reduce, product, length, every.dim())
+            factor = self.value(operand, routed(terms_at, given, shape, labels, shape_of(operand)))
+            product = self.program.call(torch.mul, product, factor) if product else factor
+        return self.program.call(reduced_axis, reduce, product, length, terms_at.dim())
 
 
 def find_cubatures(
     forms: Forms, node: Node, rows: Tensor | None, expands: bool = False
 ) -> list[tuple[Tensor | None, Cubature]] | None:
-    """Cubatures for the flat ``rows`` of a node, each with the subset of them that it covers."""
+    """Write the flat ``rows`` of a node as smooth functions of a few predictors, or return None.
 
-    def attempt(own: Tensor | None) -> Cubature | None:
+    Each cubature comes with the subset of the rows that it covers, as in ``by_rows``. With
+    ``expands``, the functions will be expanded and not integrated, which allows more predictors.
+    """
+
+    def attempt(positions: Tensor | None) -> Cubature | None:
+        """Build one cubature for these rows, sharing more latents for as long as it needs them."""
         shared: frozenset[str] = frozenset()
         while True:
+            at = forms.space.arange(node.numel) if positions is None else positions
             try:
-                return _Rows(
-                    forms,
-                    node,
-                    forms.space.arange(node.numel) if own is None else own,
-                    shared,
-                    expands,
-                ).cubature()
+                return _Rows(forms, node, at, shared, expands).cubature()
             except _NeedsSharing as needed:
                 shared |= needed.latents
             except _NotRowwise:

@@ -13,12 +13,12 @@ from pyro_cvi.tracing.operations import Function
 
 @dataclass(frozen=True)
 class Ref:
-    """The result of an earlier step."""
+    """A reference to the result of an earlier step of a program."""
 
     step: int
 
 
-POINTS = Ref(-1)
+POINTS = Ref(-1)  # refers to the program's input
 
 
 class _Call(NamedTuple):
@@ -29,7 +29,10 @@ class _Call(NamedTuple):
 
 @dataclass(eq=False)
 class RowProgram:
-    """Rows lie along the last axis of every value. Data that they share has size one there."""
+    """A list of steps, each a constant or a call, that maps predictors to each row's value.
+
+    Rows lie along the last axis of every value. Data that they share has size one there.
+    """
 
     steps: list[_Call | Tensor] = field(default_factory=list)
     result: Ref = POINTS
@@ -43,7 +46,7 @@ class RowProgram:
         return Ref(len(self.steps) - 1)
 
     def include(self, other: "RowProgram", points: Ref) -> Ref:
-        """Append another program's steps, with ``points`` for its points."""
+        """Append another program's steps with ``points`` as their input, and return its result."""
         start = len(self.steps)
 
         def moved(leaf: Any) -> Any:
@@ -52,13 +55,18 @@ class RowProgram:
             return points if leaf == POINTS else Ref(start + leaf.step)
 
         for step in other.steps:
-            self.steps.append(
-                step if isinstance(step, Tensor) else _Call(step.func, *map_nested(moved, step[1:]))
-            )
+            if isinstance(step, Tensor):
+                self.steps.append(step)
+            else:
+                args, kwargs = map_nested(moved, (step.args, step.kwargs))
+                self.steps.append(_Call(step.func, args, kwargs))
         return moved(other.result)
 
     def __call__(self, points: Tensor, rows: slice | Tensor) -> Tensor:
-        """From the ``(P, n)`` or ``(P, E, n)`` points of n rows to ``(P, n)`` values."""
+        """Return the ``(P, n)`` values at P points of the n rows that ``rows`` selects.
+
+        ``points`` has shape ``(P, n)`` for one predictor, or ``(P, E, n)`` for E of them.
+        """
         values: list[Tensor] = []
 
         def substitute(leaf: Any) -> Any:
@@ -76,23 +84,24 @@ class RowProgram:
 
     @property
     def signature(self) -> Hashable:
-        """Equal for programs that differ only in their data."""
-        return self.result, *(
-            (step.shape[:-1], step.dtype)
-            if isinstance(step, Tensor)
-            else (step.func, repr(step[1:]))
-            for step in self.steps
-        )
+        """A key that is equal for programs that differ only in their data."""
+        keys: list[Hashable] = []
+        for step in self.steps:
+            if isinstance(step, Tensor):
+                keys.append((step.shape[:-1], step.dtype))
+            else:
+                keys.append((step.func, repr(step[1:])))
+        return self.result, *keys
 
     @staticmethod
     def joined(programs: Sequence["RowProgram"], rows: Sequence[int]) -> "RowProgram":
-        """One program for the rows of all, which have one signature."""
+        """Concatenate the rows of programs with one signature. ``rows`` says how many each has."""
 
         def join(steps: Sequence[Any]) -> _Call | Tensor:
             if not isinstance(steps[0], Tensor):
                 return steps[0]
-            each = zip(steps, rows, strict=True)
-            return torch.cat([data.expand(*data.shape[:-1], count) for data, count in each], -1)
+            pairs = zip(steps, rows, strict=True)
+            return torch.cat([data.expand(*data.shape[:-1], count) for data, count in pairs], -1)
 
         columns = zip(*(program.steps for program in programs), strict=True)
         return RowProgram(list(map(join, columns)), programs[0].result)

@@ -28,6 +28,7 @@ from pyro_cvi.tracing.operations import REARRANGING, Op
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.utils.numerics import compact
 
+# Operands, which are nodes or constants, each with the multiplier that it has in the total.
 Shares = Iterable[tuple[Any, Multiplier]]
 
 # With more rows than this, a piece for each state is quicker, since its arrays stay in cache.
@@ -35,9 +36,11 @@ _MAX_PICKED_AT_ONCE = 4096
 
 
 class Splitter:
-    """``states`` gives the number of states of each discrete latent.
+    """Splits log-densities into pieces, by passing multipliers from each node to its operands.
 
-    With ``expands``, a function of several predictors will be expanded, and not integrated.
+    ``states`` gives the number of states of each discrete latent. ``kernels`` allows pieces that
+    need quadrature or cubature. With ``expands``, a function of several predictors will be
+    expanded, and not integrated.
     """
 
     def __init__(
@@ -48,14 +51,18 @@ class Splitter:
         kernels: bool = True,
         expands: bool = False,
     ) -> None:
-        self.forms, self.space, self.kernels, self.expands = forms, forms.space, kernels, expands
+        self.forms = forms
+        self.space = forms.space
+        self.kernels = kernels
+        self.expands = expands
         self.recognizer = Recognizer(forms)
         self.owners = Owners(states, forms.space)
         self.specialize = Specializer(self.owners, forms)
-        # A node is closed if it splits without any kernel or opaque body.
+        # A node is closed if it splits without any quadrature or opaque body.
         self.closed: set[Node] = set()
 
     def prepare(self, root: Node) -> None:
+        """Derive the form, the slots and the closedness of each new node up to ``root``."""
         for node in self.forms.extend(root):
             self.owners.add(node)
             summands = self.recognizer.summands(node)
@@ -69,22 +76,34 @@ class Splitter:
                 self.closed.add(node)
 
     def integrated(self, density: Node, split: Split, gaussians: Set[str]) -> Split | None:
-        """The split again with cubatures over ``gaussians``, if that leaves nothing opaque."""
+        """Split the density again, with cubatures in the place of the opaque pieces of ``split``.
+
+        Returns None if there are no opaque pieces, if they read latents other than ``gaussians``,
+        or if some would remain.
+        """
         opaque = {piece.node for piece in split.pieces if piece.node}
         if not self.kernels or not opaque or any(not node.latents <= gaussians for node in opaque):
             return None
 
         @functools.cache
         def reaches_opaque(node: Node) -> bool:
-            below = () if node in self.closed else self.recognizer.summands(node) or ()
-            return node in opaque or any(map(reaches_opaque, below))
+            """Return whether the node is opaque, or is linear in a node that is."""
+            if node in opaque:
+                return True
+            if node in self.closed:
+                return False
+            return any(map(reaches_opaque, self.recognizer.summands(node) or ()))
 
         def is_cut(node: Node) -> bool:
-            """Parts are kept together, unless all but one are plain terms or scales."""
+            """Return whether to try a cubature at this node, and not further down.
+
+            The parts of a sum are kept together, unless all but one of them are affine.
+            """
             if not node.latents <= gaussians or not reaches_opaque(node):
                 return False
-            bent = [x for x in self.recognizer.summands(node) or () if not self.forms.affine(x)]
-            is_sum = node.meaning.op in (Op.ADD, Op.SUB) and len(bent) > 1
+            summands = self.recognizer.summands(node) or ()
+            nonlinear = [summand for summand in summands if not self.forms.affine(summand)]
+            is_sum = node.meaning.op in (Op.ADD, Op.SUB) and len(nonlinear) > 1
             return node in opaque or node.func is pick or is_sum
 
         try:
@@ -100,8 +119,9 @@ class Splitter:
         whole: bool = False,
         is_cut: Callable[[Node], bool] | None = None,
     ) -> Split:
-        """With ``whole``, only enumerate the discrete latents, and leave the rest opaque.
+        """Write the sum of the elements of ``density`` as a constant plus pieces.
 
+        With ``whole``, only the discrete latents are enumerated, and the rest is left opaque.
         ``is_cut`` says at which nodes to try a cubature.
         """
         if not isinstance(density, Node):
@@ -117,37 +137,38 @@ class Splitter:
             multipliers = list(pending.pop(node).values())
             if is_cut and is_cut(node):
                 multipliers = [
-                    x for x in multipliers if not emitter.emit_cubatures(node, x, self.expands)
+                    multiplier
+                    for multiplier in multipliers
+                    if not emitter.emit_cubatures(node, multiplier, self.expands)
                 ]
-            steps = (self.step(node, each, emitter, whole) for each in multipliers)
+            steps = (self.step(node, multiplier, emitter, whole) for multiplier in multipliers)
             for operand, share in itertools.chain.from_iterable(steps):
                 if not isinstance(operand, Node):
                     emitter.emit(Body.ONE, share.times(self.forms.constant(operand)), None)
                     continue
                 if operand not in pending:
                     heapq.heappush(queue, (-operand.order, operand))
-                shares, share = pending.setdefault(operand, {}), share.reduced(operand.shape)
+                shares = pending.setdefault(operand, {})
+                share = share.reduced(operand.shape)
                 if share.key in shares:
                     share = replace(share, weight=share.weight + shares[share.key].weight)
                 shares[share.key] = share
-        opaque = any(piece.body is Body.OPAQUE for piece in emitter.result.pieces)
-        if (
-            opaque
-            and self.kernels
-            and not whole
-            and (kernel := scalar_integrand(self.forms, density))
-        ):
-            piece = Piece(
-                Body.FUNCTION,
-                self.space.ones(1),
-                predictor=kernel.predictor,
-                function=kernel.function,
-            )
-            return Split(self.space.zeros(), [piece])
+        has_opaque = any(piece.body is Body.OPAQUE for piece in emitter.result.pieces)
+        if has_opaque and self.kernels and not whole:
+            # A term in one scalar latent can be integrated whole, whatever its operations.
+            integrand = scalar_integrand(self.forms, density)
+            if integrand:
+                piece = Piece(
+                    Body.FUNCTION,
+                    self.space.ones(1),
+                    predictor=integrand.predictor,
+                    function=integrand.function,
+                )
+                return Split(self.space.zeros(), [piece])
         return emitter.result
 
     def entangled(self, density: Node) -> Split:
-        """The term as one opaque piece, whose discrete latents are drawn too."""
+        """Return the term as one opaque piece, whose discrete latents are drawn too."""
         weight = self.space.ones().expand(density.numel)
         return Split(self.space.zeros(), [Piece(Body.OPAQUE, weight, node=density)])
 
@@ -159,8 +180,9 @@ class Splitter:
         elif not whole:
             if emitter.emit_closed(node, multiplier):
                 return ()
-            shares = self.shares(node, multiplier) if node in self.closed else None
-            # A kernel is tried before its sums are taken apart, whose parts may have kinks.
+            if node in self.closed:
+                shares = self.shares(node, multiplier)
+            # Quadrature is tried before a sum is taken apart, since its parts may have kinks.
             if shares is None and self.kernels and emitter.emit_integrands(node, multiplier):
                 return ()
             if shares is None and emitter.emit_expanded(node, multiplier):
@@ -171,9 +193,15 @@ class Splitter:
         return shares or ()
 
     def enumerate(self, node: Node, multiplier: Multiplier) -> Shares | None:
-        """Sum over the states of the node's slots; None if it is entangled."""
+        """Write a node that depends on discrete latents as a sum over the states of its slots.
+
+        Each joint state gives a specialized copy of the node, under the conditions of that state.
+        Masks are passed through first. If the node is entangled, or one of its latents already has
+        a condition, the result is that of ``shares``, which may be None.
+        """
         masks = node.meaning.op in (Op.MUL, Op.WHERE, Op.EXPAND) and len(node.parents) == 1
-        picks = node.meaning.op is Op.SUB and node.parents[0].func is pick  # less a normalizer
+        # This is an entry picked from a table, less a normalizer.
+        picks = node.meaning.op is Op.SUB and node.parents[0].func is pick
         if (masks or picks) and (shares := self.shares(node, multiplier)):
             return shares
         if node.func is pick and (shares := self.all_states_at_once(node, multiplier)):
@@ -182,11 +210,10 @@ class Splitter:
         conditioned = {condition.latent for condition in multiplier.conditions}
         if ownership is None or any(slot.latent in conditioned for slot in ownership.slots):
             return self.shares(node, multiplier)
-        options = [
-            [Condition(slot.latent, slot.elements, state) for state in self.space.arange(count)]
-            for slot in ownership.slots
-            for count in [self.owners.states[slot.latent]]
-        ]
+        options = []
+        for slot in ownership.slots:
+            states = self.space.arange(self.owners.states[slot.latent])
+            options.append([Condition(slot.latent, slot.elements, state) for state in states])
         shares = []
         for chosen in itertools.product(*map(enumerate, options)):
             value = self.specialize(node, tuple(state for state, _ in chosen))
@@ -196,7 +223,11 @@ class Splitter:
         return shares
 
     def all_states_at_once(self, node: Node, multiplier: Multiplier) -> Shares | None:
-        """A table picked by a latent is the sum of all its entries, each under its condition."""
+        """Write ``table[..., z]`` as Σₖ [z = k] · table[..., k], with all states in one share.
+
+        Returns None unless the node is small, z only rearranges a discrete latent, and the table
+        has a column for each state and does not itself depend on that latent.
+        """
         table, state = node.args
         if node.numel > _MAX_PICKED_AT_ONCE:
             return None
@@ -208,7 +239,8 @@ class Splitter:
         ownership = self.owners.get(state) if isinstance(state, Node) else None
         if ownership is None or source.func is not None:
             return None
-        (slot,), count = ownership.slots, table.shape[-1]
+        (slot,) = ownership.slots
+        count = table.shape[-1]
         if slot.latent in getattr(table, "latents", ()) or count != self.owners.states[slot.latent]:
             return None
         share = multiplier.before_sum(node.shape, (*node.shape, count), [len(node.shape)], False)
@@ -216,11 +248,15 @@ class Splitter:
         return [(table, share.given(condition))]
 
     def shares(self, node: Node, multiplier: Multiplier) -> Shares | None:
-        """The multiplier of each operand: the adjoint of a linear operation."""
+        """Return the multiplier of each operand, by the adjoint of the node's linear operation.
+
+        Returns None if the node is not linear, or if the multiplier cannot pass through it.
+        """
         op, operands, detail = node.meaning
         if self.recognizer.summands(node) is None:
             return None
-        if scaled := self.recognizer.scaled_operand(node):
+        scaled = self.recognizer.scaled_operand(node)
+        if scaled:
             return [(scaled[0], multiplier.times_monomial(scaled[1]))]
         if op in (Op.ADD, Op.COPY, Op.EXPAND):
             return [(operand, multiplier) for operand in operands]
@@ -235,7 +271,8 @@ class Splitter:
             found = [(operands[0], multiplier.before_reshape(node.shape, operands[0].shape))]
         else:
             found = [
-                (each.operand, multiplier.before_move(each)) for each in sources(node, self.space)
+                (source.operand, multiplier.before_move(source))
+                for source in sources(node, self.space)
             ]
         shares = [(operand, share) for operand, share in found if share]
         return shares if len(shares) == len(found) else None

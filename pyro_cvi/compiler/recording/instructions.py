@@ -9,7 +9,7 @@ from pyro_cvi.tracing.graph import leaves, map_nested
 
 @dataclass(frozen=True, slots=True)
 class Slot:
-    """Stands for an input, or for the result of a call."""
+    """A placeholder for an input, or for the result of a call."""
 
     position: int
 
@@ -24,11 +24,12 @@ class Instruction:
     result: Slot | None = None
     expected: Any = None  # what a guard must return
     is_needed: bool = False  # for its side effect, even if nothing reads its result
-    # Where the slots stand among the arguments, unless some are nested or passed by keyword.
+    # The (argument index, slot position) of each slot, which spares ``run`` a search for them.
+    # None if some slots are nested or passed by keyword.
     places: list[tuple[int, int]] | None = field(init=False)
 
     def __post_init__(self) -> None:
-        places = [(n, x.position) for n, x in enumerate(self.args) if type(x) is Slot]
+        places = [(place, arg.position) for place, arg in enumerate(self.args) if type(arg) is Slot]
         self.places = places if len(places) == len(self.slots) else None
 
     @property
@@ -41,7 +42,10 @@ class GuardError(Exception):
 
 
 class Instructions:
-    """Inputs may be declared at any time, and are passed to ``run`` in that order."""
+    """A list of calls and guards that can be run again on other inputs.
+
+    Inputs may be declared at any time, and are passed to ``run`` in that order.
+    """
 
     def __init__(self) -> None:
         self._calls: list[Instruction] = []
@@ -79,8 +83,9 @@ class Instructions:
         return slot
 
     def prune(self, output: Slot) -> None:
-        """Drop the calls on which neither the output nor any guard depends."""
-        needed, kept = {output}, []
+        """Drop the calls on which no guard, side effect or ``output`` depends."""
+        needed = {output}
+        kept = []
         for call in reversed(self._calls):
             if call.result is None or call.is_needed or call.result in needed:
                 needed.update(call.slots)
@@ -88,7 +93,10 @@ class Instructions:
         self._calls = kept[::-1]
 
     def run(self, inputs: Sequence[Any], output: Slot) -> Any:
-        """The value of one slot. Raises ``GuardError`` if a guard fails."""
+        """Run the calls on ``inputs``, and return the value of the ``output`` slot.
+
+        Raises ``GuardError`` if a guard fails.
+        """
         values: list[Any] = [None] * self._slot_count
         for slot, value in zip(self._inputs, inputs, strict=True):
             values[slot.position] = value

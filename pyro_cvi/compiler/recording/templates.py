@@ -26,10 +26,14 @@ class Template:
 
     def __init__(self, instructions: Instructions, output: Slot) -> None:
         instructions.prune(output)
-        self._instructions, self._output = instructions, output
+        self._instructions = instructions
+        self._output = output
 
     def bind(self, inputs: Sequence[Tensor], objects: Sequence[Any] = ()) -> Any:
-        """The result, or None if the analysis would have gone another way on these inputs."""
+        """Return the result for these inputs, or None if the analysis would have gone another way.
+
+        ``objects`` take the places of those that were passed to ``template_of``.
+        """
         try:
             return self._instructions.run([*inputs, *objects], self._output)
         except (GuardError, IndexError, RuntimeError):
@@ -37,15 +41,22 @@ class Template:
 
 
 def template_of(result: Any, recorder: Recorder, objects: Sequence[Any] = ()) -> Template | None:
-    """None if the recording cannot be repeated.
+    """Return a template that rebuilds ``result``, or None if the recording cannot be repeated.
 
-    ``objects`` are any parts of the result that each call of ``bind`` will supply itself.
+    ``objects`` are any parts of the result that each call of ``bind`` will supply itself. A result
+    that depends on no input and none of those objects also gives None.
     """
-    output = None if recorder.obstacle else _Copier(recorder, objects).slot_of(result)
-    return None if recorder.obstacle or output is None else Template(recorder.instructions, output)
+    if recorder.obstacle:
+        return None
+    output = _Copier(recorder, objects).slot_of(result)
+    # Copying the result may itself meet an obstacle.
+    if recorder.obstacle or output is None:
+        return None
+    return Template(recorder.instructions, output)
 
 
 def _new_instance(kind: type, constants: dict[str, Any], names: list[str], *values: Any) -> Any:
+    """Build an instance without its ``__init__``, from constant and named varying attributes."""
     instance: Any = object.__new__(kind)
     instance.__dict__.update(constants)
     instance.__dict__.update(zip(names, values, strict=True))
@@ -53,15 +64,18 @@ def _new_instance(kind: type, constants: dict[str, Any], names: list[str], *valu
 
 
 def _new_closure(old: types.FunctionType, *contents: Any) -> types.FunctionType:
+    """Return a copy of a function whose closure cells hold the new ``contents``."""
     cells = tuple(map(types.CellType, contents))
     return types.FunctionType(old.__code__, old.__globals__, old.__name__, old.__defaults__, cells)
 
 
 def _new_container(kind: type, *items: Any) -> Any:
+    """Build a tuple, named tuple, list or set of the given type from its items."""
     return kind(*items) if hasattr(kind, "_fields") else kind(items)
 
 
 def _new_dict(*items: Any) -> dict[Any, Any]:
+    """Build a dict from alternating keys and values."""
     return dict(zip(items[::2], items[1::2], strict=True))
 
 
@@ -73,15 +87,16 @@ class _Copier:
     """Appends to the recording a call for each object that holds a tensor from the inputs."""
 
     def __init__(self, recorder: Recorder, objects: Sequence[Any]) -> None:
-        self.recorder, self.instructions = recorder, recorder.instructions
+        self.recorder = recorder
+        self.instructions = recorder.instructions
         # By identity. Each entry keeps its object alive, so that the identity is not reused.
         self._slots: dict[int, tuple[Any, Slot | None]] = {}
-        self._open: set[int] = set()
-        for each in objects:
-            self._slots[id(each)] = each, self.instructions.new_input()
+        self._open: set[int] = set()  # the objects being copied, by which a cycle is detected
+        for supplied in objects:
+            self._slots[id(supplied)] = supplied, self.instructions.new_input()
 
     def slot_of(self, value: Any) -> Slot | None:
-        """Where a repetition has the value; None if every repetition can share this one."""
+        """Return the value's slot in a repetition, or None if all repetitions can share it."""
         if value is None or isinstance(value, (str, int, float, Enum, type, torch.Size)):
             return None
         if id(value) in self._open:
@@ -94,6 +109,10 @@ class _Copier:
         return self._slots[id(value)][1]
 
     def _copy(self, value: Any) -> Slot | None:
+        """Append the call that rebuilds a value of its type, and return its slot as ``slot_of``.
+
+        Functions and instances are looked into only if they belong to this package.
+        """
         if isinstance(value, Tensor):
             return self.recorder.exact_slot(value)
         if isinstance(value, Node):  # made anew, so that it is numbered after its parents
@@ -101,7 +120,7 @@ class _Copier:
         if isinstance(value, (tuple, list, set, frozenset)):
             return self._call(functools.partial(_new_container, type(value)), list(value))
         if isinstance(value, dict):
-            return self._call(_new_dict, [each for pair in value.items() for each in pair])
+            return self._call(_new_dict, [item for pair in value.items() for item in pair])
         if isinstance(value, slice):
             return self._call(slice, [value.start, value.stop, value.step])
         if isinstance(value, functools.partial):
@@ -118,6 +137,7 @@ class _Copier:
         return None
 
     def _copy_instance(self, instance: Any) -> Slot | None:
+        """Append a call that rebuilds an instance, unless none of its attributes vary."""
         slots = {name: self.slot_of(value) for name, value in vars(instance).items()}
         varying = {name: slot for name, slot in slots.items() if slot}
         constants = {name: value for name, value in vars(instance).items() if name not in varying}
@@ -127,6 +147,7 @@ class _Copier:
         return self.instructions.add(build, tuple(varying.values()))
 
     def _call(self, build: Callable[..., Any], parts: list[Any]) -> Slot | None:
+        """Append ``build(*parts)`` and return its slot, or return None if no part varies."""
         slots = list(map(self.slot_of, parts))
         if not any(slots):
             return None

@@ -28,6 +28,8 @@ class Continuity(IntEnum):
 
 @dataclass(frozen=True)
 class Behaviour:
+    """What one observed call showed about a function. The defaults stand for no finding."""
+
     continuity: Continuity = Continuity.SMOOTH
     is_elementwise: bool = False
     reads_layout: bool = False  # the result depends on strides, which the graph does not keep
@@ -301,18 +303,21 @@ _KINKED_KERNELS = frozenset(
         "grid_sampler_3d",
     ]
 )
-# Where the order p of a norm stands among the kernel's arguments.
-_NORM_ORDERS = {"linalg_vector_norm": 1, "_pdist_forward": 1, "_cdist_forward": 2, "dist": 2}
+# The position of the order p of a norm among the kernel's arguments.
+_ORDER_POSITIONS = {"linalg_vector_norm": 1, "_pdist_forward": 1, "_cdist_forward": 2, "dist": 2}
 # These give continuous values, and vectors whose signs and order are arbitrary.
 _SPECTRAL_KERNELS = frozenset(["_linalg_eigh", "_linalg_svd"])
 
 
 def _continuity(kernel: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Continuity:
+    """Return how continuous one call of a kernel is. An unknown kernel is assumed to jump."""
     name = kernel.overloadpacket.__name__.removesuffix("_")
     if kwargs.get("rounding_mode") is not None:
         return Continuity.JUMPS
-    if name in _NORM_ORDERS and len(args) > _NORM_ORDERS[name] and args[_NORM_ORDERS[name]] != 2:
-        return Continuity.JUMPS if args[_NORM_ORDERS[name]] == 0 else Continuity.KINKED
+    if name in _ORDER_POSITIONS and len(args) > _ORDER_POSITIONS[name]:
+        order = args[_ORDER_POSITIONS[name]]
+        if order != 2:
+            return Continuity.JUMPS if order == 0 else Continuity.KINKED
     if name in _SPECTRAL_KERNELS:
         gives_vectors = len(args) < 3 or args[2]
         return Continuity.JUMPS if gives_vectors else Continuity.KINKED
@@ -326,9 +331,12 @@ def _tensors(nest: Any) -> list[Tensor]:
 
 
 class _KernelWatch(TorchDispatchMode):
+    """Lists the kernels that a call runs, and finds the worst continuity of those on latents."""
+
     def __init__(self, latents: Iterable[Tensor]) -> None:
         super().__init__()
-        # Each entry keeps its tensor alive, so that the identity is not reused.
+        # The tensors that depend on latents, by identity. Each entry keeps its tensor alive, so
+        # that the identity is not reused.
         self.dependent = {id(tensor): tensor for tensor in latents}
         self.kernels: list[Any] = []
         self.continuity = Continuity.SMOOTH
@@ -341,6 +349,7 @@ class _KernelWatch(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
+        """Run one kernel, and mark its results as dependent on latents if any argument is."""
         kwargs = kwargs or {}
         self.kernels.append(func)
         if torch.Tag.nondeterministic_seeded in func.tags and self.random_state is None:
@@ -356,15 +365,18 @@ class _KernelWatch(TorchDispatchMode):
 
 
 def observe(call: Callable[[], Any], latents: Iterable[Tensor]) -> tuple[Any, Behaviour]:
-    """The result of a call, and how it depends on those of its arguments that are ``latents``."""
+    """Run the call, and return its result and its behaviour in the arguments ``latents``.
+
+    Continuity is judged only for those of the ``latents`` that have a floating type.
+    """
     with _KernelWatch(tensor for tensor in latents if tensor.is_floating_point()) as watch:
         result = call()
     kernels = watch.kernels
-    is_elementwise = bool(kernels) and all(torch.Tag.pointwise in each.tags for each in kernels)
+    is_pointwise = bool(kernels) and all(torch.Tag.pointwise in kernel.tags for kernel in kernels)
     first_arguments = kernels[0]._schema.arguments if kernels else ()
     return result, Behaviour(
-        watch.continuity,
-        is_elementwise and watch.random_state is None,
-        any(argument.name == "storage_offset" for argument in first_arguments),
-        watch.random_state,
+        continuity=watch.continuity,
+        is_elementwise=is_pointwise and watch.random_state is None,
+        reads_layout=any(argument.name == "storage_offset" for argument in first_arguments),
+        random_state=watch.random_state,
     )

@@ -16,30 +16,36 @@ from pyro_cvi.tracing.operations import Function, functions
 
 _SUBSCRIPTS = functions("__getitem__ __setitem__")
 _CLAMPS = functions("clamp clip")  # whose bounds the rules read by keyword
+# Keywords that torch's Python functions accept, and the schemas' names for them.
 _SYNONYMS = {"input": "self", "x": "self", "a": "self", "axis": "dim", "keepdims": "keepdim"}
 _INTEGER_TYPES = frozenset(["int", "List[int]", "Optional[int]", "Optional[List[int]]"])
 
 
 class _Overload(NamedTuple):
+    """One signature of a function that is built into torch."""
+
     names: tuple[str, ...]  # of the arguments that may be positional
-    are_integers: tuple[bool, ...]
-    keywords: frozenset[str]  # the others
+    are_integers: tuple[bool, ...]  # whether each of those is an integer or a list of integers
+    keywords: frozenset[str]  # the names of the keyword-only arguments
 
 
 @functools.cache
 def _overloads(func: Function) -> tuple[_Overload, ...]:
-    """The signatures of a function that is built into torch. One written in Python has none."""
+    """Return the signatures of a function that is built into torch.
+
+    There are none for a function written in Python, a private or special method, or a clamp.
+    """
     name = getattr(func, "__name__", "_")
     if hasattr(func, "__code__") or name.startswith("_") or func in _CLAMPS:
         return ()
     found = []
     for schema in torch._C._jit_get_schemas_for_operator(f"aten::{name}"):
-        positional = [each for each in schema.arguments if not each.kwarg_only]
+        positional = [argument for argument in schema.arguments if not argument.kwarg_only]
         found.append(
             _Overload(
-                tuple(each.name for each in positional),
-                tuple(str(each.type) in _INTEGER_TYPES for each in positional),
-                frozenset(each.name for each in schema.arguments if each.kwarg_only),
+                tuple(argument.name for argument in positional),
+                tuple(str(argument.type) in _INTEGER_TYPES for argument in positional),
+                frozenset(argument.name for argument in schema.arguments if argument.kwarg_only),
             )
         )
     return tuple(found)
@@ -47,10 +53,14 @@ def _overloads(func: Function) -> tuple[_Overload, ...]:
 
 @functools.cache
 def _positional_keywords(func: Function, count: int, keywords: tuple[str, ...]) -> tuple[str, ...]:
-    """Those of the keywords that can follow ``count`` positional arguments, in their order."""
-    # The method takes the condition second, and the schema first.
-    overloads = () if func is Tensor.where else _overloads(func)
-    for overload in overloads:
+    """Return the keywords that can follow ``count`` positional arguments, in the schema's order.
+
+    The first signature that accepts all the keywords is used, up to its first argument that the
+    call leaves out.
+    """
+    if func is Tensor.where:
+        return ()  # the method takes the condition second, but the schema takes it first
+    for overload in _overloads(func):
         remaining = overload.names[count:]
         known = {*remaining, *overload.keywords}
         by_name = {key if key in known else _SYNONYMS.get(key): key for key in keywords}
@@ -62,14 +72,17 @@ def _positional_keywords(func: Function, count: int, keywords: tuple[str, ...]) 
 
 @functools.cache
 def _takes_integer(func: Function, position: int, name: str | None) -> bool:
-    """Whether the argument of this name, or else at this position, can only be integers."""
-    kinds = [
-        is_integer
-        for overload in _overloads(func)
-        for place, (own, is_integer) in enumerate(zip(*overload[:2], strict=True))
-        if (own == _SYNONYMS.get(name, name) if name else place == position)
-    ]
-    return bool(kinds) and all(kinds)
+    """Whether an argument is an integer, or a list of them, in every signature that has it.
+
+    The argument is found by ``name`` if that is given, and otherwise by ``position``.
+    """
+    are_integers = []
+    for overload in _overloads(func):
+        for place, schema_name in enumerate(overload.names):
+            matches = schema_name == _SYNONYMS.get(name, name) if name else place == position
+            if matches:
+                are_integers.append(overload.are_integers[place])
+    return bool(are_integers) and all(are_integers)
 
 
 def _is_numpy(value: Any) -> bool:
@@ -77,11 +90,15 @@ def _is_numpy(value: Any) -> bool:
 
 
 def _python_scalar(value: Any) -> Any:
+    """Convert a NumPy scalar or 0-d array to a Python number, and leave anything else as it is."""
     return value.item() if _is_numpy(value) and not value.shape else value
 
 
 def _integers(value: Any) -> Any:
-    """With Python integers in the place of 0-d tensors. A symbolic tensor is left as it is."""
+    """Replace 0-d integer tensors by Python integers, also within lists and tuples.
+
+    A symbolic tensor is left as it is.
+    """
     if type(value) in (tuple, list):
         return type(value)(map(_integers, value))
     is_integer = type(value) is Tensor and not value.dim() and not value.is_floating_point()
@@ -89,10 +106,15 @@ def _integers(value: Any) -> Any:
 
 
 def _index(entry: Any, device: torch.device) -> Any:
+    """Return one entry of a subscript in its canonical form.
+
+    A slice gets Python integers as its bounds. A NumPy array becomes a tensor on ``device``, and so
+    does a range or a list of integers that is not empty.
+    """
     if isinstance(entry, slice):
         bounds = (entry.start, entry.stop, entry.step)
         return slice(*(_integers(_python_scalar(bound)) for bound in bounds))
-    is_list = type(entry) is list and entry and all(isinstance(x, int) for x in entry)
+    is_list = type(entry) is list and entry and all(isinstance(item, int) for item in entry)
     if is_list or _is_numpy(entry) or (isinstance(entry, range) and entry):
         index = torch.tensor(entry, device=device)
         return index if index.dtype in (torch.bool, torch.uint8) else index.long()
@@ -102,7 +124,10 @@ def _index(entry: Any, device: torch.device) -> Any:
 def canonical(
     func: Function, args: tuple[Any, ...], kwargs: dict[str, Any], leaves: list[Any]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The same call's arguments in their plainest spelling. ``leaves`` are all that they hold."""
+    """Return the positional and keyword arguments of a call in their canonical spelling.
+
+    ``leaves`` are the leaves of ``args`` and ``kwargs``, which the caller has already listed.
+    """
     if any(map(_is_numpy, leaves)):
         args, kwargs = map_call(_python_scalar, args, kwargs)
     if func in _SUBSCRIPTS:

@@ -16,11 +16,17 @@ from pyro_cvi.tracing.symbolic import Symbolic
 
 
 def _plain_tensors(nest: Any) -> list[Tensor]:
-    return [x for x in leaves(nest) if isinstance(x, Tensor) and not isinstance(x, Symbolic)]
+    """Return the tensors in nested containers that are not symbolic."""
+    return [
+        leaf for leaf in leaves(nest) if isinstance(leaf, Tensor) and not isinstance(leaf, Symbolic)
+    ]
 
 
 class DataWatch(TorchFunctionMode):
-    """``inputs`` collects the parameters, and every tensor that is combined with one."""
+    """A torch mode that collects in ``inputs`` the parameters and every tensor combined with one.
+
+    Tensors that are computed from parameters are followed, but not collected.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,9 +37,10 @@ class DataWatch(TorchFunctionMode):
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
+        """Run the call, and collect its operands if one is a parameter or is derived from one."""
         result = func(*args, **(kwargs or {}))
         results = tuple(result) if isinstance(result, (tuple, list)) else (result,)
-        if not any(isinstance(each, Tensor) for each in results):
+        if not any(isinstance(part, Tensor) for part in results):
             return result
         operands = _plain_tensors((tuple(args), kwargs or {}))
         if any(tensor.requires_grad or id(tensor) in self._derived for tensor in operands):

@@ -26,7 +26,7 @@ from pyro_cvi.utils.numerics import Shape, Workspace
 
 _NESTS = (tuple, list, dict)
 _creation_order = itertools.count()
-_UNREMARKABLE = Behaviour()
+_NOT_OBSERVED = Behaviour()
 
 
 @dataclass(eq=False, repr=False, slots=True)
@@ -43,7 +43,7 @@ class Node:
     output: int | None = None  # which result, if func returns several
     meaning: Meaning = OPAQUE
     parents: tuple["Node", ...] = ()
-    behaviour: Behaviour = _UNREMARKABLE  # as it was observed, if the function is not listed
+    behaviour: Behaviour = _NOT_OBSERVED  # as it was observed, if the function is not listed
     order: int = field(default_factory=_creation_order.__next__)
 
     @property
@@ -64,16 +64,18 @@ class Node:
 
     @property
     def is_smooth(self) -> bool:
-        """Without a jump or a kink, across which a fixed rule's value would not be smooth in q."""
-        if (
-            self.func in (Tensor.clamp, torch.clamp) and not self.jumps
-        ):  # torch's guard on a probability
+        """Whether the call is known to have no jump, no kink and no random draw.
+
+        Across a jump or a kink, the value of a fixed cubature rule would not be smooth in q.
+        """
+        if self.func in (Tensor.clamp, torch.clamp) and not self.jumps:
+            # Torch's clamp of a probability to [eps, 1 - eps] only guards against rounding.
             eps = torch.finfo(self.dtype).eps
-            bounds = [x for x in self.kwargs.values() if isinstance(x, float)]
+            bounds = [bound for bound in self.kwargs.values() if isinstance(bound, float)]
             return len(bounds) == 2 and 0 < bounds[0] <= eps and bounds[1] == 1 - eps
-        edits = self.label.endswith("_") and self.meaning is OPAQUE
+        is_opaque_edit = self.label.endswith("_") and self.meaning is OPAQUE
         has_kink = self.func in KINKED or self.behaviour.continuity is Continuity.KINKED
-        return not (self.jumps or has_kink or edits or self.is_random)
+        return not (self.jumps or has_kink or is_opaque_edit or self.is_random)
 
     def compute(self, substitute: Callable[[Any], Any]) -> Tensor:
         """Repeat the call, with ``substitute`` applied to every node and constant in it."""
@@ -85,6 +87,8 @@ class Node:
 
 
 class Spec(NamedTuple):
+    """The shape and type of a result, for making a node when no tensor is at hand."""
+
     shape: Shape
     dtype: torch.dtype
 
@@ -93,6 +97,7 @@ def map_nested(function: Callable[[Any], Any], nest: Any) -> Any:
     """Apply a function to the leaves of nested lists, tuples and dicts."""
     kind = type(nest)
     if kind is tuple or kind is list:
+        # Testing each item here saves a recursive call for every leaf.
         return kind([map_nested(function, x) if type(x) in _NESTS else function(x) for x in nest])
     if kind is dict:
         return {key: map_nested(function, item) for key, item in nest.items()}
@@ -102,16 +107,23 @@ def map_nested(function: Callable[[Any], Any], nest: Any) -> Any:
 def map_call(
     function: Callable[[Any], Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """``map_nested`` for the arguments of a call, which few have by keyword."""
-    return map_nested(function, args), map_nested(function, kwargs) if kwargs else {}
+    """Apply a function to the leaves of a call's positional and keyword arguments."""
+    if not kwargs:  # as in most calls
+        return map_nested(function, args), {}
+    return map_nested(function, args), map_nested(function, kwargs)
 
 
 def leaves(nest: Any) -> list[Any]:
+    """Return the leaves of nested lists, tuples and dicts, in order."""
     if type(nest) not in _NESTS:
         return [nest]
     found: list[Any] = []
-    for item in nest.values() if type(nest) is dict else nest:
-        found += leaves(item) if type(item) in _NESTS else (item,)
+    items = nest.values() if type(nest) is dict else nest
+    for item in items:
+        if type(item) in _NESTS:
+            found += leaves(item)
+        else:
+            found.append(item)
     return found
 
 
@@ -124,14 +136,21 @@ def call_node(
     output: int | None = None,
     meaning: Meaning | None = None,
     label: str | None = None,
-    behaviour: Behaviour = _UNREMARKABLE,
+    behaviour: Behaviour = _NOT_OBSERVED,
 ) -> Node:
-    """The node for ``func(*args, **kwargs)``, whose result has the shape and type of ``like``."""
-    inputs = [leaf for leaf in leaves((args, kwargs) if kwargs else args) if type(leaf) is Node]
+    """Return the node for ``func(*args, **kwargs)``, with the shape and type of ``like``.
+
+    At least one argument must be a node. The meaning and the label are derived from the function
+    unless they are given.
+    """
+    arguments = (args, kwargs) if kwargs else args
+    inputs = [leaf for leaf in leaves(arguments) if type(leaf) is Node]
     meaning = meaning or interpret(func, args, kwargs)
     # A latent that picks the positions, as in x[z.argmax()], makes this no fixed rearrangement.
-    if meaning.op is Op.MOVE and len(inputs) != sum(isinstance(x, Node) for x in meaning.operands):
-        meaning = OPAQUE
+    if meaning.op is Op.MOVE:
+        moved_nodes = sum(isinstance(operand, Node) for operand in meaning.operands)
+        if len(inputs) != moved_nodes:
+            meaning = OPAQUE
     latents = inputs[0].latents
     for node in inputs[1:]:
         if not node.latents <= latents:
@@ -152,27 +171,34 @@ def call_node(
 
 
 def with_arguments(node: Node, substitute: Callable[[Any], Any], shape: Shape) -> Node:
-    """The node's call with other arguments, of which some are still nodes."""
+    """Return a node of the given shape for the same call, with ``substitute`` on each argument.
+
+    At least one argument must still be a node afterwards.
+    """
     assert node.func is not None
     args, kwargs = map_nested(substitute, (node.args, node.kwargs))
-    # Other meanings are bound to their arguments, or are lost only for want of constants.
-    keeps = node.meaning.op in (Op.COPY, Op.POINTWISE)
+    # These two meanings may have been assigned by the tracer, so the tables could not recover them.
+    # Any other is derived again, since it is bound to its arguments or was lost only because some
+    # argument was not a constant.
+    keeps_meaning = node.meaning.op in (Op.COPY, Op.POINTWISE)
     meaning = node.meaning._replace(operands=map_nested(substitute, node.meaning.operands))
-    like, output = Spec(shape, node.dtype), node.output
     return call_node(
         node.func,
         args,
         kwargs,
-        like,
-        output=output,
-        meaning=meaning if keeps else None,
+        Spec(shape, node.dtype),
+        output=node.output,
+        meaning=meaning if keeps_meaning else None,
         label=node.label,
         behaviour=node.behaviour,
     )
 
 
 def ancestors(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
-    """The roots and all that they depend on, parents first, without going past ``stop``."""
+    """Return the roots and all the nodes that they depend on, parents first.
+
+    The nodes in ``stop`` are left out, and the search does not go past them.
+    """
     seen: set[Node] = set()
     pending = list(roots)
     while pending:
@@ -189,8 +215,10 @@ def replay(
     widen: Workspace | None = None,
     cuts: bool = False,
 ) -> dict[Node, Tensor]:
-    """Evaluate nodes in order from ``inputs``: in the model's own types, or those of ``widen``.
+    """Evaluate the nodes of ``program`` in order, and return their values with the ``inputs``.
 
+    The arithmetic is in the model's own types, unless ``widen`` is given. Floating constants are
+    then converted to that workspace's type, and the model's casts between float types are skipped.
     With ``cuts``, the gradient stops wherever the model stops it.
     """
     values = dict(inputs)
@@ -215,7 +243,7 @@ def replay(
 
 
 def vectorized(function: Callable[..., Any], *batches: Tensor) -> Any:
-    """Map a function over the first axis, without torch's notices about slow batching rules."""
+    """Map a function over the first axis by ``vmap``, without its warnings about slow rules."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="There is a performance drop")
         return torch.vmap(function, randomness="different")(*batches)
@@ -228,6 +256,7 @@ class BatchMap:
         self.is_vectorized = True
 
     def __call__(self, function: Callable[..., list[Tensor]], *batches: Tensor) -> list[Tensor]:
+        """Apply the function to each row of the ``batches``, and stack each of its results."""
         if self.is_vectorized:
             try:
                 return vectorized(function, *batches)

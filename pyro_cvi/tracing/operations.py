@@ -16,6 +16,11 @@ from pyro_cvi.tracing.primitives import log_det_precision, mahalanobis, nonzero_
 
 
 class Op(Enum):
+    """The operations that the analysis has rules for.
+
+    A comment says what the ``operands`` or the ``detail`` of that operation's ``Meaning`` hold.
+    """
+
     OPAQUE = auto()
     POINTWISE = auto()  # elementwise, and nothing more is known
     COPY = auto()
@@ -56,6 +61,11 @@ REARRANGING = frozenset({Op.RESHAPE, Op.EXPAND, Op.MOVE})
 
 
 class Meaning(NamedTuple):
+    """What one call computes: an operation, its operands, and any detail such as an axis.
+
+    An operand is a node, a constant tensor or a number.
+    """
+
     op: Op
     operands: tuple[Any, ...] = ()
     detail: Any = None
@@ -69,14 +79,17 @@ _NAMESPACES = (torch, Tensor, functional, torch.special, torch.linalg)
 
 
 def functions(names: str) -> frozenset[Function]:
-    """Every function, method and property getter of torch that goes by one of the names."""
+    """Return all of torch's functions, methods and property getters with the given names.
+
+    The names are separated by whitespace. One that this version of torch lacks is skipped.
+    """
     found = (getattr(space, name, None) for name in names.split() for space in _NAMESPACES)
     callables = (entry if callable(entry) else getattr(entry, "__get__", None) for entry in found)
     return frozenset(filter(None, callables))
 
 
 def name_of(func: Function) -> str:
-    """The name by which a user knows the function."""
+    """Return the name by which a user knows the function, such as "add" for ``__add__``."""
     name = getattr(func, "__name__", None) or repr(func)
     if name == "__get__":
         return str(func.__self__.__name__)  # type: ignore[attr-defined]
@@ -92,7 +105,7 @@ KINKED = functions(
     """abs absolute __abs__ clamp clip clamp_min clamp_max maximum minimum fmax fmin relu relu6
     nan_to_num leaky_relu selu hardtanh hardsigmoid hardswish softshrink"""
 )
-CUTS = functions("detach data")
+CUTS = functions("detach data")  # these stop the gradient
 COPIES = CUTS | functions("clone contiguous positive __pos__")
 
 _POINTWISE = DISCONTINUOUS | functions(
@@ -107,18 +120,21 @@ _POINTWISE = DISCONTINUOUS | functions(
     hardswish softshrink tanhshrink addcmul addcdiv"""
 )
 
+# A parser takes the arguments of a call, and returns its meaning.
 _Parser = Callable[..., Meaning]
 _PARSERS: dict[Function, _Parser] = {}
+# The functions that are still elementwise when a call does not fit their parser.
+_ARITHMETIC: set[Function] = set()
 
 
 def _define(names: str, parser: _Parser, *, pointwise: bool = False) -> None:
+    """Register a parser for all the torch functions with the given names."""
     for func in functions(names):
         _PARSERS[func] = parser
         if pointwise:
             _ARITHMETIC.add(func)
 
 
-_ARITHMETIC: set[Function] = set()
 _ELEMENTWISE_PARSERS: dict[str, _Parser] = {
     "add __add__ __radd__": lambda input, other: Meaning(Op.ADD, (input, other)),
     "sub subtract __sub__": lambda input, other: Meaning(Op.SUB, (input, other)),
@@ -149,6 +165,7 @@ _PARSERS[Tensor.expand] = lambda input, shape: Meaning(Op.EXPAND, (input,))
 
 
 def _sum(input: Any, dim: Any = None, keepdim: bool = False, axis: Any = None) -> Meaning:
+    """Parse a sum. Its detail is the sorted, non-negative axes that it sums, and ``keepdim``."""
     rank = len(input.shape)
     dim = axis if dim is None else dim
     if isinstance(dim, int):
@@ -157,10 +174,12 @@ def _sum(input: Any, dim: Any = None, keepdim: bool = False, axis: Any = None) -
         chosen = dim or range(rank)
     else:
         return OPAQUE
-    return Meaning(Op.SUM, (input,), (sorted(d % rank for d in chosen) if rank else [], keepdim))
+    axes = sorted(position % rank for position in chosen) if rank else []
+    return Meaning(Op.SUM, (input,), (axes, keepdim))
 
 
 def _einsum(equation: str, *operands: Any) -> Meaning:
+    """Parse an einsum, whose operands may come singly or in one list."""
     listed = operands[0] if isinstance(operands[0], (list, tuple)) else operands
     return Meaning(Op.EINSUM, tuple(listed), equation) if isinstance(equation, str) else OPAQUE
 
@@ -168,11 +187,13 @@ def _einsum(equation: str, *operands: Any) -> Meaning:
 def _solve_triangular(
     A: Any, B: Any, *, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Meaning:
+    """Parse the solution of A X = B. That of X A = B has no rule."""
     keywords = {"upper": upper, "unitriangular": unitriangular}
     return Meaning(Op.SOLVE, (A, B), keywords) if left else OPAQUE
 
 
 def _product(equation: str) -> _Parser:
+    """Return a parser for a product of two tensors that equals the einsum ``equation``."""
     return lambda left, right: Meaning(Op.EINSUM, (left, right), equation)
 
 
@@ -208,6 +229,11 @@ def _pads_with_zeros(input: Any, pad: Any, mode: str = "constant", value: Any = 
 
 
 def _move(func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Meaning:
+    """Parse a call that only rearranges elements.
+
+    The detail is a function that rearranges a list of tensors, one for each operand, in the same
+    way.
+    """
     first, *rest = args
     if func in _JOINS:
         return Meaning(Op.MOVE, tuple(first), lambda parts: func(parts, *rest, **kwargs))
@@ -225,11 +251,12 @@ _LISTED = frozenset(_PARSERS) | _POINTWISE | _MOVES | _MOVES_WITH_ZEROS | _JOINS
 
 
 def interpret(func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Meaning:
-    """The meaning of one call, whose tensor arguments may be graph nodes."""
+    """Return the meaning of one call, whose tensor arguments may be graph nodes."""
     if func in _PARSERS:
+        given = {key: value for key, value in kwargs.items() if value is not None}
         try:
-            return _PARSERS[func](*args, **{k: v for k, v in kwargs.items() if v is not None})
-        except TypeError:
+            return _PARSERS[func](*args, **given)
+        except TypeError:  # the call has arguments that the parser does not know
             return POINTWISE if func in _ARITHMETIC else OPAQUE
     if func in _POINTWISE:
         return POINTWISE

@@ -48,16 +48,21 @@ from pyro_cvi.tracing.tape import (
     validating_constraint,
 )
 
+# These read a tensor's shape, type or device, and never its values.
 _METADATA = functions(
     """shape size dim ndim ndimension numel nelement __len__ dtype device layout requires_grad
     is_leaf grad_fn is_cuda is_cpu is_mps is_meta is_sparse is_nested is_quantized names stride
     is_contiguous is_floating_point is_complex is_inference element_size get_device __hash__
     result_type"""
 )
+# These reduce the outcome of a check to one truth value.
 _CHECKS = functions("__bool__ _is_all_true _is_any_true")
-_BELOW, _ABOVE = functions("le lt __le__ __lt__"), functions("ge gt __ge__ __gt__")
+_BELOW = functions("le lt __le__ __lt__")
+_ABOVE = functions("ge gt __ge__ __gt__")
 _COMPARISONS = _BELOW | _ABOVE | functions("eq __eq__")
-_ALWAYS_NEW = (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.MATMUL)  # and so never a view
+# These allocate their result, so it is never a view of an argument.
+_ALWAYS_NEW = (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.POW, Op.MATMUL)
+# These take only a shape, type or device from their first argument.
 _TEMPLATED = functions(
     """zeros_like ones_like empty_like full_like rand_like randn_like randint_like
     new_zeros new_ones new_empty new_full new_tensor new"""
@@ -71,21 +76,26 @@ _UNTRACEABLE = functions(
     """nonzero argwhere masked_select unique unique_consecutive backward requires_grad_
     register_hook retain_grad"""
 ) | {torch.autograd.grad, torch.autograd.backward}
-# Other functions may read a size from an integer or boolean argument.
+# The shapes of these results do not depend on the values of an integer or boolean argument. Other
+# functions may read a size from one.
 _FIXED_SHAPE = INDEXING | functions("sum all any cumsum prod amax amin cat stack")
+# The operators that edit a tensor in place.
 _AUGMENTED = functions(
     "__setitem__ __iadd__ __isub__ __imul__ __itruediv__ __ipow__ __iand__ __ior__ __ixor__"
 )
 _FILLS_TRIANGLE = vec_to_tril_matrix.__code__  # in the bijection onto correlation factors
 _FULL_PRECISION = (torch.float32, torch.float64)
-_AS_LISTED = Behaviour()
+_AS_LISTED = Behaviour()  # for a call that is not observed, since the tables describe it
 
 
 class Symbolic(Tensor):
-    """Holds no storage of its own, so that no code path can read the value unobserved."""
+    """A tensor that depends on latents, with its value and its node in the expression graph.
+
+    It holds no storage of its own, so that no code path can read the value unobserved.
+    """
 
     example: Tensor  # the value, or a stand-in of its shape while it is deferred
-    deferred: Callable[[], Tensor] | None
+    deferred: Callable[[], Tensor] | None  # computes the value, if that has been put off
     node: Node
     tape: Tape
     aliased: bool  # shares memory with another tensor, which an edit in place would change too
@@ -103,6 +113,7 @@ class Symbolic(Tensor):
 
     @property
     def concrete(self) -> Tensor:
+        """The value as a plain tensor, which is computed now if it was deferred."""
         if self.deferred is not None:
             self.example, self.deferred = self.deferred(), None
         return self.example
@@ -111,6 +122,7 @@ class Symbolic(Tensor):
     def __torch_function__(
         cls, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
+        """Intercept a torch call on a symbolic tensor, to record it or to note an escape."""
         if func in _METADATA and type(args[0]) is Symbolic and len(args) == 1 and not kwargs:
             return func(args[0].example)
         return _Call(func, tuple(args), kwargs or {}).run()
@@ -119,15 +131,18 @@ class Symbolic(Tensor):
     def __torch_dispatch__(  # type: ignore[override]
         cls, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
+        """Run a kernel that was handed a symbolic tensor directly, and note an escape."""
         # Reached only by code that bypasses __torch_function__: TorchScript, torch.tensor(z).
         return _Call(func, tuple(args), kwargs or {}).escape("hands a latent to compiled code")
 
 
 def concrete(value: Any) -> Any:
+    """Return the plain value of a symbolic tensor, and anything else unchanged."""
     return value.concrete if isinstance(value, Symbolic) else value
 
 
 def _example(value: Any) -> Any:
+    """Like ``concrete``, but return the stand-in for a deferred value without computing it."""
     return value.example if isinstance(value, Symbolic) else value
 
 
@@ -137,12 +152,14 @@ def traced(value: Any) -> bool:
 
 
 def _edited_copy(func: Function, target: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Apply the in-place function ``func`` to a copy of ``target``, and return the copy."""
     copy = target.clone()
     func(copy, *args, **kwargs)
     return copy
 
 
 def _share_memory(first: Tensor, second: Tensor) -> bool:
+    """Whether both tensors are dense and use the same storage."""
     if first.layout != torch.strided or second.layout != torch.strided:
         return False
     return first.untyped_storage().data_ptr() == second.untyped_storage().data_ptr()
@@ -152,12 +169,20 @@ class _Call:
     """One call of a torch function with a symbolic tensor among its arguments."""
 
     def __init__(self, func: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.func, self.args, self.kwargs = func, args, kwargs
+        self.func = func
+        self.args = args
+        self.kwargs = kwargs
         self.leaves = leaves((args, kwargs) if kwargs else args)
         self.inputs: list[Symbolic] = list(filter(traced, self.leaves))
         self.behaviour = _AS_LISTED
 
     def run(self) -> Any:
+        """Return the result of the call, and record the call in the graph or note an escape.
+
+        The first cases need no node for this call: metadata, templates, validation, and functions
+        that are rewritten in simpler ones. Then come writes and calls that cannot be traced. Any
+        other call gets a node, and its value is computed now or deferred.
+        """
         if self.func in _METADATA:
             return self.evaluate(_example)
         if not self.inputs:
@@ -174,7 +199,7 @@ class _Call:
         if func in _CHECKS and func is not Tensor.__bool__:
             return self.evaluate()
         if func in _COMPARISONS and not self.is_deferred and self.note_validation():
-            return self.evaluate()  # which keeps all the rest of the check out of the graph
+            return self.evaluate()  # a plain result keeps the rest of the check out of the graph
         if func in REWRITES and kwargs.get("out") is None:
             rewritten = REWRITES[func](*args, **kwargs)
             if rewritten is not NotImplemented:
@@ -194,7 +219,10 @@ class _Call:
         return self.record_unlisted(name)
 
     def note_validation(self) -> bool:
-        """Whether the comparison is torch's validation, of which the bounds are then kept."""
+        """Return whether this comparison is part of torch's validation.
+
+        If so, and if it tests a bound, its (lower, upper) pair is added to the tape.
+        """
         constraint = validating_constraint()
         if constraint is None:
             return False
@@ -206,13 +234,17 @@ class _Call:
         return True
 
     def observed(self) -> Any:
-        """Evaluate the call, and learn from torch how the function behaves."""
+        """Evaluate the call, and set ``behaviour`` from the kernels that it runs."""
         values = [tensor.concrete for tensor in self.inputs]
         result, self.behaviour = observe(self.evaluate, values)
         self.inputs[0].tape.has_random_node |= self.behaviour.random_state is not None
         return result
 
     def record_unlisted(self, name: str) -> Any:
+        """Evaluate and record a call of a function that the tables in ``operations`` do not list.
+
+        It is an escape instead if the call writes to an argument or reads the memory layout.
+        """
         tensors = [concrete(leaf) for leaf in self.leaves if isinstance(leaf, Tensor)]
         versions = [(tensor, tensor._version) for tensor in tensors if not tensor.is_inference()]
         result = self.observed()
@@ -226,27 +258,40 @@ class _Call:
 
     @property
     def is_deferred(self) -> bool:
+        """Whether the value of some traced argument has not been computed yet."""
         return self.inputs[0].tape.defers and any(tensor.deferred for tensor in self.inputs)
 
     def stand_ins(self) -> Any:
+        """Return stand-ins for the results if the call is to be deferred, and otherwise None.
+
+        A call is deferred if an argument is, or if its results are large. Its ``behaviour`` is
+        then the one observed on the meta device.
+        """
         if not self.inputs[0].tape.defers:
             return None
-        inherited = self.is_deferred
+        has_deferred_input = self.is_deferred
         examples = [tensor.example for tensor in self.inputs]
-        if not inherited and not may_be_large(self.func, self.args, examples):
+        if not has_deferred_input and not may_be_large(self.func, self.args, examples):
             return None
         args, kwargs = map_nested(_example, (self.args, self.kwargs))
         results, behaviour = stand_ins(self.func, args, kwargs, examples[0].device)
         if self.func not in _RESTRUCTURING:
             self.behaviour = behaviour
-        return results if results is not None and (inherited or is_large(results)) else None
+        if results is not None and (has_deferred_input or is_large(results)):
+            return results
+        return None
 
     def defer(self, stand_ins: Any) -> Any:
+        """Record the call, and return symbolic results whose values are computed on first use."""
+
         def wrap(stand_in: Tensor, output: int | None) -> Tensor:
             if self.func in _CASTS and not traced(self.args[0]):
                 return self.evaluate(_example)
             wrapped = Symbolic(stand_in, self.final_node(stand_in, output), self.inputs[0].tape)
-            wrapped.deferred = self.evaluate if output is None else lambda: self.evaluate()[output]
+            if output is None:
+                wrapped.deferred = self.evaluate
+            else:
+                wrapped.deferred = lambda: self.evaluate()[output]
             # Whether this is a view is not known, so no edit in place may be recorded.
             for tensor in (wrapped, *self.inputs):
                 tensor.aliased = True
@@ -254,34 +299,41 @@ class _Call:
 
         if isinstance(stand_ins, Tensor):
             return wrap(stand_ins, None)
-        return type(stand_ins)([wrap(each, output) for output, each in enumerate(stand_ins)])
+        return type(stand_ins)([wrap(part, output) for output, part in enumerate(stand_ins)])
 
     def evaluate(self, unwrap: Callable[[Any], Any] = concrete) -> Any:
+        """Call the function on the plain tensors that ``unwrap`` gives, and record nothing."""
         args, kwargs = map_call(unwrap, self.args, self.kwargs)
         # A symbolic tensor in a container that is not searched then meets __torch_dispatch__.
         with torch._C.DisableTorchFunctionSubclass():
             return self.func(*args, **kwargs)
 
     def escape(self, how: str) -> Any:
+        """Note that a latent leaves the graph in the way ``how`` describes, and evaluate."""
         for tensor in self.inputs:
             tensor.tape.note_escape(how)
         return self.evaluate()
 
     def is_untraceable(self) -> bool:
+        """Whether the result's shape, or a side effect, may depend on the values of latents."""
         func = self.func
         if func in _UNTRACEABLE or (func is torch.where and len(self.args) == 1):
             return True
-        discrete = [x for x in self.inputs if not x.example.is_floating_point()]
+        discrete = [tensor for tensor in self.inputs if not tensor.example.is_floating_point()]
         if func is Tensor.__getitem__:
-            return any(x.example.dtype == torch.bool and x is not self.args[0] for x in discrete)
+            return any(
+                tensor.example.dtype == torch.bool and tensor is not self.args[0]
+                for tensor in discrete
+            )
         if not discrete or any(func in known for known in (_FIXED_SHAPE, _CASTS, COPIES)):
             return False
         op = interpret(func, self.args, self.kwargs).op
         if func in _RESHAPES or func in _EXPANSIONS or op is Op.MOVE:
-            return any(x is not self.args[0] for x in discrete)
+            return any(tensor is not self.args[0] for tensor in discrete)
         return op not in ELEMENTWISE
 
     def graph_arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Return the arguments with nodes for traced tensors, and held constants for the others."""
         tape = self.inputs[0].tape
 
         def to_graph(leaf: Any) -> Any:
@@ -294,16 +346,25 @@ class _Call:
         return map_call(to_graph, self.args, self.kwargs)
 
     def record(self, result: Any) -> Any:
+        """Return the result with each of its tensors made symbolic.
+
+        A result that is not made of tensors has taken a latent's value into Python, which is an
+        escape. ``NotImplemented`` and the name of a type say nothing about the value.
+        """
         if isinstance(result, Tensor):
             return self.wrap(result, None)
-        if isinstance(result, (tuple, list)) and all(isinstance(x, Tensor) for x in result):
-            return type(result)([self.wrap(x, output) for output, x in enumerate(result)])
+        if isinstance(result, (tuple, list)) and all(isinstance(part, Tensor) for part in result):
+            return type(result)([self.wrap(part, output) for output, part in enumerate(result)])
         if result is not NotImplemented and not (self.func in _CASTS and isinstance(result, str)):
             how = f"reads a latent's value into Python with '{name_of(self.func)}'"
             self.inputs[0].tape.note_escape(how)
         return result
 
     def wrap(self, result: Tensor, output: int | None) -> Tensor:
+        """Make one result symbolic, and mark it and any argument whose memory it shares.
+
+        ``output`` is the result's position if the function returns several, and otherwise None.
+        """
         if self.func in _CASTS and not traced(self.args[0]):
             return result  # the latent only supplied a type
         for tensor in self.inputs:
@@ -311,7 +372,9 @@ class _Call:
                 return tensor
         node = self.final_node(result, output)
         wrapped = Symbolic(result, node, self.inputs[0].tape)
-        for leaf in () if node.meaning.op in _ALWAYS_NEW else self.leaves:
+        if node.meaning.op in _ALWAYS_NEW:
+            return wrapped
+        for leaf in self.leaves:
             if isinstance(leaf, Tensor) and _share_memory(result, _example(leaf)):
                 wrapped.aliased = True
                 if isinstance(leaf, Symbolic):
@@ -319,12 +382,19 @@ class _Call:
         return wrapped
 
     def final_node(self, result: Tensor, output: int | None) -> Node:
-        """The call's node, in its most exact spelling, and with any cut in its gradient."""
+        """Return the call's node after the graph rewrites, with any cut in its gradient."""
         node = with_exact_tail(simplified(self.node(result, output)))
         node = with_scales_outside(with_normalizer_outside(node), result.device)
-        return self.cut(node) if self.func in CUTS or not torch.is_grad_enabled() else node
+        if self.func in CUTS or not torch.is_grad_enabled():
+            return self.cut(node)
+        return node
 
     def cut(self, node: Node) -> Node:
+        """Return a copy of the node that marks where the model stops the gradient.
+
+        The tape keeps the cuts that the user's own code makes. A node that is not of a floating
+        type is returned unchanged.
+        """
         if not node.dtype.is_floating_point:
             return node
         meaning = Meaning(Op.COPY, (node,))
@@ -334,6 +404,11 @@ class _Call:
         return node
 
     def node(self, result: Tensor, output: int | None) -> Node:
+        """Return the node for one result of the call.
+
+        Copies, casts, reshapes and expansions are each recorded as one function, however the model
+        spells them.
+        """
         func = self.func
         args, kwargs = self.graph_arguments()
         first = args[0] if args else None
@@ -364,6 +439,11 @@ class _Call:
         )
 
     def edit_in_place(self, name: str) -> Any:
+        """Run a call that edits its first argument, and give that tensor a node for its new value.
+
+        Only an edit of a traced tensor that shares no memory can be recorded. Any other is an
+        escape, apart from the writes in ``OrderedLogistic``'s constructor.
+        """
         target = self.args[0] if self.args else None
         if not isinstance(target, Symbolic) and repairs_ordinal():
             return self.evaluate()
@@ -379,12 +459,16 @@ class _Call:
         if tuple(target.concrete.shape) != target.node.shape:
             target.tape.note_escape(f"changes a latent's shape in place with '{name}'")
             raise RuntimeError("a symbolic tensor cannot change shape")
+        # A replay must not edit its inputs, so the node gets the function's out-of-place form.
+        func = self.func
         if kwargs.get("inplace"):
-            func, kwargs = self.func, {**kwargs, "inplace": False}
-        else:
-            func = getattr(Tensor, name[:-1], self.func) if name.endswith("_") else self.func
+            kwargs = {**kwargs, "inplace": False}
+        elif name.endswith("_"):
+            func = getattr(Tensor, name[:-1], func)
         if func is Tensor.masked_fill and len(args) == 3:
-            func, args = torch.where, (args[1], args[2], args[0])
+            original, mask, fill = args
+            func = torch.where
+            args = (mask, fill, original)
         # No algebra is claimed for an edit, only that an elementwise one is elementwise.
         meaning = POINTWISE if interpret(func, args, kwargs).op in ELEMENTWISE else OPAQUE
         if meaning is OPAQUE:
@@ -396,5 +480,7 @@ class _Call:
         return target if result is target.concrete else result
 
     def has_latent_index(self) -> bool:
-        fills = self.func is Tensor.masked_fill_
-        return not fills and any(not x.example.is_floating_point() for x in self.inputs[1:])
+        """Whether an integer or boolean function of latents may choose the elements to edit."""
+        if self.func is Tensor.masked_fill_:
+            return False  # it is recorded as a ``where``, whose condition may be latent
+        return any(not tensor.example.is_floating_point() for tensor in self.inputs[1:])

@@ -22,20 +22,31 @@ _WRAPPERS = (dist.Independent, torch.distributions.Independent, ExpandedDistribu
 
 
 def component_name(site: str) -> str:
+    """Return the name of the hidden latent that assigns a mixture site's rows to components."""
     return f"component of {site}"
 
 
 def learned_mixture(site: Site) -> Any:
-    """The site's mixture, if data is observed from one. As a prior, it is left summed out."""
+    """Return the site's ``MixtureSameFamily`` if data is observed from one, and otherwise None.
+
+    A mixture that is the prior of a latent is left summed out. So is one whose scale or mask
+    depends on latents, or that is masked out altogether.
+    """
     fn = site["fn"]
     while type(fn) in _WRAPPERS:
         fn = fn.base_dist
-    plain = not any(traced(site[key]) for key in ("value", "scale", "mask"))
-    return fn if type(fn) in _MIXTURES and plain and site["mask"] is not False else None
+    is_data = not any(traced(site[key]) for key in ("value", "scale", "mask"))
+    if type(fn) in _MIXTURES and is_data and site["mask"] is not False:
+        return fn
+    return None
 
 
 def hidden_component(site: Site, mixture: Any, table: Tensor) -> tuple[Latent, int]:
-    """The latent that picks from the last axis of ``table``, and how many axes are the event's."""
+    """Return the latent that picks each element's component, and the number of axes to sum.
+
+    ``table`` is the ``(*batch, K)`` joint log-density of the value and each of K components. The
+    axes to sum are the last batch axes of the mixture, which the site counts as part of its event.
+    """
     fn = site["fn"]
     summed = len(fn.event_shape) - len(mixture.event_shape)
     shape = broadcast_shapes(table.shape[:-1], (*fn.batch_shape, *fn.event_shape[:summed]))

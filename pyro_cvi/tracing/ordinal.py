@@ -12,7 +12,10 @@ _CONSTRUCTOR = dist.OrderedLogistic.__init__.__code__
 
 
 class _TracedOrderedLogistic(dist.OrderedLogistic):
-    """Keeps the first probabilities that it is given, and not the constructor's untraced ones."""
+    """An ``OrderedLogistic`` that keeps the first ``probs`` that it is given.
+
+    The traced probabilities are set first, so the constructor's untraced ones are ignored.
+    """
 
     @property
     def probs(self) -> Tensor:
@@ -24,13 +27,18 @@ class _TracedOrderedLogistic(dist.OrderedLogistic):
 
 
 def repairs_ordinal() -> bool:
-    """Whether that constructor is the caller. Its distribution is then given traced values."""
+    """Give an ``OrderedLogistic`` under construction traced probabilities, if there is one.
+
+    Returns whether the present call comes from the constructor of such a repaired distribution,
+    whose writes are then no escape. The probabilities are the differences of the cumulative ones,
+    which the constructor holds in its local variable ``q``.
+    """
     frame = next((frame for frame in frames() if frame.f_code is _CONSTRUCTOR), None)
     if frame is None or "q" not in frame.f_locals:
         return False
     ordinal: Any = frame.f_locals["self"]
     if type(ordinal) is dist.OrderedLogistic:
-        below = frame.f_locals["q"]
+        cdf = frame.f_locals["q"]
         ordinal.__class__ = _TracedOrderedLogistic
-        ordinal.probs = torch.cat([below[..., :1], below.diff(), 1 - below[..., -1:]], -1)
+        ordinal.probs = torch.cat([cdf[..., :1], cdf.diff(), 1 - cdf[..., -1:]], -1)
     return type(ordinal) is _TracedOrderedLogistic

@@ -18,7 +18,11 @@ REWRITES: dict[Function, Function] = {}
 
 
 def _rewrites(*originals: str | Function) -> Function:
-    """Register a rewrite, which is skipped for calls that do not fit its signature."""
+    """Return a decorator that registers a rewrite for torch functions, given as such or by name.
+
+    Keywords that are None are dropped. A call with any other keyword that the rewrite does not take
+    is recorded as it is.
+    """
 
     def register(rewrite: Function) -> Function:
         code = rewrite.__code__
@@ -29,7 +33,8 @@ def _rewrites(*originals: str | Function) -> Function:
             return rewrite(*args, **given) if given.keys() <= named else NotImplemented
 
         for original in originals:
-            for func in functions(original) if isinstance(original, str) else [original]:
+            funcs = functions(original) if isinstance(original, str) else [original]
+            for func in funcs:
                 REWRITES[func] = checked
         return rewrite
 
@@ -38,7 +43,7 @@ def _rewrites(*originals: str | Function) -> Function:
 
 @_rewrites("broadcast_tensors")
 def _broadcast_tensors(*tensors: Tensor) -> Any:
-    # Expanded separately, so that data does not appear to depend on the latent beside it.
+    """Expand each tensor separately, so that data does not seem to depend on a latent beside it."""
     shape = broadcast_shapes(*(tensor.shape for tensor in tensors))
     return tuple(tensor if tensor.shape == shape else tensor.expand(shape) for tensor in tensors)
 
@@ -71,6 +76,7 @@ def _add_product(input: Tensor, left: Tensor, right: Tensor, /) -> Any:
 
 @_rewrites("inner")
 def _inner(input: Tensor, other: Tensor) -> Any:
+    """Spell an inner product with a vector or a matrix as a matrix product."""
     if input.dim() == 0 or other.dim() not in (1, 2):
         return NotImplemented
     return _linear(input, other)
@@ -78,14 +84,15 @@ def _inner(input: Tensor, other: Tensor) -> Any:
 
 @_rewrites(torch.tensordot)
 def _tensordot(a: Tensor, b: Tensor, dims: Any = 2) -> Any:
+    """Spell ``tensordot`` as an einsum, in which each pair of contracted axes shares a letter."""
     if isinstance(dims, int):
         dims = (range(a.dim() - dims, a.dim()), range(dims))
     elif isinstance(dims, Tensor) or not all(hasattr(axes, "__len__") for axes in dims):
         return NotImplemented
     left = [chr(ord("a") + axis) for axis in range(a.dim())]
     right = [chr(ord("A") + axis) for axis in range(b.dim())]
-    for mine, theirs in zip(*dims, strict=True):
-        right[theirs] = left[mine]
+    for left_axis, right_axis in zip(*dims, strict=True):
+        right[right_axis] = left[left_axis]
     free = [letter for letter in left + right if (letter in left) != (letter in right)]
     return torch.einsum(f"{''.join(left)},{''.join(right)}->{''.join(free)}", a, b)
 
@@ -98,6 +105,7 @@ def _mean(input: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
 
 @_rewrites("diff")
 def _diff(input: Tensor, n: int = 1, dim: int = -1, *ends: Tensor) -> Any:
+    """Spell differences as subtractions of shifted slices, unless values are added at the ends."""
     if ends:
         return NotImplemented
     for _ in range(n):
@@ -114,11 +122,13 @@ def _embedding(
     scale_grad_by_freq: bool = False,
     sparse: bool = False,
 ) -> Any:
+    """Spell an embedding as indexing. The other arguments do not affect its value."""
     return weight[input]
 
 
 @_rewrites(functional.one_hot)
 def _one_hot(tensor: Tensor, num_classes: int = -1) -> Any:
+    """Spell ``one_hot`` as a comparison, unless the number of classes depends on the values."""
     if num_classes < 0:
         return NotImplemented
     return (tensor.unsqueeze(-1) == torch.arange(num_classes, device=tensor.device)).long()
@@ -136,22 +146,30 @@ def _masked_fill(input: Tensor, mask: Tensor, value: Any) -> Any:
 
 @_rewrites("max")
 def _max(input: Tensor, other: Any = None, *rest: Any) -> Any:
-    return torch.maximum(input, other) if isinstance(other, Tensor) and not rest else NotImplemented
+    """Spell the ``max`` of two tensors as ``maximum``, and leave a reduction as it is."""
+    if isinstance(other, Tensor) and not rest:
+        return torch.maximum(input, other)
+    return NotImplemented
 
 
 @_rewrites("min")
 def _min(input: Tensor, other: Any = None, *rest: Any) -> Any:
-    return torch.minimum(input, other) if isinstance(other, Tensor) and not rest else NotImplemented
+    """Spell the ``min`` of two tensors as ``minimum``, and leave a reduction as it is."""
+    if isinstance(other, Tensor) and not rest:
+        return torch.minimum(input, other)
+    return NotImplemented
 
 
 @_rewrites(functional.binary_cross_entropy_with_logits)
 def _cross_entropy(
     input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
 ) -> Any:
+    """Spell the cross-entropy of logits a and targets y as (1 - y) a - log sigmoid(a)."""
     if input.shape != target.shape or reduction not in ("none", "sum", "mean"):
         return NotImplemented
     losses = (1 - target) * input - functional.logsigmoid(input)
-    losses = losses if weight is None else losses * weight
+    if weight is not None:
+        losses = losses * weight
     if reduction == "none":
         return losses
     return losses.sum() if reduction == "sum" else losses.mean()
@@ -159,7 +177,10 @@ def _cross_entropy(
 
 @_rewrites("sign")
 def _sign(input: Tensor) -> Any:
-    """Torch's cdf of a transformed distribution asks for the sign of each scale."""
+    """Return constant ones as the sign of a tensor that is known to be positive.
+
+    Torch's cdf of a transformed distribution asks for the sign of each scale.
+    """
     node = getattr(input, "node", None)
     if node is None or not is_positive(node):
         return NotImplemented
@@ -177,7 +198,11 @@ def _batch_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> Any:
-    """In training the running statistics are only written, which one run should do once."""
+    """In training, update the running statistics now and record the call without them.
+
+    Training only writes those statistics. One run of the model should do that once, and a replay of
+    the graph should not do it again.
+    """
     if not training or running_mean is None:
         return NotImplemented
     with torch.no_grad():
@@ -187,7 +212,10 @@ def _batch_norm(
 
 
 def _sign_test(outcome: bool) -> Function:
-    """Half-line densities compare their value with zero; for exp(u) the outcome is known."""
+    """Return a rewrite that gives ``outcome`` for comparing a known positive tensor with zero.
+
+    Densities on the half-line compare their value with zero, and for exp(u) the outcome is known.
+    """
 
     def rewrite(input: Tensor, other: Any) -> Any:
         node = getattr(input, "node", None)

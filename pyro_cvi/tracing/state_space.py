@@ -17,11 +17,16 @@ from pyro_cvi.tracing.latents import Latent, Site
 
 
 def states_name(site: str) -> str:
+    """Return the name of the auxiliary latent that holds a site's hidden states."""
     return f"states of {site}"
 
 
 def hidden_states(site: Site, latent: Latent) -> Latent | None:
-    """The states at times 0 to T, if the site is such a prior."""
+    """Return the latent for the hidden states behind a ``GaussianHMM`` prior, or None.
+
+    For T steps and H hidden dimensions its shape is ``(*batch, T + 1, H)``, for the times 0 to T. A
+    site that is local, masked or scaled gets none.
+    """
     fn = site["fn"]
     plain = site["mask"] is None and isinstance(site["scale"], (int, float)) and site["scale"] == 1
     if type(fn) is not dist.GaussianHMM or latent.is_local or not plain:
@@ -33,7 +38,10 @@ def hidden_states(site: Site, latent: Latent) -> Latent | None:
 
 
 def _conditional(factor: Any, given: Tensor | None, length: int) -> Any:
-    """The distribution of a factor's last ``length`` coordinates, given the others."""
+    """Return the distribution of a Gaussian factor's last ``length`` coordinates given the others.
+
+    ``given`` holds the values of the others on its last axis, and is None if there are no others.
+    """
     if isinstance(factor, AffineNormal) and given is not None:
         mean = (given.unsqueeze(-1) * factor.matrix).sum(-2) + factor.loc
         return dist.Normal(mean, factor.scale, validate_args=False).to_event(1)
@@ -48,8 +56,15 @@ def _conditional(factor: Any, given: Tensor | None, length: int) -> Any:
 def joint_log_prob(
     fn: Any, value: Tensor, states: Tensor, log_prob: Callable[[Any, Tensor], Tensor]
 ) -> Tensor:
-    before, after = states[..., :-1, :], states[..., 1:, :]
-    first = log_prob(_conditional(fn._init, None, fn.hidden_dim), states[..., 0, :])
-    moves = log_prob(_conditional(fn._trans, before, fn.hidden_dim), after)
+    """Return log p(z₀) + Σₜ log p(zₜ | zₜ₋₁) + Σₜ log p(xₜ | zₜ) under a ``GaussianHMM``.
+
+    For T steps, the value x is ``(*batch, T, obs_dim)``, the states z are ``(*batch, T + 1,
+    hidden_dim)`` and the result is ``(*batch,)``. ``log_prob(distribution, value)`` evaluates each
+    conditional.
+    """
+    before = states[..., :-1, :]
+    after = states[..., 1:, :]
+    initial = log_prob(_conditional(fn._init, None, fn.hidden_dim), states[..., 0, :])
+    transitions = log_prob(_conditional(fn._trans, before, fn.hidden_dim), after)
     emissions = log_prob(_conditional(fn._obs, after, fn.obs_dim), value)
-    return first + moves.sum(-1) + emissions.sum(-1)
+    return initial + transitions.sum(-1) + emissions.sum(-1)

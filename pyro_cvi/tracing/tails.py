@@ -17,8 +17,8 @@ from pyro_cvi.tracing.links import as_exact, moved_like, moves_one_tensor
 from pyro_cvi.tracing.operations import POINTWISE, Function, Op, functions
 from pyro_cvi.utils.numerics import compact
 
-# For each function, the lines ``level + sign * function(x)`` whose logarithm has an exact form, by
-# (level, sign). Each form is ``log(factor) + logarithm(slope * x)``.
+# (factor, logarithm, slope) stands for ``log(factor) + logarithm(slope * x)``. A logarithm of None
+# is the identity.
 _Form = tuple[float, Function | None, float]
 
 
@@ -26,7 +26,9 @@ def _log_one_minus_exp(x: Tensor) -> Tensor:
     return torch.log(-torch.expm1(x))
 
 
-_log_ndtr, _log_sigmoid = torch.special.log_ndtr, functional.logsigmoid
+_log_ndtr = torch.special.log_ndtr
+_log_sigmoid = functional.logsigmoid
+# For each function, the exact forms of ``log(level + sign * function(x))``, by (level, sign).
 _FORMS_BY_NAME: dict[str, dict[tuple[int, int], _Form]] = {
     "exp": {(0, 1): (1, None, 1), (1, -1): (1, _log_one_minus_exp, 1)},
     "expm1": {(1, 1): (1, None, 1)},
@@ -41,7 +43,7 @@ _ARITHMETIC = (Op.ADD, Op.SUB, Op.MUL, Op.DIV)
 
 
 def _is_linear_step(node: Node) -> bool:
-    """Whether the node only moves one other, or combines it linearly with a constant."""
+    """Whether the node only rearranges one other node, or combines it linearly with a constant."""
     op, operands, _ = node.meaning
     if op not in _ARITHMETIC:
         return moves_one_tensor(node)
@@ -50,7 +52,10 @@ def _is_linear_step(node: Node) -> bool:
 
 
 def _number(constant: Any) -> float:
-    """The constant's one value, or NaN. Torch gives a transform's sign for each element."""
+    """Return the value that all elements of a constant share, or NaN if there is none.
+
+    The constant may be a tensor, since torch gives a transform's sign for each element.
+    """
     if not isinstance(constant, Tensor):
         return float(constant)
     if not constant.numel():
@@ -60,21 +65,32 @@ def _number(constant: Any) -> float:
 
 
 def _line_in_parent(node: Node, level: float, slope: float) -> tuple[float, float]:
-    """``level + slope * node``, as such a line in the parent of an arithmetic node."""
+    """Express ``level + slope * node`` in the node's parent, and return the new level and slope.
+
+    The node is arithmetic on its parent and a constant. If that constant is not one number, or if
+    the node divides by zero, the level or the slope is NaN, which matches no form.
+    """
     op, (first, second), _ = node.meaning
-    is_first = isinstance(first, Node)
-    number = _number(second if is_first else first)
+    parent_is_first = isinstance(first, Node)
+    constant = _number(second if parent_is_first else first)
     if op is Op.ADD:
-        return level + slope * number, slope
+        return level + slope * constant, slope
     if op is Op.SUB:
-        return (level - slope * number, slope) if is_first else (level + slope * number, -slope)
+        if parent_is_first:
+            return level - slope * constant, slope
+        return level + slope * constant, -slope
     if op is Op.MUL:
-        return level, slope * number
-    return level, slope / number if number else math.nan
+        return level, slope * constant
+    if constant == 0:
+        return level, math.nan
+    return level, slope / constant
 
 
 def _exact_log(function: Node, level: float, slope: float) -> Node | None:
-    """log(level + slope * function), for a node of one of the known functions."""
+    """Return an exact node for log(level + slope * function), or None if no form matches.
+
+    ``function`` is a node of one of the functions in ``_FORMS``.
+    """
     if not abs(slope) > 0 or function.func is None:
         return None
     form = _FORMS[function.func].get((level / abs(slope), slope / abs(slope)))  # type: ignore[arg-type]
@@ -88,10 +104,15 @@ def _exact_log(function: Node, level: float, slope: float) -> Node | None:
 
 
 def with_exact_tail(node: Node) -> Node:
-    """The exact form, if the node is the logarithm of a known tail probability; else the node."""
+    """Return the exact form if the node is the log of a known tail probability, or the node.
+
+    The linear steps between the logarithm and the known function are collected into one line,
+    ``level + slope * function``. Any rearrangement among them is then applied to the exact form.
+    """
     if node.meaning.op not in (Op.LOG, Op.LOG1P):
         return node
-    steps, function = [], node.parents[0]
+    steps = []
+    function = node.parents[0]
     while _is_linear_step(function):
         steps.append(function)
         function = function.parents[0]
@@ -100,7 +121,8 @@ def with_exact_tail(node: Node) -> Node:
     # The logarithm of a plain exponential, as every positive latent is, has a rule of its own.
     if function.meaning.op is Op.EXP and not any(step.meaning.op is Op.SUB for step in steps):
         return node
-    level, slope = float(node.meaning.op is Op.LOG1P), 1.0
+    level = 1.0 if node.meaning.op is Op.LOG1P else 0.0
+    slope = 1.0
     for step in steps:
         if step.meaning.op in _ARITHMETIC:
             level, slope = _line_in_parent(step, level, slope)

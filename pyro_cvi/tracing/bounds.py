@@ -18,7 +18,10 @@ from pyro_cvi.tracing.supports import bare, nested_distributions
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """``lower <= upper`` in each element where the ``mask`` holds. At least one is a node."""
+    """A site's demand that ``lower <= upper`` in each element where the ``mask`` holds.
+
+    At least one of the two sides is a node.
+    """
 
     site: str
     lower: Node | Tensor | float
@@ -35,11 +38,12 @@ class Bound:
 
 
 def is_inequality(constraint: Any) -> bool:
+    """Whether the constraint has a lower or an upper bound."""
     return hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound")
 
 
 def _sides(constraint: Any, value: Any) -> Iterator[tuple[Any, Any]]:
-    """The (lower, upper) pairs that a constraint puts in order."""
+    """Yield the (lower, upper) pairs that must be in order for the value to meet the constraint."""
     constraint = bare(constraint)
     if type(constraint) is type(constraints.simplex):
         yield 0.0, value
@@ -50,7 +54,10 @@ def _sides(constraint: Any, value: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def argument_sides(fn: Distribution) -> Iterator[tuple[Any, Any]]:
-    """The (lower, upper) pairs of a distribution's arguments, for use while validation is off."""
+    """Yield the (lower, upper) pairs that the constraints on a distribution's arguments order.
+
+    These stand in for torch's own comparisons while its validation is off.
+    """
     for part in nested_distributions(fn):
         try:
             rules = part.arg_constraints
@@ -61,14 +68,19 @@ def argument_sides(fn: Distribution) -> Iterator[tuple[Any, Any]]:
 
 
 def support_sides(fn: Distribution, value: Tensor) -> Iterator[tuple[Any, Any]]:
-    """The (lower, upper) pairs of a distribution's support, and of any that it transforms."""
+    """Yield the (lower, upper) pairs that must be in order for the value to lie in the support.
+
+    A transformed distribution may declare no bounds although its base has some, as after a shift.
+    The value is then mapped back and compared with the base's bounds.
+    """
     try:
         support = fn.support
     except NotImplementedError:
         return
     yield from _sides(support, value)
-    is_shifted = isinstance(fn, TransformedDistribution) and not is_inequality(bare(support))  # type: ignore[arg-type]
-    if is_shifted and is_inequality(bare(fn.base_dist.support)):  # type: ignore[attr-defined]
-        for transform in reversed(fn.transforms):  # type: ignore[attr-defined]
+    if not isinstance(fn, TransformedDistribution) or is_inequality(bare(support)):  # type: ignore[arg-type]
+        return
+    if is_inequality(bare(fn.base_dist.support)):  # type: ignore[arg-type]
+        for transform in reversed(fn.transforms):
             value = transform.inv(value)
-        yield from support_sides(fn.base_dist, value)  # type: ignore[attr-defined]
+        yield from support_sides(fn.base_dist, value)

@@ -12,9 +12,12 @@ from pyro_cvi.tracing.supports import POSITIVE, REAL, SIMPLEX, UNIT, kind_of
 
 @dataclass(frozen=True)
 class Parameter:
-    leaf: Tensor  # unconstrained
-    value: Tensor
-    # None unless the model reads it from its statement, whole and with a plain constraint.
+    """A learnable ``pyro.param``, with its value in one run of the model."""
+
+    leaf: Tensor  # unconstrained, as the optimizer updates it
+    value: Tensor  # constrained and detached
+    # Set only if a latent can stand for the parameter: the model must read all of it from its
+    # statement, and its support must be real, positive, the unit interval or a simplex.
     constraint: constraints.Constraint | None
 
     @property
@@ -23,45 +26,53 @@ class Parameter:
 
 
 def leaf_of(site: Site) -> Tensor | None:
-    """The unconstrained tensor of a param statement, or None if it is not learnable."""
+    """Return the unconstrained tensor of a param statement, or None if it is not learnable."""
     value = site["value"]
     if not isinstance(value, Tensor):
         return None
     leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-    return leaf if leaf is not None and leaf.requires_grad and leaf.is_leaf else None
+    if leaf is not None and leaf.requires_grad and leaf.is_leaf:
+        return leaf
+    return None
 
 
 def constraint_of(site: Site) -> constraints.Constraint | None:
+    """Return a parameter's constraint from the param store, or else from its statement."""
     return pyro.get_param_store()._constraints.get(site["name"], site["kwargs"].get("constraint"))
 
 
 def describe_parameter(site: Site) -> Parameter | None:
-    if (leaf := leaf_of(site)) is None:
+    """Return the ``Parameter`` for a param statement, or None if it is not learnable."""
+    leaf = leaf_of(site)
+    if leaf is None:
         return None
-    value, constraint = site["value"], constraint_of(site)
-    plain = constraint is not None and kind_of(constraint) in (REAL, POSITIVE, UNIT, SIMPLEX)
-    whole = value.shape == leaf.shape and not isinstance(value, nn.Parameter)
-    return Parameter(leaf, value.detach(), constraint if plain and whole else None)
+    value = site["value"]
+    constraint = constraint_of(site)
+    is_simple = constraint is not None and kind_of(constraint) in (REAL, POSITIVE, UNIT, SIMPLEX)
+    is_read_whole = value.shape == leaf.shape and not isinstance(value, nn.Parameter)
+    return Parameter(leaf, value.detach(), constraint if is_simple and is_read_whole else None)
 
 
 def latent_name(parameter: str) -> str:
+    """Return the name of the latent that stands for a parameter."""
     return f"parameter {parameter}"
 
 
 def as_latent(name: str, parameter: Parameter) -> tuple[Latent, Tensor]:
-    """A latent to stand for the parameter, and the parameter's value in its unconstrained space."""
+    """Return a latent that stands for the parameter, and the latent's unconstrained value."""
     assert parameter.constraint is not None
-    value, kind = parameter.value, kind_of(parameter.constraint)
+    value = parameter.value
+    kind = kind_of(parameter.constraint)
     shape = tuple(value.shape)
     free_shape = (*shape[:-1], shape[-1] - 1) if kind == SIMPLEX else shape
     latent = Latent(
-        latent_name(name),
-        shape,
-        len(shape),
-        parameter.constraint,
-        kind,
-        free_shape,
-        value.dtype,
-        value.device,
+        name=latent_name(name),
+        shape=shape,
+        event_dim=len(shape),
+        support=parameter.constraint,
+        kind=kind,
+        free_shape=free_shape,
+        dtype=value.dtype,
+        device=value.device,
     )
     return latent, latent.transform(value).inv(value)

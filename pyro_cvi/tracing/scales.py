@@ -10,7 +10,7 @@ from pyro_cvi.utils.numerics import Shape, broadcast_shapes, compact
 
 
 class ScaledSite(NamedTuple):
-    """A site some of whose rows stand for more than themselves."""
+    """The least and greatest weight of a site with some weight above one, and its plates' names."""
 
     least: float
     greatest: float
@@ -18,7 +18,10 @@ class ScaledSite(NamedTuple):
 
 
 def scale_range(scale: Any) -> tuple[float, float]:
-    """The least and the greatest weight. A scale that is a function of latents counts as one."""
+    """Return the least and the greatest weight in a scale.
+
+    A scale that is empty, or that depends on latents, counts as one.
+    """
     if not isinstance(scale, Tensor):
         return float(scale), float(scale)
     if traced(scale) or not scale.numel():
@@ -28,7 +31,10 @@ def scale_range(scale: Any) -> tuple[float, float]:
 
 
 def weights_of(scale: Any, batch_shape: Shape) -> tuple[float, Tensor | None]:
-    """The greatest weight, and each batch element's share of it, unless all weigh the same."""
+    """Return the greatest weight in a scale, and each batch element's weight divided by it.
+
+    The second result has shape ``batch_shape``, or is None if all weights are equal.
+    """
     least, greatest = scale_range(scale)
     if least == greatest:
         return greatest, None
@@ -37,6 +43,7 @@ def weights_of(scale: Any, batch_shape: Shape) -> tuple[float, Tensor | None]:
 
 
 def scaled_site(site: Any) -> ScaledSite | None:
+    """Return the range of a site's weights and its plates, or None if no weight exceeds one."""
     least, greatest = scale_range(site["scale"])
     if greatest <= 1:
         return None

@@ -14,19 +14,23 @@ from pyro_cvi.tracing.tape import Tape
 
 
 def _unvalidated_sides(site: Site, fn: Any) -> list[tuple[Any, Any]]:
-    """What torch would have compared, if its validation were on."""
+    """Return the (lower, upper) pairs that torch would have compared, if validation is off."""
     if not isinstance(fn, Distribution) or fn._validate_args:
         return []
     sides = list(support_sides(fn, site["value"]))
-    # A user who turns it off for one distribution may count on its clamps. No clamp helps a
-    # support, whose density goes on beyond it.
+    # A user who turns validation off for one distribution may rely on it to clamp its arguments, so
+    # those are bounded only if it is off globally. The support is always bounded, since nothing
+    # clamps the value and the density's formula goes on beyond it.
     if not Distribution._validate_args:
         sides += argument_sides(fn)
     return sides
 
 
 def _mask_for(mask: Tensor | None, batch_rank: int, lower: Any, upper: Any) -> Tensor | None:
-    """The mask over a site's batch, lined up with a comparison. None if it cannot be."""
+    """Return the mask over a site's batch, lined up with the axes of a comparison.
+
+    The result is None if there is no constant mask, or if it does not broadcast with the sides.
+    """
     if mask is None or traced(mask):
         return None
     shape = max((getattr(side, "shape", ()) for side in (lower, upper)), key=len)
@@ -36,27 +40,35 @@ def _mask_for(mask: Tensor | None, batch_rank: int, lower: Any, upper: Any) -> T
 
 
 def bounds_of(site: Site, tape: Tape) -> list[Bound]:
-    """The bounds of a site, with those of all distributions made since the last one."""
-    (fn, mask), sides = innermost(site), tape.comparisons
+    """Return the bounds on latents from a site and from all distributions made since the last one.
+
+    This takes the comparisons off the tape.
+    """
+    fn, mask = innermost(site)
+    compared = tape.comparisons
     tape.comparisons = []
     if site["mask"] is False or getattr(site["fn"], "_mask", None) is False:
         return []
     bounds = []
-    for lower, upper in [*sides, *_unvalidated_sides(site, fn)]:
+    for lower, upper in [*compared, *_unvalidated_sides(site, fn)]:
         if traced(lower) or traced(upper):
-            own_mask = _mask_for(mask, len(getattr(fn, "batch_shape", ())), lower, upper)
-            lower, upper = (x.node if traced(x) else concrete(x) for x in (lower, upper))
-            bounds.append(Bound(site["name"], lower, upper, own_mask))
+            aligned_mask = _mask_for(mask, len(getattr(fn, "batch_shape", ())), lower, upper)
+            lower = lower.node if traced(lower) else concrete(lower)
+            upper = upper.node if traced(upper) else concrete(upper)
+            bounds.append(Bound(site["name"], lower, upper, aligned_mask))
     return bounds
 
 
 def latents_out_of_bounds(tape: Tape) -> set[str]:
-    """The latents in the comparisons that have just failed. NaN in the data fails none of them."""
+    """Return the names of the latents in the comparisons that validation has just seen fail.
+
+    NaN in the data fails none of these comparisons, so it is not blamed on a latent.
+    """
     names: set[str] = set()
     for sides in tape.comparisons:
         lower, upper = map(concrete, sides)
-        if torch.any(lower > upper) or (
-            sides is tape.comparisons[-1] and torch.any(lower == upper)
-        ):
+        # Equality fails a strict bound, and only the last comparison can have raised the error.
+        is_last = sides is tape.comparisons[-1]
+        if torch.any(lower > upper) or (is_last and torch.any(lower == upper)):
             names.update(*(side.node.latents for side in sides if traced(side)))
     return names

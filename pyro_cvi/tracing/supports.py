@@ -10,12 +10,22 @@ from torch.distributions import Distribution, Transform, biject_to, constraints,
 
 from pyro_cvi.utils.numerics import Shape
 
-REAL, POSITIVE, UNIT, SIMPLEX, MATRIX = "real", "positive", "unit", "simplex", "matrix"
-DISCRETE, OTHER = "discrete", "other"
+# The kinds of support.
+REAL = "real"
+POSITIVE = "positive"
+UNIT = "unit"  # the interval from 0 to 1
+SIMPLEX = "simplex"
+MATRIX = "matrix"  # positive definite matrices
+DISCRETE = "discrete"
+OTHER = "other"
 
 
 class PositiveDefiniteTransform(Transform):
-    """From a vector to L Lᵀ, where L is lower triangular with the exp of some on its diagonal."""
+    """The bijection from vectors of length D (D + 1) / 2 onto D×D positive definite matrices.
+
+    The matrix is L Lᵀ, with L lower triangular. The first D entries of the vector are the
+    logarithms of L's diagonal, and the others are the entries below the diagonal, row by row.
+    """
 
     domain = constraints.real_vector
     codomain = constraints.positive_definite
@@ -32,8 +42,10 @@ class PositiveDefiniteTransform(Transform):
         return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
 
     def _call(self, x: Tensor) -> Tensor:
+        """Map ``(*batch, D (D + 1) / 2)`` vectors to ``(*batch, D, D)`` matrices."""
         shape = self.forward_shape(tuple(x.shape))
-        order, tril = shape[-1], x.new_zeros(shape)
+        order = shape[-1]
+        tril = x.new_zeros(shape)
         row, column = torch.tril_indices(order, order, -1, device=x.device)
         tril[..., row, column] = x[..., order:]
         tril = tril + x[..., :order].exp().diag_embed()
@@ -45,27 +57,31 @@ class PositiveDefiniteTransform(Transform):
         return torch.cat([tril.diagonal(0, -1, -2).log(), tril[..., row, column]], -1)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        """Return D log 2 + Σᵢ (D + 2 - i) xᵢ over i = 1, ..., D, of shape ``(*batch,)``."""
         order = y.shape[-1]
         powers = torch.arange(order + 1, 1, -1, dtype=x.dtype, device=x.device)
         return order * math.log(2) + x[..., :order] @ powers
 
 
-def _bound_is(support: constraints.Constraint, name: str, number: float) -> bool:
+def _bound_is(support: constraints.Constraint, name: str, expected: float) -> bool:
+    """Whether the support has a bound of this name that equals ``expected`` in every element."""
     bound = getattr(support, name, None)
-    return bound is not None and bool(
-        (bound == number).all() if isinstance(bound, Tensor) else bound == number
-    )
+    if bound is None:
+        return False
+    if isinstance(bound, Tensor):
+        return bool((bound == expected).all())
+    return bool(bound == expected)
 
 
 def bare(support: constraints.Constraint) -> constraints.Constraint:
-    """Without the wrappers that only count event axes."""
+    """Return the constraint inside any wrappers, such as those that only count event axes."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
 
 
 def nested_distributions(distribution: Distribution) -> Iterator[Distribution]:
-    """The distribution, and all those that it is made of."""
+    """Yield the distribution and, recursively, all those that it holds as attributes."""
     yield distribution
     for value in vars(distribution).values():
         if isinstance(value, Distribution):
@@ -73,6 +89,7 @@ def nested_distributions(distribution: Distribution) -> Iterator[Distribution]:
 
 
 def kind_of(support: constraints.Constraint) -> str:
+    """Return the kind of a bare support: one of the constants from ``REAL`` to ``OTHER``."""
     for kind, example in (
         (REAL, constraints.real),
         (SIMPLEX, constraints.simplex),
@@ -90,9 +107,14 @@ def kind_of(support: constraints.Constraint) -> str:
 
 
 def bijection(support: constraints.Constraint, kind: str, like: Tensor | None = None) -> Transform:
-    """From unconstrained space, for tensors of the type and device of ``like``."""
-    if kind in (POSITIVE, UNIT):
-        return transforms.ExpTransform() if kind == POSITIVE else transforms.SigmoidTransform()
+    """Return the bijection from unconstrained space onto a support of the given kind.
+
+    If ``like`` is given, bounds that are tensors are converted to its type and device.
+    """
+    if kind == POSITIVE:
+        return transforms.ExpTransform()
+    if kind == UNIT:
+        return transforms.SigmoidTransform()
     if kind == MATRIX:
         return PositiveDefiniteTransform()
     support = copy.copy(support)

@@ -99,7 +99,7 @@ def _tensordot(a: Tensor, b: Tensor, dims: Any = 2) -> Any:
 
 @_rewrites("mean")
 def _mean(input: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
-    total = input.sum() if dim is None else input.sum(dim, keepdim)
+    total = input.sum(tuple(range(input.dim())) if dim is None else dim, keepdim)
     return total / (input.numel() // max(1, total.numel()))
 
 

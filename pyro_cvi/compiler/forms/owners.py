@@ -64,7 +64,7 @@ def mixed_axes(node: Node) -> tuple[list[int], bool] | None:
     if node.meaning.op is Op.SUM:
         return node.meaning.detail
     if node.meaning.op is Op.CUMSUM:
-        return [node.meaning.detail], True
+        return [node.meaning.detail % max(1, len(node.shape))], True
     dim = node.args[1] if len(node.args) > 1 else node.kwargs.get("dim")
     if not isinstance(dim, int) or (node.func not in _NORMALIZING and node.func not in _REDUCING):
         return None

@@ -45,6 +45,7 @@ def random_selection(rng):
             lambda x: x @ torch.ones(x.shape[-1], 2).tril(),
             lambda x: torch.einsum("nd,n->nd", x, wide[0, 0]),
             lambda x: x.cumsum(1),
+            lambda x: x.cumsum(-1),
             lambda x: x[[0, 0, 2]],
         ]
     )

@@ -180,7 +180,7 @@ class CVI:
             arguments.check_programs(self.model, self.guide)
             checkpointer.model, checkpointer.guide = self.model, self.guide
             driver.engine.analysis.checker = Checker()
-            driver.engine.analysis.cache.forget_step()
+            driver.engine.forget_program()
             if isinstance(driver, CustomDriver):
                 driver.use(SVIFallback(self.model, self.guide, self._loss))
 

@@ -47,7 +47,7 @@ def test_products_in_float32_stay_within_the_tolerance(columns, float32):
 
     plain = Float32Design.add_float32_gram
     with mock.patch.object(
-        Float32Design, "add_rough_gram", autospec=True, side_effect=plain
+        Float32Design, "add_float32_gram", autospec=True, side_effect=plain
     ) as spy:
         result, guide, _ = fit(model)
     assert spy.call_count == (1 if columns == "collinear" else result.steps)

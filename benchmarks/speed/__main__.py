@@ -5,13 +5,14 @@ import pyro
 
 from benchmarks import speed
 from benchmarks.logistic.race import race
-from benchmarks.speed import imports, large, ranks, scaling, steps
+from benchmarks.speed import imports, large, minibatches, ranks, scaling, steps
 
 PARTS = {
     "a7a": steps.a7a,
     "usps35": steps.usps35,
     "mixture": steps.mixture,
     "tiny": steps.tiny,
+    "minibatches": minibatches.main,
     "numpyro": lambda device: [race(name, device, repeats=3) for name in ("a1a", "a7a")],
     "large": large.main,
     "scaling": scaling.main,

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -48,6 +49,17 @@ class ModelRun:
     is_hidden: bool = False  # from the handlers around the call
 
 
+@dataclass(frozen=True)
+class PlainPrograms:
+    """A model and its guide as SVI would run them."""
+
+    model: Callable[..., Any]
+    guide: Callable[..., Any] | None = None  # None if its latents are simply the model's
+    # The guide does the same in every call, whatever its arguments, and only q has parameters.
+    is_guide_constant: bool = False
+    reading: Any = None  # all that the traced run found out about where the guide holds q
+
+
 class GuideAdapter(ABC):
     """The engine's view of one kind of guide. The defaults suit a guide that can hold any q."""
 
@@ -89,6 +101,14 @@ class GuideAdapter(ABC):
     def factor_terms(self, plan: Plan) -> Mapping[int, FactorTerms]:
         """By block, the terms of the ELBO that are functions of q, and so are in no graph."""
         return {}
+
+    def plain_programs(self, plan: Plan) -> PlainPrograms | None:
+        """What to run to see whether the objective has changed; None if every step must trace."""
+        return None
+
+    def parameters_of_q(self, plan: Plan) -> list[Tensor]:
+        """The tensors in which the guide now holds the q of the plan's latents."""
+        return []
 
     def initialize(self, estimate: ElboEstimate) -> ElboEstimate | None:
         """Where to take a first step from, if this is one and ``estimate`` has not chosen that."""

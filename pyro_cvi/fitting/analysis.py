@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 
 from pyro import poutine
@@ -83,6 +84,13 @@ class Analysis:
         plan_of = partial(self._accepted_plan, adapter, as_held)
         plan = self.checker.plan(program, trace_of, plan_of, is_one_of_many)
         plan.outside = adapter.factor_terms(plan)
+        return plan
+
+    def plan_anew(self, adapter: GuideAdapter, program: Program) -> Plan:
+        """The same plan again as ``plan`` has just given, without the cache or the check."""
+        trace = traced(adapter, replace(program, corrections=dict(self.checker.corrections)))
+        plan = make_plan(trace, adapter.options(trace, self.method))
+        plan.is_checked = True
         return plan
 
     def _accepted_plan(self, adapter: GuideAdapter, as_held: bool, trace: Trace) -> Plan:

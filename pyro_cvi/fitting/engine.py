@@ -1,7 +1,6 @@
 """One step of any guide: trace, plan, read q, update it, and write it back."""
 
 import math
-import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,6 +15,9 @@ from pyro_cvi.fitting.analysis import Analysis, traced
 from pyro_cvi.fitting.checking.supports import check_bounds
 from pyro_cvi.fitting.hyperparameters.learner import Learner
 from pyro_cvi.fitting.hyperparameters.learning import ModelAccess
+from pyro_cvi.fitting.reuse.replayer import Replayer
+from pyro_cvi.fitting.reuse.standstill import Standstill
+from pyro_cvi.fitting.reuse.written import Written
 from pyro_cvi.fitting.state import FitState
 from pyro_cvi.fitting.updates.advance import advance, reported_loss
 from pyro_cvi.fitting.updates.state import Settings, StepContext
@@ -40,13 +42,20 @@ class Engine:
         self.settings = settings
         self.analysis = Analysis(settings.method)
         self.state = FitState()
-        # An estimate that no step would change, for as long as the adapter keeps it.
-        self._optimum: Callable[[], ElboEstimate | None] = lambda: None
+        self.replayer = Replayer()
+        self._written: Written | None = None  # the last step's q, if a replay may go on from it
+        self._standstill: Standstill | None = None  # at a q that no step would improve
 
     def resume(self, progress: Mapping[str, Any]) -> None:
         """Take up what ``state.progress`` returned."""
         self.state.resume(progress)
+        self.forget_program()
+
+    def forget_program(self) -> None:
+        """Drop all that lets a step skip work because it is like the last one."""
         self.analysis.cache.forget_step()
+        self.replayer = Replayer()
+        self._written = self._standstill = None
 
     def next_batch(self, program: Program) -> Program:
         """The program, with the next rows for each plate that leaves its subsample to chance."""
@@ -68,19 +77,34 @@ class Engine:
         return steps >= FIRST_REVIEW and is_power_of_two(steps)
 
     def estimate_for_step(self, program: Program) -> ElboEstimate:
-        """The estimate from which the next step sets out, reviewed if that is due."""
+        """The estimate from which the next step sets out, by a trace, reviewed if that is due."""
         estimate = self.estimate(program)
         if self.is_review_due:
             check_bounds(estimate)
             if not self.passes_at_optimum(estimate):
-                return self.estimate(program)
+                estimate = self.estimate(program)
+        adapter, trace = self.adapter(), estimate.plan.trace
+        if trace.is_batch or trace.parameters or self.analysis.cache.has_changed:
+            analyse = partial(self.analysis.plan_anew, adapter, program)
+            self.replayer.observe(adapter, program, estimate, analyse)
         return estimate
+
+    def replayed(
+        self, last: ElboEstimate, program: Program, before_probe: Callable[[], object] | None = None
+    ) -> ElboEstimate | None:
+        """The ``last`` q on the program's next inputs, or None if the program must be traced.
+
+        ``before_probe`` is as for ``Replayer.plan``.
+        """
+        plan = None if self.is_review_due else self.replayer.plan(program, before_probe)
+        return None if plan is None else self.adapter().carried(last, plan)
 
     def passes_at_optimum(self, estimate: ElboEstimate) -> bool:
         """Check the plan at a draw of q. If it fails, the next one is corrected and starts anew."""
         passes = self.analysis.checker.passes_at_optimum(estimate)
         if not passes:
             self.state.restart()
+            self.replayer = Replayer()
         return passes
 
     @full_precision
@@ -103,13 +127,18 @@ class Engine:
         :param follows_at_once: Whether q follows a change in the model's parameters now, which
             takes another trace, or in the next step.
         """
-        state, cache = self.state, self.analysis.cache
-        estimate = self.estimate_for_step(self.next_batch(program))
-        was_converged = state.current.converged
-        if estimate is self._optimum():
+        state, cache, adapter = self.state, self.analysis.cache, self.adapter()
+        standstill, written = self._standstill, self._written
+        if standstill and not self.is_review_due and standstill.holds(adapter, program):
             state.current = replace(state.current, steps=state.current.steps + 1)
-            self.adapter().keep(estimate)
-            return estimate.loss(), estimate
+            return standstill.loss, standstill.written.estimate
+        self._standstill = self._written = None
+        batch, estimate = self.next_batch(program), None
+        if written and written.is_held(adapter):
+            estimate = self.replayed(written.estimate, batch)
+        is_replayed = estimate is not None
+        estimate = estimate or self.estimate_for_step(batch)
+        was_converged, last_norm = state.current.converged, state.current.gradient_norm
         context = StepContext(is_minibatch=estimate.plan.trace.is_batch or cache.has_changed)
         loss, estimate = self.advance(estimate, optim, context, follows_at_once)
         plan = estimate.plan
@@ -130,12 +159,17 @@ class Engine:
                 self.adapter().keep(estimate)
                 cache.forget_step()
                 return loss, self.step(program, optim, max_sweeps, follows_at_once)[1]
-        if self.adapter().keep(estimate):
+        if not adapter.keep(estimate):
+            self.forget_program()
+            return loss, estimate
+        if not is_replayed:
             cache.remember_step(estimate.plan)
-        else:
-            cache.forget_step()
-        if plan.is_one_step and state.current.converged and is_adaptive:
-            self._optimum = weakref.ref(estimate)
+        if self.replayer.is_ready:
+            self._written = Written(adapter, estimate)
+        is_left_to_optim = optim is not None and bool(plan.trace.parameters)
+        may_stand = is_adaptive and not (context.is_minibatch or is_left_to_optim)
+        if may_stand and stopping.is_settled(state.current, estimate, last_norm, self.settings):
+            self._standstill = Standstill.at(adapter, program, estimate, self.loss(estimate))
         return loss, estimate
 
     @torch.no_grad()

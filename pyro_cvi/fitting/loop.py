@@ -5,6 +5,7 @@ import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -133,9 +134,14 @@ class _Attempt:
                 return
 
     def _next_batch(self) -> None:
-        self.adapter.keep(self.estimate)
+        """Carry q to the next batch. It is written to the guide only if the program must run."""
         program = replace(self.source.next(self.program), varies=True)
-        self.estimate = self.engine.estimate_for_step(program)
+        write = partial(self.adapter.keep, self.estimate)
+        estimate = self.engine.replayed(self.estimate, program, write)
+        if estimate is None:
+            write()
+            estimate = self.engine.estimate_for_step(program)
+        self.estimate = estimate
 
     def _confirm(self) -> None:
         """Check a q that has converged on one trace. If the data varies after all, go on."""
@@ -157,7 +163,7 @@ def fit(
     """Step until ``stopping`` ends the fit, and ``show`` each loss. The guide then holds q."""
     source = source or BatchSource(engine)
     engine.state.restart()
-    engine.analysis.cache.forget_step()
+    engine.forget_program()
     attempt = _Attempt(engine, program, source)
     losses = attempt.losses
     try:

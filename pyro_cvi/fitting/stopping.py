@@ -23,6 +23,8 @@ _DISTANCE_SLACK = 10
 NOISE_SLACK = 10
 _MEASURABLE_RATE = 1e-6  # below which a step's length is lost in rounding
 _MANY_COORDINATES = 1000  # from which some coordinate of a mixture always creeps on
+# Beyond convergence, steps go on to this share of ``tol``, while they shrink by this ratio.
+_POLISHED, _WORTH_POLISHING = 1e-4, 0.8
 STILL_STEPS = 25  # over which the loss must stand still under the user's optimizer
 CREEPING_STEPS = 5  # over which a loss with no finite optimum must gain next to nothing
 
@@ -43,6 +45,20 @@ def is_stalled(state: StepState) -> bool:
 
 def is_over(state: StepState) -> bool:
     return state.converged or is_stalled(state)
+
+
+def is_settled(
+    state: StepState, estimate: ElboEstimate, last_norm: float, settings: Settings
+) -> bool:
+    """Whether ``step`` may leave q as it is from now on, while the objective stays the same.
+
+    A loop of steps has no reason to end at ``tol``. So exact steps go on while they still shrink
+    quickly, until they are far shorter.
+    """
+    if not state.converged or estimate.is_noisy or estimate.plan.is_one_step:
+        return state.converged
+    norm = state.gradient_norm
+    return norm < _POLISHED * settings.tol or norm > _WORTH_POLISHING * last_norm
 
 
 def step_limit(settings: Settings, is_minibatch: bool) -> int:

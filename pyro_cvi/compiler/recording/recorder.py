@@ -24,12 +24,16 @@ from torch.overrides import TorchFunctionMode, wrap_torch_function
 from pyro_cvi.compiler.recording.instructions import Instruction, Instructions, Slot
 from pyro_cvi.tracing.graph import leaves, map_nested
 from pyro_cvi.tracing.operations import Function, functions, name_of
+from pyro_cvi.tracing.symbolic import Symbolic
 
 # What these return follows from the inputs' shapes, strides and types.
 _METADATA = functions(
     """shape size dim ndim numel __len__ dtype device layout requires_grad stride is_contiguous
-    is_floating_point is_complex is_inference itemsize element_size __hash__ result_type"""
+    is_floating_point is_complex is_inference itemsize element_size __hash__ result_type
+    ndimension nelement is_cpu is_cuda is_sparse is_leaf grad_fn _base _version untyped_storage"""
 )
+# These take only a shape, a type and a device from their first argument.
+_TEMPLATED = functions("zeros_like ones_like full_like new_zeros new_ones new_full new_tensor")
 # The shapes that these return depend on the inputs' values, and so need a guard.
 _SHAPED_BY_VALUES = functions(
     "nonzero argwhere masked_select unique unique_consecutive bincount repeat_interleave"
@@ -167,10 +171,13 @@ class Recorder(TorchFunctionMode):
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         """Run a torch call, and record it if any of its tensors derives from an input."""
+        if Symbolic in types:
+            return NotImplemented  # the tracer takes the call, and its own calls come back here
         kwargs = kwargs or {}
         if func in _METADATA or self.is_paused or self.obstacle:
             return func(*args, **kwargs)
-        tensors = [leaf for leaf in leaves((tuple(args), kwargs)) if isinstance(leaf, Tensor)]
+        read = tuple(args[1:] if func in _TEMPLATED else args)
+        tensors = [leaf for leaf in leaves((read, kwargs)) if isinstance(leaf, Tensor)]
         if func in _SUBSCRIPTS and any(map(self._is_bounded_by_input, leaves(args[1]))):
             self.obstacle = "an input bounds a slice"
         origins = [origin for origin in map(self._origin_of, tensors) if origin]

@@ -55,6 +55,11 @@ def template_of(result: Any, recorder: Recorder, objects: Sequence[Any] = ()) ->
     return Template(recorder.instructions, output)
 
 
+def depends_on_inputs(value: Any, recorder: Recorder) -> bool:
+    """Return whether a repetition would have to build any part of the value anew."""
+    return _Copier(recorder, ()).slot_of(value) is not None
+
+
 def _new_instance(kind: type, constants: dict[str, Any], names: list[str], *values: Any) -> Any:
     """Build an instance without its ``__init__``, from constant and named varying attributes."""
     instance: Any = object.__new__(kind)

@@ -55,6 +55,11 @@ def _points_around(trace: Trace, seed: int, width: float, mirrors: bool) -> Iter
         yield point
 
 
+def random_point(trace: Trace) -> Point:
+    """One unconstrained value of each latent near the traced run's, which is always the same."""
+    return next(_points_around(trace, 0, _WIDTHS[1], mirrors=False))
+
+
 def _has_small_latent(trace: Trace) -> bool:
     return any(latent.size <= _FEW_COORDINATES for latent in trace.latents.values())
 

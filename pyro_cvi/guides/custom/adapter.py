@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pyro
 import torch
 from pyro import poutine
 from pyro.poutine.guide import GuideMessenger
@@ -17,11 +18,12 @@ from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.errors import OptionError, OutOfBoundsError, UnsupportedError
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.induced import InducedGaussian
-from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun
+from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun, PlainPrograms
 from pyro_cvi.fitting.hyperparameters.parameters import Parameters
 from pyro_cvi.fitting.initialization.given_start import initialized
 from pyro_cvi.fitting.last_estimate import LastEstimate
 from pyro_cvi.fitting.updates.sweep import sweep
+from pyro_cvi.guides.custom.autoguides import is_constant_guide
 from pyro_cvi.guides.custom.factors import factor_of, values_of
 from pyro_cvi.guides.custom.inverses import NotAdoptable
 from pyro_cvi.guides.custom.joint import AdoptionDecisions, Joint, Run, run_of
@@ -255,6 +257,22 @@ class CustomAdapter(GuideAdapter):
         for leaf in leaves_of(readings[name] for name in fresh):
             self._stepped[leaf] = True
         return initialized(estimate, new) if fresh else None
+
+    def plain_programs(self, plan: Plan) -> PlainPrograms | None:
+        run, guide = run_of(plan.trace), self.plain.guide
+        if run.held or run.shared or run.draws:
+            return None
+        is_constant = is_constant_guide(guide) and not run.loose
+        return PlainPrograms(self.plain.model, guide, is_constant, run.readings)
+
+    def parameters_of_q(self, plan: Plan) -> list[Tensor]:
+        """As the param store or the guide has them now, which may have replaced the traced ones."""
+        readings, guide = run_of(plan.trace).readings.values(), self.plain.guide
+        store = pyro.get_param_store()._params
+        names = dict.fromkeys(slot.source.name for reading in readings for slot in reading.slots)
+        if all(name in store for name in names):
+            return [store[name] for name in names]
+        return list(guide.parameters()) if isinstance(guide, nn.Module) else []
 
     def gradient(self, parameters: Parameters, estimate: ElboEstimate) -> Tensor:
         """From our own trace, unless the user's loss does more for the sites that are drawn."""

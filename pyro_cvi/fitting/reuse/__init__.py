@@ -1,0 +1,1 @@
+"""Ways to take a step without tracing the program again."""

@@ -13,10 +13,14 @@ from pyro_cvi.factors.gaussian.base import Gaussian
 
 
 class LazyMultivariateNormal(dist.MultivariateNormal):
-    """Some coordinates of a Gaussian factor, which lays out their covariance only on request."""
+    """The marginal of some coordinates of a Gaussian factor, with a lazily computed covariance.
+
+    ``index`` has the shape ``(*batch, E)``, and holds the factor's coordinates for each event.
+    """
 
     def __init__(self, factor: Gaussian, index: Tensor, dtype: torch.dtype) -> None:
-        self._factor, self._index = factor, index
+        self._factor = factor
+        self._index = index
         self.loc = factor.mean[index].to(dtype)
         Distribution.__init__(self, index.shape[:-1], index.shape[-1:], validate_args=False)
 
@@ -29,17 +33,23 @@ class LazyMultivariateNormal(dist.MultivariateNormal):
         return self._factor.marginal_variance[self._index].to(self.loc.dtype)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw ``(*sample_shape, *batch, E)`` values. A single event needs no covariance matrix."""
         if self.batch_shape:
-            return super().rsample(sample_shape)  # the batch is independent, as the density says
+            # The density treats the events as independent, but the factor may correlate them.
+            return super().rsample(sample_shape)
         noise = self._factor.mean.new_empty(*sample_shape, len(self._factor.mean)).normal_()
         return self._factor.draw(noise)[..., self._index].to(self.loc.dtype)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        """Return an ordinary ``MultivariateNormal`` with the given batch shape."""
         return dist.MultivariateNormal(self.loc, scale_tril=self.scale_tril).expand(batch_shape)
 
 
 class TransformedNormal(dist.TransformedDistribution):
-    """The image of a Gaussian, with the mean and variance that Pyro's class leaves undefined."""
+    """A transformed Gaussian, with the mean and variance that Pyro's class leaves undefined.
+
+    ``moments`` is called on request, and returns the mean and variance of the transformed value.
+    """
 
     def __init__(
         self,
@@ -65,12 +75,20 @@ class TransformedNormal(dist.TransformedDistribution):
 
 
 def bartlett_draw(scale_tril: Tensor, chi2: Tensor, normals: Tensor) -> Tensor:
+    """Return ``(..., D, D)`` Wishart draws by Bartlett's decomposition, (L A) (L A)ᵀ.
+
+    L is ``scale_tril``. The diagonal of A is the square root of the ``(..., D)`` values ``chi2``,
+    and its entries below the diagonal are those of the ``(..., D, D)`` standard ``normals``.
+    """
     root = scale_tril @ (chi2.sqrt().diag_embed() + normals.tril(-1))
     return root @ root.mT
 
 
 class BartlettWishart(dist.Wishart):
-    """Torch's sampler takes every valid draw for a singular one, and warns of each."""
+    """A Wishart that draws without torch's check for singular matrices.
+
+    That check takes every valid draw for a singular one, and warns of each.
+    """
 
     def rsample(self, sample_shape: Any = (), max_try_correction: Any = None) -> Tensor:
         normals = self.scale_tril.new_empty(self.shape(torch.Size(sample_shape))).normal_()

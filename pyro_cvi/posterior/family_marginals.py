@@ -26,18 +26,19 @@ from pyro_cvi.tracing.latents import Latent
 
 
 class _Parametric(Marginal):
-    """A factor that is a batch of one of Pyro's distributions."""
+    """The marginal under a factor that is a batch of U independent units of one distribution."""
 
     unit_rank = 0  # the axes of one unit's value
 
     def shaped(self, units: Tensor) -> Tensor:
-        return units.reshape(
-            self.latent.shape[: len(self.latent.shape) - self.unit_rank] + units.shape[1:]
-        )
+        """Reshape the first axis of ``(U, ...)`` values to the site's axes that run over units."""
+        unit_axes = self.latent.shape[: len(self.latent.shape) - self.unit_rank]
+        return units.reshape(unit_axes + units.shape[1:])
 
     def build(self, kind: Any, *arguments: Tensor) -> Any:
-        own = kind(*(self.shaped(argument).to(self.dtype) for argument in arguments))
-        return own.to_event(self.latent.event_dim - self.unit_rank)
+        """Call the class ``kind`` on ``(U, ...)`` arguments, and give it the site's event shape."""
+        distribution = kind(*(self.shaped(argument).to(self.dtype) for argument in arguments))
+        return distribution.to_event(self.latent.event_dim - self.unit_rank)
 
     def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
         units = self.factor.natural_parameters() if natural else self.factor.mean_parameters()
@@ -45,36 +46,40 @@ class _Parametric(Marginal):
 
 
 class ScalarMarginal(_Parametric):
+    """The marginal of a site whose elements each have two parameters, as a Gamma or a Beta has."""
+
     def distribution(self) -> Any:
         kind = self.record.block.family.marginal
         return self.build(kind, *self.factor.eta.unbind(-1))
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
-        return self.latent.constrain(
-            self.own(self.factor.quantile(torch.special.ndtri(levels)[:, None]))
-        )
+        free = self.factor.quantile(torch.special.ndtri(levels)[:, None])
+        return self.latent.constrain(self.site_share(free))
 
 
 class DirichletMarginal(_Parametric):
+    """The marginal of a site whose vectors each have a Dirichlet."""
+
     unit_rank = 1
 
     def distribution(self) -> Any:
         return self.build(dist.Dirichlet, self.factor.eta)
 
     def median(self) -> Tensor:
-        return self.distribution().mean  # the medians of the elements do not sum to one
+        """Return the mean, because the medians of the elements do not sum to one."""
+        return self.distribution().mean
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
+        """Return the quantiles of each element's own marginal, Beta(αₖ, Σα - αₖ)."""
         eta = self.factor.eta
         elements = Beta(torch.stack([eta, eta.sum(-1, True) - eta], -1).reshape(-1, 2))
-        return (
-            elements.quantile(torch.special.ndtri(levels)[:, None])
-            .sigmoid()
-            .reshape(-1, *self.latent.shape)
-        )
+        logits = elements.quantile(torch.special.ndtri(levels)[:, None])
+        return logits.sigmoid().reshape(-1, *self.latent.shape)
 
 
 class WishartMarginal(_Parametric):
+    """The marginal of a site whose matrices each have a Wishart."""
+
     unit_rank = 2
 
     def distribution(self) -> Any:
@@ -84,21 +89,25 @@ class WishartMarginal(_Parametric):
         )
 
     def median(self) -> Tensor:
+        """Return the mean, which is sure to be positive definite, unlike the elements' medians."""
         return self.shaped(self.factor.mean_matrix).to(self.dtype)
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
-        count, order, _ = (tril := torch.linalg.cholesky(self.factor.scale)).shape
-        halves = (self.factor.df[:, None] - torch.arange(order, device=tril.device)) / 2
-        noise, normals = fixed_noise(DRAWS, count * order * (2 + order), tril).split(
-            [2 * count * order, tril.numel()], -1
-        )
-        chi2 = 2 * log_draw(halves.reshape(-1), noise).exp().reshape(-1, count, order)
+        """Estimate the quantiles from fixed draws, made by Bartlett's decomposition."""
+        tril = torch.linalg.cholesky(self.factor.scale)
+        count, order, _ = tril.shape
+        # Diagonal entry i needs a χ² with df - i degrees of freedom: twice a Gamma((df - i) / 2).
+        gamma_shapes = (self.factor.df[:, None] - torch.arange(order, device=tril.device)) / 2
+        # Each Gamma draw takes two standard normals, and each entry of a matrix takes one.
+        noise = fixed_noise(DRAWS, count * order * (2 + order), tril)
+        gamma_noise, normals = noise.split([2 * count * order, tril.numel()], -1)
+        chi2 = 2 * log_draw(gamma_shapes.reshape(-1), gamma_noise).exp().reshape(-1, count, order)
         draws = bartlett_draw(tril, chi2, normals.reshape(-1, *tril.shape))
         return empirical_quantiles(draws.reshape(-1, *self.latent.shape), levels)
 
 
 class ConjugatePointMarginal(PointMarginal):
-    """Of probabilities or precision matrices that take EM's step."""
+    """A point estimate of probabilities or of precision matrices, which takes EM's step."""
 
     def median(self) -> Tensor:
         value = self.record.block.family.from_units(self.factor.value_in_place_of_draws)
@@ -106,27 +115,32 @@ class ConjugatePointMarginal(PointMarginal):
 
 
 class DiscreteMarginal(Marginal):
+    """The marginal of a site whose elements each take one of K states."""
+
     @property
     def probs(self) -> Tensor:
-        own = self.factor.probs[self.record.block.free_spans[self.latent.name]]
-        return own.reshape(*self.latent.free_shape, self.latent.states)
+        """The ``(*free_shape, K)`` probabilities of the states."""
+        flat = self.factor.probs[self.record.block.free_spans[self.latent.name]]
+        return flat.reshape(*self.latent.free_shape, self.latent.states)
 
     def distribution(self) -> Any:
-        name, probs = family_name(self.latent, self.record.block), self.probs
+        name = family_name(self.latent, self.record.block)
+        probs = self.probs
         if name == "Bernoulli":
-            own = dist.Bernoulli(logits=bernoulli.natural_parameters(probs)[0].to(self.dtype))
+            marginal = dist.Bernoulli(logits=bernoulli.natural_parameters(probs)[0].to(self.dtype))
         else:
-            own = getattr(dist, name)(logits=safe_log(probs).to(self.dtype))
-        return own.to_event(self.latent.event_dim - len(own.event_shape))
+            marginal = getattr(dist, name)(logits=safe_log(probs).to(self.dtype))
+        return marginal.to_event(self.latent.event_dim - len(marginal.event_shape))
 
     def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
+        """Return a Bernoulli's logit or P(1), and otherwise log p or p for every state."""
         if family_name(self.latent, self.record.block) == "Bernoulli":
-            return (bernoulli.natural_parameters if natural else bernoulli.mean_parameters)(
-                self.probs
-            )
+            convert = bernoulli.natural_parameters if natural else bernoulli.mean_parameters
+            return convert(self.probs)
         return (safe_log(self.probs) if natural else self.probs,)
 
     def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the moments of the state's number, or of each indicator of a one-hot site."""
         probs = self.probs.to(self.dtype)
         if not self.latent.is_elementwise:
             return probs, probs * (1 - probs)
@@ -135,10 +149,11 @@ class DiscreteMarginal(Marginal):
         return mean, (probs * (states - mean.unsqueeze(-1)).square()).sum(-1)
 
     def median(self) -> Tensor:
-        """The most probable state, since the order of states seldom means anything."""
+        """Return the most probable state, since the order of the states seldom means anything."""
         return self.latent.constrain(self.probs.argmax(-1))
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
+        """Return the least state, or indicator, whose cumulative probability reaches each level."""
         levels = levels.reshape(-1, *[1] * self.probs.dim())
         if not self.latent.is_elementwise:
             return 1 - self.probs < levels
@@ -146,7 +161,7 @@ class DiscreteMarginal(Marginal):
 
 
 def _marginal_class(record: Record) -> type[Marginal]:
-    """The class that reads a latent's marginal from the record, by the traits of its family."""
+    """Return the class that reads a marginal from the record, by the traits of its family."""
     family = record.block.family
     if record.block.structure.is_point:
         return ConjugatePointMarginal
@@ -162,7 +177,7 @@ def _marginal_class(record: Record) -> type[Marginal]:
 
 
 def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal:
-    """The latent's marginal under the record's factor.
+    """Return the latent's marginal under the record's factor.
 
     It is in the ``stored`` type of the parameters, which follows ``.to``, unless the block mixes
     latents of several types.
@@ -172,7 +187,7 @@ def marginal_of(latent: Latent, record: Record, stored: torch.dtype) -> Marginal
 
 
 def family_name(latent: Latent, block: Block) -> str:
-    """The name that ``explain`` gives the latent's q."""
+    """Return the name that ``explain`` gives the latent's q."""
     if block.family.is_discrete:
         if not latent.is_elementwise:
             return "OneHotCategorical"

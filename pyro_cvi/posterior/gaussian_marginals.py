@@ -6,7 +6,7 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions.transforms import ReshapeTransform
+from torch.distributions.transforms import ReshapeTransform, Transform
 
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.errors import UnsupportedError
@@ -19,35 +19,44 @@ from pyro_cvi.posterior.marginals import DRAWS, Marginal, empirical_quantiles, f
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.utils.numerics import shrunk
 
+# Gauss-Hermite nodes for the moments of a bounded site. There are many, because the map onto an
+# interval is nearly a step on the scale of a wide Gaussian.
 _MOMENT_NODES = 100
 
 
 def is_joint(latent: Latent, block: Block) -> bool:
-    """Whether the site's event has elements that q may correlate."""
+    """Return whether the site's event has elements that q may correlate."""
     return latent.event_dim > 0 and (
         not block.structure.is_independent or latent.name in block.bases
     )
 
 
 class GaussianMarginal(Marginal):
+    """The marginal of a site whose unconstrained value u is Gaussian."""
+
     @property
     def mean(self) -> Tensor:
-        return self.own(self.factor.mean)
+        """The mean of u, of shape ``free_shape``."""
+        return self.site_share(self.factor.mean)
 
     @property
     def variance(self) -> Tensor:
-        return self.own(self.factor.marginal_variance)
+        """The variance of each element of u, of shape ``free_shape``."""
+        return self.site_share(self.factor.marginal_variance)
 
     @property
     def event(self) -> torch.Size:
+        """The shape of one event of u."""
         return torch.Size(self.latent.free_shape[self.latent.batch_rank :])
 
     def joint(self, dtype: torch.dtype) -> dist.MultivariateNormal:
-        """Over the flattened event, in unconstrained space."""
+        """Return the multivariate normal of u, with each event flattened to a vector.
+
+        Where the covariance would be costly to lay out, it is left until it is asked for.
+        """
         block = self.record.block
-        index = self.own(torch.arange(block.size, device=self.mean.device)).flatten(
-            self.latent.batch_rank
-        )
+        coordinates = self.site_share(torch.arange(block.size, device=self.mean.device))
+        index = coordinates.flatten(self.latent.batch_rank)
         joint = LazyMultivariateNormal(self.factor, index, dtype)
         if (
             block.structure.has_implicit_covariance
@@ -58,43 +67,57 @@ class GaussianMarginal(Marginal):
         return dist.MultivariateNormal(joint.loc, scale_tril=joint.scale_tril)
 
     def transformed(self, base: Any) -> Any:
-        transforms = [] if self.latent.is_real else [self.latent.transform(base.mean.new_zeros(()))]
+        """Map ``base``, a distribution of u, to the site's own event shape and support."""
+        transforms: list[Transform] = []
         if base.event_shape != self.event:
-            transforms.insert(0, ReshapeTransform(base.event_shape, self.event))
+            transforms.append(ReshapeTransform(base.event_shape, self.event))
+        if not self.latent.is_real:
+            transforms.append(self.latent.transform(base.mean.new_zeros(())))
         return TransformedNormal(base, transforms, self.moments) if transforms else base
 
     def distribution(self) -> Any:
         if is_joint(self.latent, self.record.block):
             return self.transformed(self.joint(self.dtype))
-        loc, scale = self.mean.to(self.dtype), self.variance.sqrt().to(self.dtype)
+        loc = self.mean.to(self.dtype)
+        scale = self.variance.sqrt().to(self.dtype)
         if self.latent.is_positive:
             return dist.LogNormal(loc, scale).to_event(len(self.event))
         return self.transformed(dist.Normal(loc, scale).to_event(len(self.event)))
 
     def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
-        """For a constrained site, of the unconstrained value."""
+        """Return the parameters for T = (u, u²), or for T = (u, u uᵀ) if the event is joint.
+
+        For a constrained site they are those of the unconstrained value.
+        """
         if not is_joint(self.latent, self.record.block):
-            return (normal.natural_parameters if natural else normal.mean_parameters)(
-                self.mean, self.variance
-            )
-        joint, family = self.joint(self.mean.dtype), multivariate_normal
-        return (family.natural_parameters if natural else family.mean_parameters)(
-            joint.loc, joint.scale_tril
-        )
+            convert = normal.natural_parameters if natural else normal.mean_parameters
+            return convert(self.mean, self.variance)
+        joint = self.joint(self.mean.dtype)
+        if natural:
+            return multivariate_normal.natural_parameters(joint.loc, joint.scale_tril)
+        return multivariate_normal.mean_parameters(joint.loc, joint.scale_tril)
 
     @cached_property
     def draws(self) -> Tensor:
+        """Fixed draws of the site's constrained value, of shape ``(DRAWS, *shape)``."""
         noise = fixed_noise(DRAWS, len(self.factor.mean), self.mean)
-        return self.latent.constrain(self.own(self.factor.draw(noise)))
+        return self.latent.constrain(self.site_share(self.factor.draw(noise)))
 
     def at(self, deviations: Tensor) -> Tensor:
-        """The value of each element at ``(n,)`` multiples of its unconstrained scale."""
-        deviations = (
-            deviations.reshape(-1, *[1] * self.mean.dim()) if deviations.dim() == 1 else deviations
-        )
+        """Return the ``(n, *shape)`` values of the site where u = mean + deviations · sd.
+
+        ``deviations`` has the shape ``(n,)``, or ``(n, *free_shape)`` if they differ by element.
+        """
+        if deviations.dim() == 1:
+            deviations = deviations.reshape(-1, *[1] * self.mean.dim())
         return self.latent.constrain(self.mean + deviations * self.variance.sqrt())
 
     def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance of the constrained value.
+
+        They are exact for a real or a log-normal site. Any other site takes quadrature if its
+        support is elementwise, and draws if it is not.
+        """
         mean, variance = self.mean, self.variance
         if self.latent.is_positive:
             mean = (mean + variance / 2).exp()
@@ -103,18 +126,22 @@ class GaussianMarginal(Marginal):
             variance, mean = torch.var_mean(self.draws, 0)
         elif not self.latent.is_real:
             nodes, projection = hermite_rule(_MOMENT_NODES, mean.device, mean.dtype)
+            weights = projection[0]
             values = self.at(nodes).movedim(0, -1)
-            mean = values @ projection[0]
-            variance = (values - mean.unsqueeze(-1)).square() @ projection[0]
+            mean = values @ weights
+            variance = (values - mean.unsqueeze(-1)).square() @ weights
         return mean.to(self.dtype), variance.to(self.dtype)
 
     def median(self) -> Tensor:
+        """Return the image of the mean of u, which is the median if the support is elementwise."""
         return self.latent.constrain(self.mean).to(self.dtype, copy=True)
 
     def standard_quantiles(self, levels: Tensor) -> Tensor:
+        """Return the ``(n,)`` quantiles of (u - mean) / sd, which all elements share."""
         return torch.special.ndtri(levels)
 
     def quantiles_wide(self, levels: Tensor) -> Tensor:
+        """Map the quantiles of u to the support if it is elementwise, and otherwise use draws."""
         if not self.latent.is_elementwise:
             return empirical_quantiles(self.draws, levels)
         # An upper bound alone is reached by a decreasing map.
@@ -124,70 +151,91 @@ class GaussianMarginal(Marginal):
 
 
 class TiedMarginal(GaussianMarginal):
-    """A Student-t, since its precision is random. The planner ties only real sites."""
+    """The marginal of a Gaussian that is tied to a Gamma or a Wishart precision.
+
+    It is a Student-t, since the precision is random. ``variance`` is the variance at the mean
+    precision, and not the marginal one. The planner ties only real sites.
+    """
 
     @cached_property
     def _df_and_widening(self) -> tuple[Tensor, Tensor]:
-        """For each element: ν, and its squared scale over its variance at the mean precision."""
+        """The degrees of freedom ν, and the squared scale over ``variance``, for each element.
+
+        With a Gamma(α, β) precision they are 2α and 1. With a Wishart of order D that has n degrees
+        of freedom, they are n - D + 1 and n / (n - D + 1).
+        """
         assert self.record.precision is not None
         precision: Any = self.record.precision.factor
         if self.record.owner is not None:
-            df = self.own(2 * precision.alpha[self.record.owner])
+            df = self.site_share(2 * precision.alpha[self.record.owner])
             return df, torch.ones_like(df)
-        df = self.own(precision.df.repeat_interleave(precision.order))
+        df = self.site_share(precision.df.repeat_interleave(precision.order))
         return df - precision.order + 1, df / (df - precision.order + 1)
 
     def distribution(self) -> Any:
+        """Return a multivariate Student-t for correlated vectors that each have one precision.
+
+        Any other site gets a Student-t for each element.
+        """
         df, widening = self._df_and_widening
-        owners = df if self.record.owner is None else self.own(self.record.owner)
+        owners = df if self.record.owner is None else self.site_share(self.record.owner)
         event_axes = range(self.latent.batch_rank, df.dim())
-        one_owner = shrunk(owners, event_axes).shape[self.latent.batch_rank :].numel() == 1
-        if is_joint(self.latent, self.record.block) and one_owner and len(self.event) == 1:
+        has_one_owner = shrunk(owners, event_axes).shape[self.latent.batch_rank :].numel() == 1
+        if is_joint(self.latent, self.record.block) and has_one_owner and len(self.event) == 1:
             joint = self.joint(self.dtype)
             tril = widening[..., :1, None].sqrt().to(self.dtype) * joint.scale_tril
             return dist.MultivariateStudentT(df[..., 0].to(self.dtype), joint.loc, tril)
-        arguments = (df, self.mean, (widening * self.variance).sqrt())
-        return dist.StudentT(*(x.to(self.dtype) for x in arguments)).to_event(len(self.event))
+        scale = (widening * self.variance).sqrt()
+        marginal = dist.StudentT(df.to(self.dtype), self.mean.to(self.dtype), scale.to(self.dtype))
+        return marginal.to_event(len(self.event))
 
     def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the location and the variance scale² ν / (ν - 2), which is infinite if ν ≤ 2."""
         df, widening = self._df_and_widening
         variance = widening * self.variance * df / (df - 2).clamp(min=0)
         return self.mean.to(self.dtype), variance.to(self.dtype)
 
     def standard_quantiles(self, levels: Tensor) -> Tensor:
-        """t = √ν sinh(u / 2), for u the logit of a Beta(ν / 2, ν / 2)."""
+        """Return the ``(n, *shape)`` quantiles of (u - mean) / √variance.
+
+        A standard Student-t is t = √ν sinh(z / 2), where z is the logit of a Beta(ν / 2, ν / 2).
+        """
         df, widening = self._df_and_widening
-        distinct, which = df.unique(return_inverse=True)
-        logits = Beta(distinct[:, None].expand(-1, 2) / 2).quantile(
-            torch.special.ndtri(levels)[:, None]
-        )
-        return (widening * df).sqrt() * (logits[:, which] / 2).sinh()
+        distinct_df, df_index = df.unique(return_inverse=True)
+        beta = Beta(distinct_df[:, None].expand(-1, 2) / 2)
+        logits = beta.quantile(torch.special.ndtri(levels)[:, None])
+        return (widening * df).sqrt() * (logits[:, df_index] / 2).sinh()
 
     def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
-        """Those of the joint family that involve the site: for T = (Λ u, uᵀ Λ u) with a Wishart,
-        and for T = τ (u, u²) or τ (u, u uᵀ) with a Gamma."""
+        """Return those parameters of the joint family that involve this site.
+
+        With a Wishart precision Λ, the statistics are T = (Λ u, uᵀ Λ u). With a Gamma precision τ,
+        they are T = τ (u, u²), or T = τ (u, u uᵀ) if the event is joint.
+        """
         assert self.record.precision is not None
         precision: Any = self.record.precision.factor
-        if self.record.owner is None:
+        if self.record.owner is None:  # the precision is a Wishart
             kappa = NormalWishart(self.factor, precision).kappa.reshape(self.mean.shape[:-1])
             if natural:
                 return kappa.unsqueeze(-1) * self.mean, -kappa / 2
-            pulled = (
-                precision.mean_matrix.reshape(*self.mean.shape, -1) * self.mean.unsqueeze(-2)
-            ).sum(-1)
-            return pulled, (pulled * self.mean).sum(-1) + precision.order / kappa
+            mean_precision = precision.mean_matrix.reshape(*self.mean.shape, -1)
+            weighted_mean = (mean_precision * self.mean.unsqueeze(-2)).sum(-1)
+            return weighted_mean, (weighted_mean * self.mean).sum(-1) + precision.order / kappa
         first, second = super().coordinates_wide(natural)
-        tau = self.own((precision.alpha / precision.beta)[self.record.owner]).reshape(first.shape)
-        tau = 1 / tau if natural else tau
-        return tau * first, (tau if second.shape == first.shape else tau.unsqueeze(-1)) * second
+        mean_precision = (precision.alpha / precision.beta)[self.record.owner]
+        tau = self.site_share(mean_precision).reshape(first.shape)
+        multiplier = 1 / tau if natural else tau
+        if second.shape == first.shape:
+            return multiplier * first, multiplier * second
+        return multiplier * first, multiplier.unsqueeze(-1) * second
 
 
 class StudentMarginal(TiedMarginal):
-    """Of a Student-t factor."""
+    """The marginal of a site under a Student-t factor, whose ``variance`` is its squared scale."""
 
     @cached_property
     def _df_and_widening(self) -> tuple[Tensor, Tensor]:
-        df = self.own(self.factor.df.expand(self.factor.size))
+        df = self.site_share(self.factor.df.expand(self.factor.size))
         return df, torch.ones_like(df)
 
     def coordinates_wide(self, natural: bool) -> tuple[Tensor, ...]:
@@ -198,6 +246,8 @@ class StudentMarginal(TiedMarginal):
 
 
 class PointMarginal(GaussianMarginal):
+    """The marginal of a point estimate, which has all its mass at one value."""
+
     def distribution(self) -> Any:
         return dist.Delta(self.median(), event_dim=self.latent.event_dim)
 

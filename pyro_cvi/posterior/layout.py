@@ -26,27 +26,39 @@ from pyro_cvi.utils.numerics import Shape, Workspace
 
 Fields = Mapping[str, Tensor]
 
-_NAME = re.compile(r"([a-z-]+)(\{.*\}):(\w+)", re.DOTALL)
-_GIVEN = "-given-"
-_OF_PRECISION = "precision_"
-_OF_BASIS = re.compile(r"basis(\d+)_(\w+)")
+_NAME = re.compile(r"([a-z-]+)(\{.*\}):(\w+)", re.DOTALL)  # the tag, the sites and the field
+_GIVEN = "-given-"  # in a tag, between a tied Gaussian and its precision's family
+_PRECISION_PREFIX = "precision_"  # of the fields of that precision
+_BASIS_FIELD = re.compile(r"basis(\d+)_(\w+)")  # the site's place in its block, and the field
+# Names are written and parsed in every step, so they are cached. The limit only bounds the memory.
+_CACHED_NAMES = 4096
 
 
-@lru_cache(maxsize=4096)
-def _spelled(sites: tuple[tuple[str, Shape], ...]) -> str:
+@lru_cache(maxsize=_CACHED_NAMES)
+def _sites_as_json(sites: tuple[tuple[str, Shape], ...]) -> str:
+    """Return the part of a parameter's name that lists the sites and their shapes."""
     # Torch forbids dots in the name of a parameter.
     return json.dumps(dict(sites), separators=(",", ":")).replace(".", "\\u002e")
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The identity of a stored record: its kind of factor, and its sites.
+
+    Each site is a name and an unconstrained shape, over all the rows of its plates.
+    """
+
     tag: str
     sites: tuple[tuple[str, Shape], ...]
 
     @staticmethod
     def of(block: Block, precision: Block | None = None) -> "Layout":
-        latents = block.latents + (precision.latents if precision else ())
-        tag = block.tag + (_GIVEN + precision.family.key if precision else "")
+        """Return the layout of a block, or of a tied Gaussian block with its ``precision``."""
+        latents = block.latents
+        tag = block.tag
+        if precision:
+            latents += precision.latents
+            tag += _GIVEN + precision.family.key
         return Layout(tag, tuple((latent.name, latent.full.free_shape) for latent in latents))
 
     @property
@@ -54,18 +66,24 @@ class Layout:
         return tuple(name for name, _ in self.sites)
 
     def parameter_name(self, field: str) -> str:
-        return f"{self.tag}{_spelled(self.sites)}:{field}"
+        return f"{self.tag}{_sites_as_json(self.sites)}:{field}"
 
     def fits(self, latents: Mapping[str, Latent]) -> bool:
-        return all(name in latents and latents[name].full.free_shape == s for name, s in self.sites)
+        """Return whether every site is among the ``latents``, with the shape that is stored."""
+        return all(
+            name in latents and latents[name].full.free_shape == shape for name, shape in self.sites
+        )
 
     def blocks(self, latents: Mapping[str, Latent]) -> list[Block]:
-        """Its block, and then that of the precision if it has one."""
-        own, _, family = self.tag.partition(_GIVEN)
+        """Return the layout's block, and then that of its precision if it has one.
+
+        The blocks have no pattern and no bases, since those are stored among the fields.
+        """
+        tag, _, precision_key = self.tag.partition(_GIVEN)
         members = tuple(latents[name] for name in self.names)
-        if not family:
-            return [Block(members, *parts_of(own))]
-        return [Block(members[:-1], *parts_of(own)), Block(members[-1:], FAMILIES[family])]
+        if not precision_key:
+            return [Block(members, *parts_of(tag))]
+        return [Block(members[:-1], *parts_of(tag)), Block(members[-1:], FAMILIES[precision_key])]
 
 
 @dataclass(frozen=True)
@@ -75,7 +93,7 @@ class Record:
     block: Block
     factor: Factor
     precision: "Record | None" = None
-    owner: Tensor | None = None
+    owner: Tensor | None = None  # (D,), which element of a Gamma precision scales each coordinate
 
     @property
     def layout(self) -> Layout:
@@ -90,27 +108,37 @@ class Record:
         return self.factor
 
     def parts(self) -> list["Record"]:
+        """Return this record, and then that of its precision if it has one."""
         return [self, self.precision] if self.precision else [self]
 
     def fields(self) -> dict[str, Tensor]:
+        """Return all the tensors to store: those of the factor, its bases and its precision."""
         fields = self.factor.to_fields()
-        for number, name in enumerate(self.block.names if self.block.bases else ()):
-            own = self.block.bases[name].to_fields() if name in self.block.bases else {}
-            fields |= {f"basis{number}_{field}": tensor for field, tensor in own.items()}
+        if self.block.bases:
+            for site_index, name in enumerate(self.block.names):
+                if name in self.block.bases:
+                    for field, tensor in self.block.bases[name].to_fields().items():
+                        fields[f"basis{site_index}_{field}"] = tensor
         if self.precision:
-            fields |= {_OF_PRECISION + name: x for name, x in self.precision.fields().items()}
-        return fields if self.owner is None else fields | {"owner": self.owner}
+            for field, tensor in self.precision.fields().items():
+                fields[_PRECISION_PREFIX + field] = tensor
+        if self.owner is None:
+            return fields
+        return fields | {"owner": self.owner}
 
 
 def read_bases(block: Block, fields: Fields) -> dict[str, Basis]:
-    found: dict[str, dict[str, Tensor]] = {}
+    """Return the bases that are stored among a block's fields, by the name of their site."""
+    by_site: dict[str, dict[str, Tensor]] = {}
     for field, tensor in fields.items():
-        if match := _OF_BASIS.fullmatch(field):
-            found.setdefault(block.names[int(match[1])], {})[match[2]] = tensor
-    return {name: basis_from_fields(own) for name, own in found.items()}
+        if match := _BASIS_FIELD.fullmatch(field):
+            name = block.names[int(match[1])]
+            by_site.setdefault(name, {})[match[2]] = tensor
+    return {name: basis_from_fields(basis_fields) for name, basis_fields in by_site.items()}
 
 
-def _read(block: Block, fields: Fields) -> Record:
+def _read_block(block: Block, fields: Fields) -> Record:
+    """Return the record of one block, built from copies of its fields in the working type."""
     space = Workspace(next(iter(fields.values())).device)
     widened = {field: tensor.to(space.dtype, copy=True) for field, tensor in fields.items()}
     pattern = fields["pattern"].long() if "pattern" in fields else None
@@ -119,18 +147,24 @@ def _read(block: Block, fields: Fields) -> Record:
 
 
 def read_record(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:
-    block, *given = layout.blocks(latents)
-    if not given:
-        return _read(block, fields)
-    theirs = {
-        n.removeprefix(_OF_PRECISION): x for n, x in fields.items() if n.startswith(_OF_PRECISION)
+    """Rebuild a record from its stored fields. This is the inverse of ``Record.fields``."""
+    block, *precision_blocks = layout.blocks(latents)
+    record = _read_block(block, fields)
+    if not precision_blocks:
+        return record
+    precision_fields = {
+        field.removeprefix(_PRECISION_PREFIX): tensor
+        for field, tensor in fields.items()
+        if field.startswith(_PRECISION_PREFIX)
     }
+    precision = _read_block(precision_blocks[0], precision_fields)
     owner = fields["owner"].long() if "owner" in fields else None
-    return replace(_read(block, fields), precision=_read(given[0], theirs), owner=owner)
+    return replace(record, precision=precision, owner=owner)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED_NAMES)
 def _parse(name: str) -> tuple[Layout, str] | None:
+    """Return the layout and the field in a parameter's name, or None if it names no factor."""
     match = _NAME.fullmatch(name)
     if match is None or match[1].partition(_GIVEN)[0] not in FACTORS:
         return None
@@ -141,9 +175,16 @@ def _parse(name: str) -> tuple[Layout, str] | None:
 def by_layout(
     named: Iterable[tuple[str, Any]], prefix: str = ""
 ) -> dict[Layout, dict[str, Tensor]]:
-    """The fields of each record among named tensors."""
-    found: dict[Layout, dict[str, Tensor]] = {}
+    """Group named tensors into the fields of each record.
+
+    A tensor is left out unless its name is ``prefix`` followed by the name of a factor's field.
+    """
+    records: dict[Layout, dict[str, Tensor]] = {}
     for name, tensor in named:
-        if name.startswith(prefix) and (parsed := _parse(name[len(prefix) :])):
-            found.setdefault(parsed[0], {})[parsed[1]] = tensor
-    return found
+        if not name.startswith(prefix):
+            continue
+        parsed = _parse(name[len(prefix) :])
+        if parsed is not None:
+            layout, field = parsed
+            records.setdefault(layout, {})[field] = tensor
+    return records

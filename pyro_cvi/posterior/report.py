@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.posterior.family_marginals import family_name
@@ -39,9 +40,12 @@ class SiteReport:
 
 
 class Report(SiteTable[SiteReport]):
+    """The ``SiteReport`` of each sample site, by name. It prints as a table."""
+
     header = ("site", "role", "kind", "family", "structure", "reason")
 
     def _rows(self) -> Iterator[Sequence[str]]:
+        """Yield one row for each site, in which its structure also names the rest of its block."""
         for name, site in self.items():
             others = [other for other in site.block if other != name]
             joint = f"with {listed(others)}" if others else ""
@@ -50,26 +54,37 @@ class Report(SiteTable[SiteReport]):
             yield name, site.role, site.kind, site.family or "", structure, remarks
 
 
+def _coupled_blocks(plan: Plan, block_index: int) -> list[Block]:
+    """Return the blocks that form one factor of q with the block at ``block_index``.
+
+    These are a tied Gaussian and its precision, in that order, or else the block alone.
+    """
+    for gaussian_index, tie in plan.ties.items():
+        if block_index in (gaussian_index, tie.precision):
+            return [plan.blocks[gaussian_index], plan.blocks[tie.precision]]
+    return [plan.blocks[block_index]]
+
+
 def explain(plan: Plan) -> Report:
-    latents = {}
-    for number, block in enumerate(plan.blocks):
-        ties = [
-            (own, tie.precision) for own, tie in plan.ties.items() if number in (own, tie.precision)
-        ]
-        members = [plan.blocks[each] for each in (ties[0] if ties else [number])]
+    """Report how the plan handles each site, and which family and structure each latent has."""
+    latent_details = {}  # the fields of a ``SiteReport`` from ``family`` on
+    for block_index, block in enumerate(plan.blocks):
+        members = _coupled_blocks(plan, block_index)
         names = tuple(name for member in members for name in member.names)
         has_structure = block.structure.is_markov or (
             block.family.has_scale_matrix and not block.is_point
         )
         structure = block.structure.key if has_structure else None
         for latent in block.latents:
-            family = family_name(latent, block)
-            if ties:
-                family = "Normal" + family_name(members[1].latents[0], members[1])
-            latents[latent.name] = (family, structure, names, block.note, True)
+            if len(members) == 1:
+                family = family_name(latent, block)
+            else:
+                precision = members[1]
+                family = "Normal" + family_name(precision.latents[0], precision)
+            latent_details[latent.name] = (family, structure, names, block.note, True)
     return Report(
         {
-            site: SiteReport(role, *plan.handling[site], *latents.get(site, ()))
+            site: SiteReport(role, *plan.handling[site], *latent_details.get(site, ()))
             for site, role in plan.trace.roles.items()
         }
     )

@@ -10,10 +10,13 @@ from torch import Tensor
 from pyro_cvi.posterior.marginals import Marginal
 from pyro_cvi.utils.tables import SiteTable
 
-_MAX_ROWS_PER_SITE = 50
+_MAX_ROWS_PER_SITE = 50  # when the table is printed, so that one large site does not bury the rest
+_INTERVAL_LEVELS = (0.05, 0.95)  # of the central 90% interval, which the table's header names
 
 
 class SiteSummary(NamedTuple):
+    """The posterior mean, standard deviation and 90% interval of a site, each in its shape."""
+
     mean: Tensor
     sd: Tensor
     lower: Tensor  # the 5% quantile
@@ -21,22 +24,27 @@ class SiteSummary(NamedTuple):
 
 
 class Summary(SiteTable[SiteSummary]):
+    """The ``SiteSummary`` of each latent, by name. It prints with one row for each element."""
+
     header = ("site", "mean", "sd", "5%", "95%")
     right_aligned = range(1, 5)
 
     def _rows(self) -> Iterator[Sequence[str]]:
+        """Yield a row for each of a site's first elements, and then a count of those left out."""
         for name, site in self.items():
             columns = [column.reshape(-1)[:_MAX_ROWS_PER_SITE].tolist() for column in site]
             indices = itertools.product(*map(range, site.mean.shape))
             for index, *numbers in zip(indices, *columns, strict=False):
                 label = f"{name}[{','.join(map(str, index))}]" if index else name
                 yield label, *(f"{number:#.4g}".rstrip(".") for number in numbers)
-            if (hidden := site.mean.numel() - _MAX_ROWS_PER_SITE) > 0:
+            hidden = site.mean.numel() - _MAX_ROWS_PER_SITE
+            if hidden > 0:
                 yield f"{name}: {hidden} more", "", "", "", ""
 
 
 def summarize(marginals: Mapping[str, Marginal]) -> Summary:
-    levels = torch.tensor([0.05, 0.95], dtype=torch.float64, device="cpu")
+    """Return the summary of the marginals, which are given by the names of their sites."""
+    levels = torch.tensor(_INTERVAL_LEVELS, dtype=torch.float64, device="cpu")
     entries = {}
     for name, marginal in marginals.items():
         mean, variance = marginal.moments()

@@ -1,4 +1,7 @@
-"""Run the guide, and the model on its values. One at a time, so that no model need broadcast."""
+"""Run the guide, and then the model on its values.
+
+The draws are made one at a time, so the model does not have to broadcast over them.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,11 +16,13 @@ from pyro_cvi.utils.precision import full_precision
 
 
 def sample_sites(trace: poutine.Trace) -> dict[str, Site]:
+    """Return the trace's sample sites by name, without those of its plates."""
     nodes = prune_subsample_sites(trace).nodes
     return {name: site for name, site in nodes.items() if site["type"] == "sample"}
 
 
-def _check_whole(trace: Any) -> None:
+def _refuse_subsampling(trace: Any) -> None:
+    """Raise if some plate of the trace has taken fewer than all of its rows."""
     for name, site in trace.nodes.items():
         if site_is_subsample(site) and len(site["value"]) != site["fn"].size:
             raise UnsupportedError(
@@ -28,16 +33,21 @@ def _check_whole(trace: Any) -> None:
 
 @full_precision
 def _traces(program: Program, guide: Callable[..., Any]) -> tuple[poutine.Trace, poutine.Trace]:
+    """Return a trace of the guide, and a trace of the model replayed on its values."""
     drawn = poutine.trace(guide).get_trace(*program.args, **program.kwargs)
     model = poutine.trace(poutine.replay(program.model, drawn))
-    _check_whole(replayed := model.get_trace(*program.args, **program.kwargs))
+    replayed = model.get_trace(*program.args, **program.kwargs)
+    _refuse_subsampling(replayed)
     return drawn, replayed
 
 
 def paired_traces(
     program: Program, guide: Callable[..., Any], count: int
 ) -> Iterator[tuple[poutine.Trace, poutine.Trace]]:
-    """The guide's and the model's."""
+    """Return an iterator over ``count`` pairs of a guide's trace and the model's at its values.
+
+    A program that is sharded or subsampled is refused, since its density lacks some rows.
+    """
     if program.ranks.count > 1:
         raise UnsupportedError(
             f"The plate '{program.sharded_plate}' is sharded, but this needs the density of all "

@@ -31,6 +31,9 @@ from pyro_cvi.tracing.missing import is_from_validation
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Point, Trace
 
+# Indices are stored as floating parameters, and float32 holds every integer only up to this one.
+_FLOAT32_INTEGER_LIMIT = 2**24
+
 
 @dataclass
 class ModelInfo:
@@ -39,34 +42,50 @@ class ModelInfo:
     families: dict[str, type]
     options: Options
     latents: dict[str, Latent] | None = None  # as of the last run
-    starts: dict[str, Tensor] = field(default_factory=dict)
-    fitted: bool = False
-    chooses_rows: bool = False  # as in ``Trace``
+    starts: dict[str, Tensor] = field(default_factory=dict)  # unconstrained, over all rows
+    fitted: bool = False  # q was stepped or loaded, so it is more than a start
+    chooses_rows: bool = False  # some plate is given its rows, which another call may reorder
 
 
 def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:
-    """The record, in the latents' batch if its units allow, and otherwise in all rows."""
-    block, *given = layout.blocks(latents)
-    by_rows = len({len(latent.subsamples) for latent in block.latents}) == 1 and is_subsampled(
-        block
-    )
-    if by_rows and not given and block.structure.has_units and has_rows(block, fields):
+    """Read a record in just the rows of the latents' batch, if its factor splits by row.
+
+    Any other record is read over all the rows.
+    """
+    block, *precision_blocks = layout.blocks(latents)
+    subsample_counts = {len(latent.subsamples) for latent in block.latents}
+    if (
+        len(subsample_counts) == 1
+        and is_subsampled(block)
+        and not precision_blocks
+        and block.structure.has_units
+        and has_rows(block, fields)
+    ):
         return read_record(layout, take_rows(block, fields), latents)
     return read_record(layout, fields, {name: latents[name].full for name in layout.names})
 
 
-def _structure_of(planned: Block, factor: Factor) -> Block:
-    """The planned block, with the structure that its factor really has."""
+def _in_all_rows(latents: Mapping[str, Latent]) -> dict[str, Latent]:
+    """Return the same latents over all the rows of their plates."""
+    return {name: latent.full for name, latent in latents.items()}
+
+
+def _with_structure_of(planned: Block, factor: Factor) -> Block:
+    """Return the planned block with the structure and the pattern that its factor really has."""
     return replace(planned, structure=factor.structure, pattern=factor.pattern_for(planned.pattern))
 
 
 def _records(estimate: ElboEstimate) -> list[Record]:
+    """Return one record for each block of the estimate, without joining tied blocks."""
     pairs = zip(estimate.plan.blocks, estimate.factors, strict=True)
-    return [Record(_structure_of(block, factor), factor) for block, factor in pairs]
+    return [Record(_with_structure_of(block, factor), factor) for block, factor in pairs]
 
 
 def _point_at(centres: Mapping[str, Tensor]) -> Point:
-    """Runs each latent at its centre, or at its origin if no centre has its shape."""
+    """Return a point that runs each latent at its centre, or at its origin if none has its shape.
+
+    The centres are unconstrained values over all rows.
+    """
 
     def point(latent: Latent) -> Tensor:
         centre = centres.get(latent.name)
@@ -105,16 +124,24 @@ class NaturalAdapter(GuideAdapter):
         return self.knowledge.latents
 
     def _prototype(self, program: Program) -> Prototype:
+        """Run the model once on plain tensors.
+
+        If the default start fails torch's validation, random starts are tried in its place.
+        """
         try:
             return run_prototype(program, self.init_loc_fn)
         except ValueError as error:
-            searches = self.init_loc_fn is None and is_from_validation(error)
-            if searches and (other := next(other_prototypes(program), None)):
-                return other
+            if self.init_loc_fn is None and is_from_validation(error):
+                prototype = next(other_prototypes(program), None)
+                if prototype is not None:
+                    return prototype
             raise
 
     def _check_layouts(self, latents: Mapping[str, Latent]) -> None:
-        for layout in self.storage.fields() if self.knowledge.fitted else ():
+        """Raise if a fitted guide holds a site that the model lacks, or has in another shape."""
+        if not self.knowledge.fitted:
+            return
+        for layout in self.storage.fields():
             for name, shape in layout.sites:
                 # A discrete latent is derived anew from each batch, so it may change its shape.
                 if name in latents and (
@@ -129,38 +156,53 @@ class NaturalAdapter(GuideAdapter):
                 )
 
     def _centres(self, latents: Mapping[str, Latent]) -> dict[str, Tensor]:
-        """Where to run the model. Other families than the Gaussian are run at their start."""
-        centres, full = (
-            dict(self.knowledge.starts),
-            {name: each.full for name, each in latents.items()},
-        )
+        """Return unconstrained values at which to run the model, without building any factor.
+
+        A latent whose family has a location and a scale matrix is run at that location. Any other
+        is run at its start.
+        """
+        centres = dict(self.knowledge.starts)
+        full = _in_all_rows(latents)
         for layout, fields in self.storage.fields().items():
-            if layout.fits(latents) and (block := layout.blocks(full)[0]).family.has_scale_matrix:
+            if not layout.fits(latents):
+                continue
+            block = layout.blocks(full)[0]
+            if block.family.has_scale_matrix:
                 mean = block.structure.mean_in(fields).detach()
                 block = replace(block, bases=read_bases(block, fields))
                 mean = mapped(mean, block.based_spans).detach()
                 centres.update((latent.name, share) for latent, share in block.unpack(mean))
         return centres
 
-    def _own_centres(self, latents: Mapping[str, Latent]) -> dict[str, Tensor]:
-        """Of q itself in every family, which takes longer to find."""
-        centres, full = self._centres(latents), {name: x.full for name, x in latents.items()}
+    def _posterior_centres(self, latents: Mapping[str, Latent]) -> dict[str, Tensor]:
+        """Return the ``_centres``, with q's median for continuous latents of the other families.
+
+        This is slower, since it builds every factor.
+        """
+        centres = self._centres(latents)
+        full = _in_all_rows(latents)
         for layout, fields in self.storage.fields().items():
-            if layout.fits(latents):
-                for part in read_record(layout, fields, full).parts():
-                    for latent in part.block.latents:
-                        if not latent.states and not part.block.family.has_scale_matrix:
-                            value = marginal_of(latent, part, latent.dtype).median().detach()
-                            centres[latent.name] = latent.transform(value).inv(value)
+            if not layout.fits(latents):
+                continue
+            for part in read_record(layout, fields, full).parts():
+                for latent in part.block.latents:
+                    if not latent.states and not part.block.family.has_scale_matrix:
+                        value = marginal_of(latent, part, latent.dtype).median().detach()
+                        centres[latent.name] = latent.transform(value).inv(value)
         return centres
 
     def runs(self, program: Program, promoted: Collection[str]) -> Iterator[ModelRun]:
-        """A run at cheap centres, and if that breaks a bound, at q's own or at other starts."""
+        """Yield a run at the cheap centres, and further runs in case that one breaks a bound.
+
+        A guide that holds a q then tries the centres of q itself. One that holds none tries random
+        starts, unless the user has chosen the start.
+        """
         latents = self.prepare(program)
         point = _point_at(self._centres(latents))
-        yield (first := ModelRun(program, point, self._review, (OutOfBoundsError,)))
+        first = ModelRun(program, point, self._review, (OutOfBoundsError,))
+        yield first
         if self.storage.fields():
-            yield ModelRun(program, _point_at(self._own_centres(latents)), self._review)
+            yield ModelRun(program, _point_at(self._posterior_centres(latents)), self._review)
         elif self.init_loc_fn is None:
             for prototype in other_prototypes(program):
                 review = functools.partial(self._review, starts=prototype.starts)
@@ -169,7 +211,10 @@ class NaturalAdapter(GuideAdapter):
         raise first.error
 
     def _review(self, trace: Trace, starts: dict[str, Tensor] | None = None) -> GuideFacts:
-        """Refuse a model that the guide does not suit. New ``starts`` have proved valid."""
+        """Refuse a model that the guide does not suit.
+
+        If the run was at new ``starts``, they have now proved valid, and the guide keeps them.
+        """
         if starts is not None:
             self.knowledge.starts = starts
         self._check_layouts(trace.latents)
@@ -181,47 +226,58 @@ class NaturalAdapter(GuideAdapter):
         return replace(self.knowledge.options, method=method)
 
     def held_blocks(self, trace: Trace) -> list[Block] | None:
-        """The guide's blocks if they are all plain, whatever these arguments suggest."""
+        """Return the guide's blocks if they can serve the model whatever its arguments, or None.
+
+        That needs global continuous latents, each in an untied block that has no basis and whose
+        structure is general or independent.
+        """
         if any(latent.is_local or latent.states for latent in trace.latents.values()):
             return None
-        groups = [
-            layout.blocks(trace.latents)
-            for layout, fields in self.storage.fields().items()
-            if layout.fits(trace.latents) and not any(x.startswith("basis") for x in fields)
-        ]
-        plain = [
-            group[0]
-            for group in groups
-            if len(group) == 1
-            and (group[0].structure.is_general or group[0].structure.is_independent)
-        ]
-        return plain if sum(len(block.names) for block in plain) == len(trace.latents) else None
+        blocks = []
+        for layout, fields in self.storage.fields().items():
+            if not layout.fits(trace.latents) or any(name.startswith("basis") for name in fields):
+                continue
+            block, *precision_blocks = layout.blocks(trace.latents)
+            if precision_blocks:
+                continue
+            if block.structure.is_general or block.structure.is_independent:
+                blocks.append(block)
+        has_all_latents = sum(len(block.names) for block in blocks) == len(trace.latents)
+        return blocks if has_all_latents else None
 
     def _starts(self, trace: Trace, read: Callable[[Layout, Fields], Record]) -> HeldStarts:
-        starts, latents = self.knowledge.starts, trace.latents
-        wanted = (latent for latent in latents.values() if not latent.states)
+        """Return the source of a plan's factors: the records that ``read`` gives, and the starts.
+
+        The starts are found anew if a continuous latent has none of its shape.
+        """
+        starts = self.knowledge.starts
+        continuous = (latent for latent in trace.latents.values() if not latent.states)
         if any(
-            each.name not in starts or starts[each.name].shape != each.full.free_shape
-            for each in wanted
+            latent.name not in starts or starts[latent.name].shape != latent.full.free_shape
+            for latent in continuous
         ):
-            starts = self.knowledge.starts = self._prototype(trace.program).starts
+            self.knowledge.starts = self._prototype(trace.program).starts
         held = [
             read(layout, fields)
             for layout, fields in self.storage.fields().items()
-            if layout.fits(latents)
+            if layout.fits(trace.latents)
         ]
-        return HeldStarts(held, starts, trace.workspace)
+        return HeldStarts(held, self.knowledge.starts, trace.workspace)
 
     @torch.no_grad()
     def carried(self, estimate: ElboEstimate, plan: Plan) -> ElboEstimate:
-        """The estimate's q, for a plan that differs in the values of the model's parameters."""
-        starts = HeldStarts(_records(estimate), self.knowledge.starts, plan.trace.workspace, True)
+        """Carry the estimate's q to a plan that differs in the values of the model's parameters."""
+        starts = HeldStarts(
+            _records(estimate), self.knowledge.starts, plan.trace.workspace, follows=True
+        )
         return ElboEstimate(plan, list(map(starts.factor, plan.blocks)))
 
     @torch.no_grad()
     def estimate(self, plan: Plan) -> ElboEstimate:
-        if self.memory and (known := self.memory.estimate(plan, self._parameters())):
-            return known
+        if self.memory:
+            remembered = self.memory.estimate(plan, self._parameters())
+            if remembered is not None:
+                return remembered
         starts = self._starts(
             plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
         )
@@ -230,49 +286,59 @@ class NaturalAdapter(GuideAdapter):
 
     @torch.no_grad()
     def can_express(self, plan: Plan) -> bool:
-        """Whether the plan's blocks can take the guide's q without any loss."""
+        """Return whether the plan's blocks can take the guide's q without losing any of it."""
         starts = self._starts(
             plan.trace, functools.partial(record_in_rows, latents=plan.trace.latents)
         )
         return all(map(starts.is_faithful, plan.blocks))
 
-    def _all_rows(self, block: Block, trace: Trace) -> Record:
-        """A factor for every row of a subsampled block that the guide does not hold yet."""
-        full = {name: latent.full for name, latent in trace.latents.items()}
-        starts, whole = (
-            self._starts(trace, functools.partial(read_record, latents=full)),
-            full_block(block),
-        )
+    def _record_of_all_rows(self, block: Block, trace: Trace) -> Record:
+        """Return a first record for all rows of a subsampled block that is not yet held by row."""
+        read = functools.partial(read_record, latents=_in_all_rows(trace.latents))
+        starts = self._starts(trace, read)
+        whole = full_block(block)
         return Record(whole, starts.factor(whole))
 
     @torch.no_grad()
     def keep(self, estimate: ElboEstimate, fitted: bool = True) -> bool:
-        """Make the estimate's q the guide's."""
-        plan, storage, held = estimate.plan, self.storage, self.storage.fields()
+        """Write the estimate's q to the guide's parameters, which can always take all of it.
+
+        A subsampled block changes only the rows of its batch. ``fitted`` is false for a q that is
+        only a start.
+        """
+        plan = estimate.plan
+        storage = self.storage
+        held = storage.fields()
         records = _records(estimate)
-        for number, tie in plan.ties.items():
-            records[number] = replace(
-                records[number], precision=records[tie.precision], owner=tie.owner
+        for block_index, tie in plan.ties.items():
+            records[block_index] = replace(
+                records[block_index], precision=records[tie.precision], owner=tie.owner
             )
-        whole, batches = [], []
-        for number, record in enumerate(records):
-            if number in plan.tied_precisions or record.block.latents[0].is_hidden:
+
+        whole_records = []
+        batch_records = []
+        for block_index, record in enumerate(records):
+            # A tied precision is stored with its Gaussian, and a summed-out latent is not stored.
+            if block_index in plan.tied_precisions or record.block.latents[0].is_hidden:
                 continue
             if not is_subsampled(record.block):
-                whole.append(record)
+                whole_records.append(record)
                 continue
-            batches.append(record)
+            batch_records.append(record)
             if record.layout not in held or not has_rows(record.block, held[record.layout]):
-                whole.append(self._all_rows(record.block, plan.trace))
-        changes = {record.layout: _stored_fields(record) for record in whole}
-        rows = [(record, record.fields()) for record in batches]
+                whole_records.append(self._record_of_all_rows(record.block, plan.trace))
+
+        # All fields are computed before any is written, so that an error leaves the guide whole.
+        changes = {record.layout: _stored_fields(record) for record in whole_records}
+        batch_changes = [(record, record.fields()) for record in batch_records]
         storage.discard(lambda layout: not layout.fits(plan.trace.latents))
         storage.write(changes)
-        for record, fields in rows:
+        for record, fields in batch_changes:
             put_rows(record.block, fields, storage.fields()[record.layout])
         storage.publish()
+
         self.knowledge.latents = {
-            name: each for name, each in plan.trace.latents.items() if not each.is_hidden
+            name: latent for name, latent in plan.trace.latents.items() if not latent.is_hidden
         }
         self.knowledge.fitted |= fitted
         self.knowledge.chooses_rows |= plan.trace.chooses_rows
@@ -285,9 +351,10 @@ class NaturalAdapter(GuideAdapter):
 
 
 def _stored_fields(record: Record) -> dict[str, Tensor]:
+    """Return the record's fields in its latents' widest type, with indices as floats too."""
     dtype = functools.reduce(torch.promote_types, (latent.dtype for latent in record.block.latents))
-    # Indices are parameters too, and float32 counts only so far.
-    exact = dtype if record.factor.size < 2**24 else torch.float64
+    index_dtype = dtype if record.factor.size < _FLOAT32_INTEGER_LIMIT else torch.float64
     return {
-        name: x.to(dtype if x.is_floating_point() else exact) for name, x in record.fields().items()
+        name: tensor.to(dtype if tensor.is_floating_point() else index_dtype)
+        for name, tensor in record.fields().items()
     }

@@ -32,7 +32,7 @@ _COVARIANCES = ("auto", "full", "diagonal")
 
 @effectful(type="param")
 def _announce(name: str, parameter: Tensor) -> Tensor:
-    """A param statement that handlers see, for a parameter that the guide holds itself."""
+    """Issue a param statement for a parameter that the guide holds, so that handlers see it."""
     parameter.unconstrained = weakref.ref(parameter)  # type: ignore[attr-defined]
     return parameter
 
@@ -77,16 +77,14 @@ class AutoNatural(AutoGuide):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every latent site, given the model's arguments."""
-        program, state = (
-            Program(self._model and self.model, args, kwargs, self.create_plates),
-            self._adapter(),
-        )
-        state.prepare(program)
+        program = Program(self._model_or_none(), args, kwargs, self.create_plates)
+        adapter = self._adapter()
+        adapter.prepare(program)
         if not self._parameters:
             with poutine.block():
-                plan = Analysis(self._knowledge.options.method).plan(state, program)
-                state.keep(state.estimate(plan), fitted=False)
-        storage = state.storage
+                plan = Analysis(self._knowledge.options.method).plan(adapter, program)
+                adapter.keep(adapter.estimate(plan), fitted=False)
+        storage = adapter.storage
         storage.publish()
         announced = (
             (name, _announce(storage.prefix + name, parameter, name=storage.prefix + name))
@@ -104,9 +102,8 @@ class AutoNatural(AutoGuide):
         latents = {name: latent.full.in_rows(rows) for name, latent in latents.items()}
         sampler = Sampler(plates, latents)
         for layout, fields in records.items():
-            sampler.record(
-                record_in_rows(layout, fields, latents), next(iter(fields.values())).dtype
-            )
+            dtype = next(iter(fields.values())).dtype
+            sampler.record(record_in_rows(layout, fields, latents), dtype)
         return {name: sampler.values[name] for name in latents if name in sampler.values}
 
     def marginal(self, name: str) -> Any:
@@ -148,11 +145,17 @@ class AutoNatural(AutoGuide):
         """
         return summarize(self._marginals((), {}))
 
+    def _model_or_none(self) -> Any:
+        """Return the model, or None if Pyro has left it out of a copied or unpickled guide."""
+        return self.model if self._model else None
+
     def _adapter(self, memory: LastEstimate | None = None) -> NaturalAdapter:
-        storage = Storage(self._parameters, self._pyro_name, self._model and self.model)
+        """Return a new adapter, through which the engine reads and writes this guide's q."""
+        storage = Storage(self._parameters, self._pyro_name, self._model_or_none())
         return NaturalAdapter(self._knowledge, storage, self.init_loc_fn, memory)
 
     def _latents(self) -> dict[str, Latent]:
+        """Return the model's latents as of its last run, or raise if the guide has no q yet."""
         if self._knowledge.latents is None or not self._parameters:
             raise NotReadyError(
                 "The guide has not seen the model yet. Fit it with CVI, or, if its parameters "
@@ -161,8 +164,9 @@ class AutoNatural(AutoGuide):
         return self._knowledge.latents
 
     def _plates(self, latents: Mapping[str, Latent], program: Program) -> Any:
+        """Return the plates around the latents by name, with their rows chosen for this call."""
         frames = {frame.name: frame for latent in latents.values() for frame in latent.frames}
-        has_rows = any(each.subsamples for each in latents.values())
+        has_rows = any(latent.subsamples for latent in latents.values())
         may_have_rows = has_rows or (self._knowledge.chooses_rows and bool(frames))
         if self.create_plates or not self._model or not may_have_rows:
             self._prototype_frames = frames
@@ -175,68 +179,83 @@ class AutoNatural(AutoGuide):
         }
 
     def _is_reordered(self, plate: Any) -> bool:
-        may_be = self._knowledge.chooses_rows or self.create_plates
-        return bool(may_be and (torch.as_tensor(plate.indices).diff() != 1).any())
+        """Return whether a plate that has all of its rows has them in another order."""
+        if not (self._knowledge.chooses_rows or self.create_plates):
+            return False
+        return bool((torch.as_tensor(plate.indices).diff() != 1).any())
 
     def _marginals(
         self, args: tuple[Any, ...], kwargs: dict[str, Any], only: str | None = None
     ) -> dict[str, Marginal]:
+        """Return the marginals of the model's latents by name, over all the rows of their plates.
+
+        If the guide has no q yet, it is first called on the model's arguments, if there are any.
+        With ``only``, just the record that holds the site of that name is read.
+        """
         if (args or kwargs) and (self._knowledge.latents is None or not self._parameters):
             poutine.block(self)(*args, **kwargs)
         storage = self._adapter().storage
         storage.adopt(self._knowledge.latents or {})
         latents = {name: latent.full for name, latent in self._latents().items()}
-        found: dict[str, Marginal] = {}
+        marginals: dict[str, Marginal] = {}
         for layout, fields in storage.fields().items():
-            if only is None or only in layout.names:
-                with torch.no_grad():
-                    record = read_record(layout, fields, latents)
-                dtype = next(iter(fields.values())).dtype
-                found |= {
-                    x.name: marginal_of(x, part, dtype)
-                    for part in record.parts()
-                    for x in part.block.latents
-                }
+            if only is not None and only not in layout.names:
+                continue
+            with torch.no_grad():
+                record = read_record(layout, fields, latents)
+            dtype = next(iter(fields.values())).dtype
+            for part in record.parts():
+                for latent in part.block.latents:
+                    marginals[latent.name] = marginal_of(latent, part, dtype)
         return {
-            name: found[name] for name, x in latents.items() if name in found and not x.is_auxiliary
+            name: marginals[name]
+            for name, latent in latents.items()
+            if name in marginals and not latent.is_auxiliary
         }
 
     def _marginal(self, name: str) -> Marginal:
+        """Return the marginal of one latent, or raise if the guide has no site of that name."""
         marginals = self._marginals((), {}, name)
         if name not in marginals:
             raise unknown_site(name, self._latents(), "latent site")
         return marginals[name]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        """What ``to`` and its like call. Draws follow the parameters to their device and type."""
+        """Apply ``fn`` to the starts and the latents too, so that draws follow the parameters.
+
+        Torch calls this from ``to`` and the other methods that change a module's device or type.
+        """
         super()._apply(fn, recurse)
         knowledge = self._knowledge
         knowledge.starts = {name: fn(start) for name, start in knowledge.starts.items()}
         if knowledge.latents is not None:
-            knowledge.latents = {name: x.moved(fn) for name, x in knowledge.latents.items()}
+            knowledge.latents = {
+                name: latent.moved(fn) for name, latent in knowledge.latents.items()
+            }
         if self._parameters:
             self._adapter().storage.publish()
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        # Pyro leaves the model out of a copy by taking it from the original.
-        model, master = self._model, self.master
+        # Pyro leaves the model out of a copy by removing it from the original, so it is put back.
+        model = self._model
+        master = self.master
         state = dict(super().__getstate__())
         self.__dict__.update(_model=model, master=master)
         return state
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # A new guide has no parameters yet, so it takes their names and shapes from the dict.
-        loaded, latents, storage = (
-            by_layout(state_dict.items(), prefix),
-            self._knowledge.latents,
-            self._adapter().storage,
-        )
+        """Take the factors in the dict that suit the model, and then load as any module does.
+
+        A new guide has no parameters yet, so it takes their names and shapes from the dict.
+        """
+        latents = self._knowledge.latents
         loaded = {
             layout: fields
-            for layout, fields in loaded.items()
+            for layout, fields in by_layout(state_dict.items(), prefix).items()
             if latents is None or layout.fits(latents)
         }
+        storage = self._adapter().storage
         storage.write(loaded)
         storage.publish()
         self._knowledge.fitted |= bool(loaded)

@@ -10,13 +10,17 @@ from pyro_cvi.posterior.layout import Record
 
 
 def _same_bases(first: Block, second: Block, follows: bool) -> bool:
-    return first.bases.keys() == second.bases.keys() and (
-        follows or all(basis.is_close(second.bases[name]) for name, basis in first.bases.items())
-    )
+    """Return whether a factor of the first block keeps its coordinates in the second.
+
+    The same latents must have bases. Unless q ``follows`` its bases, they must also be close.
+    """
+    if first.bases.keys() != second.bases.keys():
+        return False
+    return follows or all(basis.is_close(second.bases[name]) for name, basis in first.bases.items())
 
 
 def carried_over(block: Block, old: Record | None, follows: bool) -> Factor | None:
-    """The held factor, if it can serve the block without any loss.
+    """Return the ``old`` factor as it serves the block, or None if some of q would be lost.
 
     With ``follows``, q stays where it is relative to a prior that is being learned.
     """
@@ -24,9 +28,10 @@ def carried_over(block: Block, old: Record | None, follows: bool) -> Factor | No
         return None
     if is_subsampled(block) != is_subsampled(old.block):
         return None  # a batch of all the rows has them in another order
-    factor, held, wanted = old.factor, old.block.structure, block.structure
-    unmoved = _same_bases(old.block, block, follows)
-    if unmoved:
+    factor = old.factor
+    held, wanted = old.block.structure, block.structure
+    has_same_bases = _same_bases(old.block, block, follows)
+    if has_same_bases:
         reused = held.reused(factor, old.block.pattern, wanted, block.pattern, block.is_local)
         if reused is not None:
             return reused
@@ -34,9 +39,8 @@ def carried_over(block: Block, old: Record | None, follows: bool) -> Factor | No
     densifies = wanted.is_full or (held.is_general and not wanted.is_independent)
     if not densifies or block.is_local or block.size > MAX_DENSE or not block.family.is_gaussian:
         return None
-    if unmoved and held.is_full:
+    if has_same_bases and held.is_full:
         return factor
     assert isinstance(factor, Gaussian)
-    return rebased(
-        factor, old.block.based_spans, old.block.based_spans if unmoved else block.based_spans
-    )
+    new_spans = old.block.based_spans if has_same_bases else block.based_spans
+    return rebased(factor, old.block.based_spans, new_spans)

@@ -7,9 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.planning.blocks import (
-    Block,
-)
+from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.bases import Basis
 from pyro_cvi.fitting.initialization.start import START_SD
@@ -35,27 +33,40 @@ class HeldStarts:
 
     @cached_property
     def seeds(self) -> dict[str, int]:
-        return {name: number for number, name in enumerate(self.locations)}
+        """The seed of each latent's jitter, which is its position among the ``locations``."""
+        return {name: position for position, name in enumerate(self.locations)}
 
     def is_new(self, block: Block) -> bool:
+        """Return whether the guide holds none of the block's latents."""
         return self.holders.keys().isdisjoint(block.names)
 
     def is_faithful(self, block: Block) -> bool:
-        """Whether the block's factor is exactly what the guide holds, if it holds anything."""
+        """Return whether the block's factor is exactly what the guide holds, if it holds anything.
+
+        Discrete and local blocks always pass.
+        """
         if self.is_new(block) or block.family.is_discrete or block.is_local:
             return True
         if carried_over(block, self.by_names.get(block.names), self.follows):
             return True
-        parts = [self.holders.get(name) for name in block.names]
-        return not block.bases and all(
-            x
-            and not x.block.bases
-            and x.block.family is block.family
-            and (x.block.structure.is_independent or x.block.size == 1)
-            for x in parts
+        if block.bases:
+            return False
+        # The factor is rebuilt from marginals, which loses nothing only if they are independent.
+        holders = [self.holders.get(name) for name in block.names]
+        return all(
+            holder
+            and not holder.block.bases
+            and holder.block.family is block.family
+            and (holder.block.structure.is_independent or holder.block.size == 1)
+            for holder in holders
         )
 
     def factor(self, block: Block, sd: float = START_SD, jitter: float = 0.0) -> Factor:
+        """Return the held factor if it can serve the block, and otherwise one made from marginals.
+
+        A latent without a held marginal starts at its location, with the standard deviation ``sd``.
+        Its mean is moved by fixed noise on the scale of ``jitter * sd``.
+        """
         if carried := carried_over(block, self.by_names.get(block.names), self.follows):
             return carried
         if block.family.is_discrete:
@@ -71,20 +82,31 @@ class HeldStarts:
     def _moments(
         self, latent: Latent, basis: Basis | None, sd: float, jitter: float
     ) -> tuple[Tensor, Tensor]:
-        part, variance, has_all_rows = self.holders.get(latent.name), None, True
-        if part and not part.block.family.has_statistics:
-            span = part.block.spans[latent.name]
-            mean, jitter = part.posterior.mean[span], 0.0
-            variance = None if basis else part.posterior.marginal_variance[span]
-            has_all_rows = not is_subsampled(part.block)
+        """Return the ``(size,)`` mean and variance at which a latent starts, in its batch's rows.
+
+        They are in the coordinates of the ``basis``, if there is one. A held variance does not
+        carry over to those, so ``sd`` takes its place.
+        """
+        holder = self.holders.get(latent.name)
+        variance = None
+        has_all_rows = True
+        if holder and not holder.block.family.has_statistics:
+            span = holder.block.spans[latent.name]
+            mean = holder.posterior.mean[span]
+            if not basis:
+                variance = holder.posterior.marginal_variance[span]
+            jitter = 0.0
+            has_all_rows = not is_subsampled(holder.block)
         else:
             mean = self.space.real(self.locations[latent.name]).reshape(-1)
-        mean = basis.inverse(self.space.real(mean)) if basis else mean
-        variance = mean.new_full((), sd**2).expand(mean.shape) if variance is None else variance
+        if basis:
+            mean = basis.inverse(self.space.real(mean))
+        if variance is None:
+            variance = mean.new_full((), sd**2).expand(mean.shape)
         if jitter:
             generator = torch.Generator().manual_seed(self.seeds[latent.name])
             noise = torch.randn(len(mean), generator=generator, device="cpu", dtype=torch.float32)
             mean = mean + jitter * sd * self.space.real(noise)
-        selects = has_all_rows and latent.subsamples
-        rows = latent.positions(len(latent.free_shape)) if selects else slice(None)
+        needs_selection = has_all_rows and latent.subsamples
+        rows = latent.positions(len(latent.free_shape)) if needs_selection else slice(None)
         return self.space.real(mean[rows]), self.space.real(variance[rows])

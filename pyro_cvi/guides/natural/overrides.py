@@ -13,15 +13,16 @@ from pyro_cvi.tracing import supports
 from pyro_cvi.tracing.latents import Latent
 
 
-def _offered() -> dict[str, type[Family]]:
-    """The family for the name of each class that ``families=`` may give."""
+def _offered_families() -> dict[str, type[Family]]:
+    """Return the family for the name of each class that ``families=`` may give."""
     return {label: family for family in FAMILIES.values() for label in family.spellings}
 
 
 def options_for(families: Mapping[str, type], covariance: str) -> Options:
-    """The planner's options for the arguments of an ``AutoNatural``."""
-    offered = _offered()
-    keys, points = {}, set()
+    """Return the planner's options for an ``AutoNatural``, or raise if a family is unknown."""
+    offered = _offered_families()
+    keys = {}
+    points = set()
     for name, kind in families.items():
         label = getattr(kind, "__name__", repr(kind))
         family = offered.get(label)
@@ -41,8 +42,10 @@ def options_for(families: Mapping[str, type], covariance: str) -> Options:
 def check_supports(families: Mapping[str, type], latents: Mapping[str, Latent]) -> None:
     """Refuse a family that cannot have the support of its site."""
     for name in families.keys() & latents.keys():
-        label, kind = families[name].__name__, latents[name].kind
-        needed = _offered()[label].spellings[label]
+        label = families[name].__name__
+        kind = latents[name].kind
+        # None stands for any continuous support.
+        needed = _offered_families()[label].spellings[label]
         if kind != needed and (needed is not None or kind == supports.DISCRETE):
             raise OptionError(
                 f"families= gives site '{name}' a {label}, but its support is "

@@ -16,33 +16,36 @@ def is_subsampled(block: Block) -> bool:
 
 
 def full_block(block: Block) -> Block:
-    """The block over all the rows. Its chains are known only as their rows are visited."""
+    """Return the block over all the rows of its plates.
+
+    A Markov block starts without links, since its chains become known as their rows are visited.
+    """
     whole = replace(block, latents=tuple(latent.full for latent in block.latents), pattern=None)
     if block.structure.is_markov:
-        return replace(
-            whole, pattern=torch.full((whole.free_size,), -1, device=block.latents[0].device)
-        )
-    return (
-        replace(whole, pattern=row_members(block.latents))
-        if block.structure.has_row_units
-        else whole
-    )
+        no_links = torch.full((whole.free_size,), -1, device=block.latents[0].device)
+        return replace(whole, pattern=no_links)
+    if block.structure.has_row_units:
+        return replace(whole, pattern=row_members(block.latents))
+    return whole
 
 
 def units_of(block: Block) -> Tensor:
-    """Where the batch lies along the first axis of the full factor's fields."""
+    """Return the ``(U,)`` positions of the batch's units on the first axis of the stored fields."""
     if block.structure.has_row_units:
         return block.latents[0].subsamples[0].rows
-    found, start = [], 0
+    positions = []
+    start = 0
     for latent in block.latents:
-        rank = len(latent.free_shape) - (block.family.unit_rank > 0)
-        found.append(start + latent.positions(rank))
+        rank = len(latent.free_shape)
+        if block.family.unit_rank > 0:
+            rank -= 1  # a vector or a matrix is one unit, and takes one unconstrained axis
+        positions.append(start + latent.positions(rank))
         start += math.prod(latent.full.free_shape[:rank])
-    return torch.cat(found)
+    return torch.cat(positions)
 
 
 def has_rows(block: Block, fields: Fields) -> bool:
-    """Whether each stored unit is one row. After a fit to all rows at once, it may not be."""
+    """Return whether the stored units split by row. After a fit to all rows, they may not."""
     if not block.structure.has_row_units:
         return True
     subsamples = block.latents[0].subsamples
@@ -52,23 +55,25 @@ def has_rows(block: Block, fields: Fields) -> bool:
 
 
 def take_rows(block: Block, fields: Fields) -> dict[str, Tensor]:
+    """Return the stored fields at the block's batch, with the pattern renumbered within it."""
     units = units_of(block)
     taken = {name: field[units] for name, field in fields.items()}
     if block.structure.has_row_units:
         taken["pattern"] = row_members([latent.as_if_full for latent in block.latents])
     elif block.structure.is_markov:
         previous = taken["pattern"].long()
-        places = units.new_zeros(len(fields["pattern"])).scatter_(
-            0, units, torch.arange(len(units), device=units.device)
-        )
-        taken["pattern"] = torch.where(previous < 0, -1, places[previous])
+        place_in_batch = units.new_zeros(len(fields["pattern"]))
+        place_in_batch.scatter_(0, units, torch.arange(len(units), device=units.device))
+        taken["pattern"] = torch.where(previous < 0, -1, place_in_batch[previous])
     return taken
 
 
 def put_rows(block: Block, batch: Fields, fields: Fields) -> None:
+    """Copy a batch's fields into the stored ``fields`` in place, undoing ``take_rows``."""
     units = units_of(block)
     for name, values in batch.items():
-        if name == "pattern" and block.structure.is_markov:
+        if name == "pattern":
+            if not block.structure.is_markov:
+                continue  # the stored pattern already covers every row
             values = torch.where(values < 0, -1, units[values.long()])
-        if name != "pattern" or block.structure.is_markov:
-            fields[name].index_copy_(0, units, values.to(fields[name].dtype))
+        fields[name].index_copy_(0, units, values.to(fields[name].dtype))

@@ -12,22 +12,33 @@ _REMEDY = (
     "If it belongs to the rows of a minibatch, give their plate its full size and subsample=, in "
     "place of poutine.scale."
 )
-_ROUNDING = 1 + 1e-6
+# A site's scale counts as its plates' own up to this ratio, since it may be rounded to float32.
+_ROUNDING_RATIO = 1 + 1e-6
 
 
 def check_scaled_latents(trace: Trace) -> None:
-    """Raise if such a latent shares a plate with scaled data, below a latent that is less scaled.
+    """Raise if a continuous latent under ``poutine.scale`` appears to belong to a minibatch.
 
-    With only one of those two signs the scale may be meant to temper the model, so this warns.
+    There are two signs of that: it shares a plate with scaled data, and some other latent is scaled
+    less. With only one of them the scale may be meant to temper the model, so this warns instead.
+    A scalar latent that shows only the second sign passes without a warning.
     """
     scaled = trace.scaled_sites
-    observed = [own for name, own in scaled.items() if name not in trace.latents]
-    for name, latent in trace.latents.items() if observed else ():
-        if latent.states or name not in scaled or scaled[name].least <= _ROUNDING * latent.scale:
+    scaled_data = [site for name, site in scaled.items() if name not in trace.latents]
+    if not scaled_data:
+        return
+    for name, latent in trace.latents.items():
+        if latent.states or name not in scaled:
             continue
-        shares_plate = any(scaled[name].plates & each.plates for each in observed)
-        others = (x for x, own in trace.latents.items() if not own.is_auxiliary)
-        has_global = any(x not in scaled or scaled[x].greatest < scaled[name].least for x in others)
+        least_scale = scaled[name].least
+        if least_scale <= _ROUNDING_RATIO * latent.scale:
+            continue
+        shares_plate = any(scaled[name].plates & site.plates for site in scaled_data)
+        has_global = any(
+            other_name not in scaled or scaled[other_name].greatest < least_scale
+            for other_name, other in trace.latents.items()
+            if not other.is_auxiliary
+        )
         subject = f"The continuous latent '{name}' is under poutine.scale"
         if shares_plate and has_global:
             raise UnsupportedError(

@@ -16,7 +16,8 @@ from pyro_cvi.tracing.latents import Latent
 _publishers = WeakIdKeyDictionary()
 
 
-def _reference(model: Callable[..., Any]) -> Callable[[], Any]:
+def _weak_reference(model: Callable[..., Any]) -> Callable[[], Any]:
+    """Return a weak reference to the model, or a dead one if the model allows none."""
     try:
         return weakref.WeakMethod(model) if hasattr(model, "__self__") else weakref.ref(model)
     except TypeError:
@@ -24,6 +25,7 @@ def _reference(model: Callable[..., Any]) -> Callable[[], Any]:
 
 
 def _store_is_used() -> bool:
+    """Return whether Pyro keeps the parameters of modules in its global param store."""
     return not pyro.settings.get("module_local_params")
 
 
@@ -31,21 +33,32 @@ class Storage:
     """A view of one guide's parameters. The guide owns them; the param store only lists them."""
 
     def __init__(self, parameters: dict[str, Any], name: str, model: Any) -> None:
-        self.parameters, self.prefix, self.model = parameters, name + ".", model
+        self.parameters = parameters
+        self.prefix = name + "."  # of their names in the param store
+        self.model = model
 
     def fields(self) -> dict[Layout, dict[str, Tensor]]:
+        """Return the guide's live parameters, grouped into the fields of each record."""
         return by_layout(self.parameters.items())
 
     def discard(self, unwanted: Callable[[Layout], bool]) -> None:
+        """Remove the ``unwanted`` records from the guide, and their listings from the store."""
         store = pyro.get_param_store()
         for layout, fields in self.fields().items():
-            for field in fields if unwanted(layout) else ():
+            if not unwanted(layout):
+                continue
+            for field in fields:
                 name = layout.parameter_name(field)
-                if store._params.get(self.prefix + name) is self.parameters.pop(name):
+                parameter = self.parameters.pop(name)
+                if store._params.get(self.prefix + name) is parameter:
                     del store[self.prefix + name]
 
     def write(self, factors: Mapping[Layout, Mapping[str, Tensor]]) -> None:
-        """Replace whatever was held for these sites; in place, where an optimizer may hold it."""
+        """Store the factors' fields in place of whatever was held for their sites.
+
+        A parameter of the same shape, type and device is written in place, since an optimizer may
+        hold it.
+        """
         names = {name for layout in factors for name, _ in layout.sites}
         held_fields = self.fields()
 
@@ -70,25 +83,27 @@ class Storage:
         """List the parameters in the param store, in place of any others for the same sites."""
         if not _store_is_used():
             return
-        store, own = pyro.get_param_store(), self.fields()
-        missing = {
+        store = pyro.get_param_store()
+        held = self.fields()
+        # The store's entries that must change. None marks one that is only to be removed.
+        changes = {
             self.prefix + name: parameter
             for name, parameter in self.parameters.items()
             if store._params.get(self.prefix + name) is not parameter
         }
-        if not missing:
+        if not changes:
             return
-        sites = {site for layout in own for site in layout.sites}
+        sites = {site for layout in held for site in layout.sites}
         for layout, fields in by_layout(list(store._params.items()), self.prefix).items():
             if not sites.isdisjoint(layout.sites):
-                stale = fields.keys() - own.get(layout, ())
-                missing.update({self.prefix + layout.parameter_name(x): None for x in stale})
-        for name, parameter in missing.items():
+                for stale_field in fields.keys() - held.get(layout, ()):
+                    changes[self.prefix + layout.parameter_name(stale_field)] = None
+        for name, parameter in changes.items():
             if name in store:
                 del store[name]
             if parameter is not None:
                 store[name] = parameter
-                _publishers[parameter] = _reference(self.model)
+                _publishers[parameter] = _weak_reference(self.model)
 
     def adopt(self, latents: Mapping[str, Latent]) -> None:
         """Take over what was loaded into the param store, or left there for the same model."""
@@ -96,7 +111,8 @@ class Storage:
             return
         is_new = not self.parameters
 
-        def offered(tensor: Tensor) -> bool:
+        def is_offered(tensor: Tensor) -> bool:
+            """Return whether a tensor was loaded, or was left for a new guide of its model."""
             publisher = _publishers.get(tensor)
             return publisher is None or (is_new and publisher() == self.model)
 
@@ -104,12 +120,12 @@ class Storage:
         found = [
             (layout, fields)
             for layout, fields in entries.items()
-            if layout.fits(latents) and any(map(offered, fields.values()))
+            if layout.fits(latents) and any(map(is_offered, fields.values()))
         ]
         # Loaded entries go last, to take the place of any that a guide left for the same sites.
         found.sort(key=lambda entry: any(tensor not in _publishers for tensor in entry[1].values()))
         for layout, fields in found:
-            loaded = {field: x for field, x in fields.items() if x not in _publishers}
+            loaded = {name: tensor for name, tensor in fields.items() if tensor not in _publishers}
             self.write({layout: loaded if "loc" in loaded else fields})
         if found:
             self.publish()

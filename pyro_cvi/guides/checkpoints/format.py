@@ -12,6 +12,7 @@ FORMAT = 1
 
 @contextlib.contextmanager
 def reading(state: Any) -> Iterator[None]:
+    """Check a checkpoint's format, and turn errors in reading it into a ``CheckpointError``."""
     version = state.get("format") if isinstance(state, Mapping) else None
     if not isinstance(version, int):
         raise CheckpointError("This is no checkpoint. Pass what CVI.state_dict() returned.")
@@ -31,4 +32,5 @@ def reading(state: Any) -> Iterator[None]:
 
 
 def progress_in(state: Mapping[str, Any], keys: Set[str]) -> dict[str, Any]:
+    """Return the decoded entries of a checkpoint's progress. It must have all the ``keys``."""
     return {key: decoded(state["progress"][key]) for key in keys}

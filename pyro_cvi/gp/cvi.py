@@ -39,20 +39,24 @@ _UNWATCHED = (
 
 @full_precision
 def _catch_up(gp: "weakref.ref[SparseGP]", *_: Any) -> None:
+    """Let q follow the parameters after an optimizer's step, if the GP still exists."""
     if owner := gp():
         owner.catch_up()
 
 
 @contextlib.contextmanager
 def _training(*modules: nn.Module) -> Iterator[None]:
-    """In eval mode GPyTorch caches what depends on the parameters."""
-    resting = [module for module in modules if not module.training]
+    """Put the modules in training mode for the length of the context.
+
+    In eval mode, GPyTorch would cache results that depend on the parameters.
+    """
+    in_eval_mode = [module for module in modules if not module.training]
     try:
-        for module in resting:
+        for module in in_eval_mode:
             module.train()
         yield
     finally:
-        for module in resting:
+        for module in in_eval_mode:
             module.eval()
 
 
@@ -92,8 +96,9 @@ class CVI:
         known_class(mll, "objective", [VariationalELBO])
         settings = arguments.checked_settings(step_size, tol, max_steps)
         self._ranks = arguments.checked_ranks(sharded, process_group, "sharded=True")
-        self.mll, self.model = mll, mll.model if model is None else model
-        self._progress = False if self._ranks.own else progress
+        self.mll = mll
+        self.model = mll.model if model is None else model
+        self._progress = False if self._ranks.own else progress  # only rank 0 shows a bar
         self._adapter = GPyTorchAdapter(mll, self.model, self._ranks)
         self._driver = GPyTorchDriver(self._adapter, settings)
         for optimizer in optimizers:
@@ -102,12 +107,14 @@ class CVI:
         self._watch(optimizers)
 
     def _watch(self, optimizers: tuple[torch.optim.Optimizer, ...]) -> None:
+        """Make q follow the parameters after each step of the optimizers, while this CVI lives."""
         for optimizer in optimizers:
             hook = optimizer.register_step_post_hook(
                 partial(_catch_up, weakref.ref(self._adapter.gp))
             )
             weakref.finalize(self, hook.remove)
-        self._optimizers, self._is_watching = optimizers, bool(optimizers)
+        self._optimizers = optimizers
+        self._is_watching = bool(optimizers)
 
     @full_precision
     @torch.inference_mode(False)
@@ -123,7 +130,7 @@ class CVI:
         with self._guarded():
             loss = self._driver.step(program) / self.mll.num_data
         if last and not self._is_watching and self._adapter.gp.has_moved(last):
-            self._is_watching = True
+            self._is_watching = True  # so that the warning is given only once
             warnings.warn(_UNWATCHED, stacklevel=3)
         return loss
 
@@ -145,7 +152,8 @@ class CVI:
             raise OptionError("fit was given inputs but no targets. Call fit(x, y) or fit(loader).")
         call = ModelCall(self.model, likelihood_kwargs or {}, learns=True, has_loader=y is None)
         program = self._program(call, (x, y), kwargs)
-        count, engine = self.mll.num_data, self._driver.engine
+        num_data = self.mll.num_data
+        engine = self._driver.engine
         device = self._adapter.gp.stored.tensors[0].device
         source = LoaderBatches(engine, x, device) if y is None else None
         try:
@@ -154,15 +162,17 @@ class CVI:
                 _training(self.model, *self.mll.children()),
                 progress_bar(self._progress) as show,
             ):
-                result = fit(engine, program, None, lambda loss: show(loss / count), source)
+                result = fit(engine, program, None, lambda loss: show(loss / num_data), source)
         except BaseException:
+            # The parameters may have moved since q was last written.
             with contextlib.suppress(ValueError):
                 self._adapter.gp.catch_up()
             raise
         finally:
             self._adapter.gp.forget_caches()
         warn_if_unconverged(engine, result)
-        return replace(result, loss=result.loss / count, losses=[x / count for x in result.losses])
+        losses = [loss / num_data for loss in result.losses]
+        return replace(result, loss=result.loss / num_data, losses=losses)
 
     @torch.no_grad()
     def evaluate_loss(
@@ -201,16 +211,17 @@ class CVI:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from a ``state_dict``, beside that of the model."""
         with reading(state):
-            progress = state["gp"] and progress_in(
-                state, self._driver.engine.state.progress().keys()
-            )
+            keys = self._driver.engine.state.progress().keys()
+            # A checkpoint of the other CVI has no entry "gp", so looking it up refuses that one.
+            progress = state["gp"] and progress_in(state, keys)
         self._driver.engine.resume(progress)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "CVI":
-        """With copies of the objective, its model and the optimizers, and the same progress."""
-        twin = memo[id(self)] = copy.copy(self)
-        own = copy.deepcopy((self.mll, self.model, self._optimizers), memo)
-        twin.mll, twin.model, optimizers = own
+        """Return a CVI with the same progress, on copies of the modules and the optimizers."""
+        twin = copy.copy(self)
+        memo[id(self)] = twin
+        originals = (self.mll, self.model, self._optimizers)
+        twin.mll, twin.model, optimizers = copy.deepcopy(originals, memo)
         twin._adapter = GPyTorchAdapter(twin.mll, twin.model, self._ranks)
         twin._adapter.is_initialized = self._adapter.is_initialized
         twin._driver = GPyTorchDriver(twin._adapter, self._driver.engine.settings)
@@ -220,6 +231,7 @@ class CVI:
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Make all ranks fail together, and explain a failed assertion where that is possible."""
         try:
             with self._ranks.together():
                 yield
@@ -235,6 +247,7 @@ class CVI:
         kwargs: dict[str, Any],
         is_read_only: bool = False,
     ) -> Program:
+        """Return the program for a call on the inputs and targets in ``args``."""
         if not self.mll.beta > 0:
             raise OptionError(f"The objective's beta must be positive, but is {self.mll.beta!r}.")
         return Program(call, args, kwargs, ranks=self._ranks, is_read_only=is_read_only)

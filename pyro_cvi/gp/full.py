@@ -45,13 +45,16 @@ class FullGP(gpytorch.models.ApproximateGP):
             )
         batch_shape = torch.Size(kernel.batch_shape)
         q = variational.CholeskyVariationalDistribution(len(x), batch_shape)
-        plain = variational.VariationalStrategy(self, x.detach(), q, False, jitter)
-        super().__init__(
-            variational.IndependentMultitaskVariationalStrategy(plain, batch_shape[-1])
-            if batch_shape
-            else plain
+        strategy = variational.VariationalStrategy(
+            self, x.detach(), q, learn_inducing_locations=False, jitter_val=jitter
         )
-        self.covar_module, self.likelihood = kernel, likelihood
+        if batch_shape:
+            strategy = variational.IndependentMultitaskVariationalStrategy(
+                strategy, batch_shape[-1]
+            )
+        super().__init__(strategy)
+        self.covar_module = kernel
+        self.likelihood = likelihood
         self.mean_module = gpytorch.means.ZeroMean() if mean is None else mean
         self.to(x.device, x.dtype)
         self.register_buffer("train_targets", y.detach().clone())
@@ -66,7 +69,7 @@ class FullGP(gpytorch.models.ApproximateGP):
 
         The ``options`` and the scale of the loss are those of :class:`pyro_cvi.gp.CVI`.
         """
-        x, y = SparseGP(self).strategy.inducing_points, self.train_targets
-        return CVI(gpytorch.mlls.VariationalELBO(self.likelihood, self, len(y)), **options).fit(
-            x, y
-        )
+        x = SparseGP(self).strategy.inducing_points
+        y = self.train_targets
+        mll = gpytorch.mlls.VariationalELBO(self.likelihood, self, len(y))
+        return CVI(mll, **options).fit(x, y)

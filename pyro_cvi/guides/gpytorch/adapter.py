@@ -31,7 +31,10 @@ from pyro_cvi.utils.numerics import Workspace
 from pyro_cvi.utils.ranks.aligning import align_in_place
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 
-LATENT, TARGETS, PRIORS = "f", "y", "priors and added losses"
+# The names of the sites in the traced program.
+LATENT = "f"
+TARGETS = "y"
+PRIORS = "priors and added losses"
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class ModelCall:
 
 @dataclass(frozen=True)
 class _Objective:
-    """``num_data`` times the sum of what the user's ``VariationalELBO`` returns."""
+    """A Pyro model whose ELBO is ``num_data`` times the sum of the user's ``VariationalELBO``."""
 
     mll: Any
     marginals: Marginals
@@ -62,11 +65,16 @@ class _Objective:
 
     @property
     def scale(self) -> float:
+        """The number of rows of the data that each row of the batch stands for."""
         return self.mll.num_data / self.rows
 
-    def _others(self) -> Tensor:
-        """GPyTorch counts them once for each model of a batch."""
-        mll, total = self.mll, self.marginals.like.new_zeros(self.marginals.batch_shape[:-1])
+    def _priors_and_added_losses(self) -> Tensor:
+        """Return the parameters' log prior, less ``num_data`` times the model's added losses.
+
+        GPyTorch counts these once for each model of a batch, and so does this scalar.
+        """
+        mll = self.mll
+        total = self.marginals.like.new_zeros(self.marginals.batch_shape[:-1])
         for _, module, prior, closure, _ in mll.named_priors():
             total = total + prior.log_prob(closure(module)).sum()
         for term in mll.model.added_loss_terms():
@@ -74,16 +82,18 @@ class _Objective:
         return total.sum()
 
     def __call__(self, x: Tensor, y: Tensor, /, **kwargs: Any) -> None:
-        like, event_dim = self.marginals.like, len(self.marginals.event_shape)
+        """Sample f and add the priors. Observe y too, unless the likelihood has its own term."""
+        like = self.marginals.like
+        event_dim = len(self.marginals.event_shape)
         shape = tuple(like.shape)
         latent = Latent(
             LATENT, shape, event_dim, constraints.real, REAL, shape, like.dtype, like.device
         )
         declared: Any = {DECLARED: (replace(latent, tempering=self.mll.beta), like)}
         f = pyro.sample(LATENT, self.marginals, infer=declared)
-        others = self._others()
+        log_factor = self._priors_and_added_losses()
         with like.device:  # Pyro would move the factor to the default device
-            pyro.factor(PRIORS, others)
+            pyro.factor(PRIORS, log_factor)
         if self.expectation is None:
             fn, y = observed(self.mll.likelihood, f, event_dim, y, self.call.likelihood_kwargs)
             with poutine.scale(scale=self.scale):
@@ -91,6 +101,7 @@ class _Objective:
 
 
 def objective_of(plan: Plan) -> _Objective:
+    """Return the objective from which the plan was traced."""
     objective = plan.trace.program.model
     assert isinstance(objective, _Objective)
     return objective
@@ -100,14 +111,18 @@ class GPyTorchAdapter(GuideAdapter):
     """Reads and writes the variational distribution of a GPyTorch model."""
 
     def __init__(self, mll: Any, model: Any, ranks: Ranks) -> None:
-        self.mll, self.model, self.gp = mll, model, SparseGP(mll.model, ranks)
+        self.mll = mll
+        self.model = model
+        self.gp = SparseGP(mll.model, ranks)
         self.is_initialized = False
 
     def _named_parameters(self) -> list[tuple[str, Tensor]]:
+        """Return the parameters of the objective, and then of the module that is called."""
         return [*self.mll.named_parameters(), *self.model.named_parameters("outer")]
 
     def _align(self, program: Program) -> None:
-        if any(isinstance(x, Tensor) and x.requires_grad for x in program.args):
+        """Refuse a call that cannot be sharded, and give all ranks the same parameters."""
+        if any(isinstance(arg, Tensor) and arg.requires_grad for arg in program.args):
             raise UnsupportedError(
                 "The inputs require a gradient, which cannot be summed over ranks. Put whatever "
                 "computes them into a module around the GP, and pass that as model=."
@@ -120,19 +135,28 @@ class GPyTorchAdapter(GuideAdapter):
         align_in_place(program.ranks, dict(self._named_parameters()) | started)
 
     def parameters(self) -> dict[str, Parameter]:
-        held, named = set(map(id, self.gp.stored.tensors)), self._named_parameters()
-        learnable = ((name, x) for name, x in named if x.requires_grad and id(x) not in held)
-        return {name: Parameter(leaf, leaf.detach(), None) for name, leaf in learnable}
+        """Return the parameters that require a gradient, apart from those that hold q."""
+        variational_ids = set(map(id, self.gp.stored.tensors))
+        return {
+            name: Parameter(leaf, leaf.detach(), None)
+            for name, leaf in self._named_parameters()
+            if leaf.requires_grad and id(leaf) not in variational_ids
+        }
 
     def _objective(self, program: Program) -> _Objective:
         """Evaluate the prior at the program's inputs, and make the objective on its batch."""
         call = program.model.call if isinstance(program.model, _Objective) else program.model
         assert isinstance(call, ModelCall)
-        (x, y), ranks, likelihood = program.args, program.ranks, self.mll.likelihood
+        x, y = program.args
+        ranks = program.ranks
+        likelihood = self.mll.likelihood
         with torch.set_grad_enabled(call.learns or torch.is_grad_enabled()):
-            marginals = self.gp.at(lambda: call(x, **program.kwargs), not program.is_read_only)
-        counts = ranks.gathered(marginals.rows, marginals.batch_shape[-1])
-        marginals.rows, rows = (int(sum(by_rank)) for by_rank in counts)
+            marginals = self.gp.at(
+                lambda: call(x, **program.kwargs), repairs=not program.is_read_only
+            )
+        input_rows, output_rows = ranks.gathered(marginals.rows, marginals.batch_shape[-1])
+        marginals.rows = int(sum(input_rows))
+        rows = int(sum(output_rows))
         if ranks.count > 1 and rows > self.mll.num_data:
             raise OptionError(
                 f"The ranks have {rows} rows in their batches, but num_data is only "
@@ -148,6 +172,7 @@ class GPyTorchAdapter(GuideAdapter):
         return replace(objective, expectation=expectation)
 
     def runs(self, program: Program, promoted: Collection[str]) -> Iterator[ModelRun]:
+        """Yield the only run, which is of the objective on the program's batch."""
         if promoted:
             raise UnsupportedError("A GPyTorch model has no pyro.param to trace as a latent.")
         if program.ranks is not ALONE:
@@ -158,13 +183,19 @@ class GPyTorchAdapter(GuideAdapter):
         yield ModelRun(replace(program, model=objective), Latent.origin, review, is_hidden=True)
 
     def _review(self, objective: _Objective, before: list[Tensor], trace: Trace) -> GuideFacts:
-        """What the GP adds to the likelihood's trace. ``before`` is the earlier random state."""
-        for name in trace.latents.keys() - {LATENT}:
+        """Return what the GP adds to the likelihood's trace, or raise if that has other latents.
+
+        ``before`` is the random state from before the prior was evaluated.
+        """
+        other_latents = trace.latents.keys() - {LATENT}
+        if other_latents:
+            name = next(iter(other_latents))
             raise UnsupportedError(
                 f"The likelihood samples the latent '{name}', for which there is no guide here. "
                 "Use a gpytorch.models.PyroGP with pyro_cvi.CVI."
             )
-        call, marginals = objective.call, objective.marginals
+        call = objective.call
+        marginals = objective.marginals
         if objective.expectation:
             objective.expectation.run_once()
         parameters = self.parameters() if call.learns else {}

@@ -1,4 +1,4 @@
-"""What the user's modules would call a variational strategy with, without its own work."""
+"""Find the arguments that the user's modules give a variational strategy, without running it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,8 @@ from pyro_cvi.errors import UnsupportedError
 
 
 class _StandIn:
+    """Takes a strategy's place and records its calls. Those for the prior are passed on to it."""
+
     def __init__(self, strategy: Any) -> None:
         self.strategy = strategy
         self.calls: list[tuple[Any, dict[str, Any]]] = []
@@ -24,7 +26,7 @@ class _StandIn:
 
 
 class _Output(Distribution):
-    """A GPyTorch module may return it, but nothing may read it."""
+    """The stand-in's result. A GPyTorch module may return it, but reading it raises an error."""
 
     def __init__(self) -> None:
         pass
@@ -32,10 +34,11 @@ class _Output(Distribution):
     def __getattribute__(self, name: str) -> Any:
         if name == "__class__":
             return _Output
-        raise _altered()
+        raise _altered_output_error()
 
 
-def _altered() -> UnsupportedError:
+def _altered_output_error() -> UnsupportedError:
+    """Return the error for a model that does not simply return its strategy's distribution."""
     return UnsupportedError(
         "The model must call its variational strategy once, and return that distribution as it is. "
         "Move what it does to the distribution into the likelihood."
@@ -43,16 +46,21 @@ def _altered() -> UnsupportedError:
 
 
 def strategy_arguments(gp: Any, call: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
-    """The inputs and the keywords. ``call`` must return just what the strategy would."""
-    stand_in = vars(gp)["variational_strategy"] = _StandIn(gp.variational_strategy)
+    """Run ``call``, and return the inputs and the keywords that it gives the GP's strategy.
+
+    ``call`` must call the strategy once, and return its result as it is.
+    """
+    stand_in = _StandIn(gp.variational_strategy)
+    # An instance attribute hides the submodule of that name, which stays registered.
+    vars(gp)["variational_strategy"] = stand_in
     try:
         output = call()
     except (TypeError, NotImplementedError):
         if not stand_in.calls:
             raise
-        raise _altered() from None
+        raise _altered_output_error() from None
     finally:
         del vars(gp)["variational_strategy"]
     if not isinstance(output, _Output) or len(stand_in.calls) != 1:
-        raise _altered()
+        raise _altered_output_error()
     return stand_in.calls[0]

@@ -18,7 +18,9 @@ Pair = tuple[Tensor, Tensor]
 
 
 def _read_natural(vector: Tensor, matrix: Tensor) -> Pair:
-    if (tril := cholesky(-2 * matrix)) is None:
+    """Return m and the lower root of Σ⁻¹, from the natural parameters Σ⁻¹ m and -Σ⁻¹ / 2."""
+    tril = cholesky(-2 * matrix)
+    if tril is None:
         raise NumericalError(
             "The natural_mat of the variational distribution is not negative definite. Build the "
             "model anew, or load a state_dict from before the step that broke it."
@@ -27,20 +29,28 @@ def _read_natural(vector: Tensor, matrix: Tensor) -> Pair:
 
 
 def _read_tril_natural(vector: Tensor, coroot: Tensor) -> Pair:
+    """Return m and the root Cᵀ of Σ⁻¹, from Σ⁻¹ m and the lower triangular C with Cᵀ C = Σ⁻¹."""
     root = coroot.tril().mT
     return solved_twice(lower_root(root), vector), root
 
 
 def _write_natural(mean: Tensor, root: Tensor) -> Pair:
+    """Return Σ⁻¹ m and -Σ⁻¹ / 2, from m and the lower root L of Σ."""
     vector, coroot = _write_tril_natural(mean, root)
     return vector, coroot.mT @ coroot / -2
 
 
 def _write_tril_natural(mean: Tensor, root: Tensor) -> Pair:
+    """Return Σ⁻¹ m and C = L⁻¹, from m and the lower root L of Σ."""
     return solved_twice(root, mean), lower_inverse(root)
 
 
 class _Spelling(NamedTuple):
+    """How one class of variational distribution holds N(m, Σ) in its two parameters.
+
+    For G functions at M points, m has the shape ``(G, M)``, and a root has ``(G, M, M)``.
+    """
+
     names: tuple[str, str]
     read: Callable[[Tensor, Tensor], Pair]  # to the mean, and some root of the precision
     write: Callable[[Tensor, Tensor], Pair]  # from the mean, and the covariance's lower root
@@ -69,24 +79,35 @@ _SPELLINGS: dict[type, _Spelling] = {
 
 
 class Stored:
-    """An unwhitened strategy stores u = T v + c, for the transfer that its methods are given."""
+    """The parameters of a GPyTorch variational distribution, read and written as a whitened q(v).
+
+    A whitened strategy stores v itself. An unwhitened one stores u = T v + c, and that map must be
+    passed to the methods as their ``transfer``.
+    """
 
     def __init__(self, distribution: Any) -> None:
         kind = known_class(distribution, "variational distribution", _SPELLINGS)
-        self.distribution, self._spelling = distribution, _SPELLINGS[kind]
+        self.distribution = distribution
+        self._spelling = _SPELLINGS[kind]
         self.is_mean_field = kind is variational.MeanFieldVariationalDistribution
 
     @property
     def tensors(self) -> list[Tensor]:
+        """The distribution's two live parameters."""
         return [getattr(self.distribution, name) for name in self._spelling.names]
 
     @torch.no_grad()
     def read(self, like: Tensor, transfer: Transfer | None) -> StackedGaussian:
-        rank = len(self.distribution.batch_shape)
-        own = (x.to(like, copy=True).reshape(-1, *x.shape[rank:]) for x in self.tensors)
-        mean, root = self._spelling.read(*own)
+        """Return the q(v) that the parameters hold, in the type and on the device of ``like``."""
+        batch_rank = len(self.distribution.batch_shape)
+        stacked = (
+            tensor.to(like, copy=True).reshape(-1, *tensor.shape[batch_rank:])
+            for tensor in self.tensors
+        )
+        mean, root = self._spelling.read(*stacked)
         if transfer:
-            mean, root = solved(transfer.matrix, mean - transfer.shift), transfer.matrix.mT @ root
+            mean = solved(transfer.matrix, mean - transfer.shift)
+            root = transfer.matrix.mT @ root
         if not (mean.sum() + root.sum()).isfinite():
             raise NumericalError(
                 f"The {' or '.join(self._spelling.names)} of the variational distribution is not "
@@ -96,9 +117,11 @@ class Stored:
 
     @torch.no_grad()
     def values(self, inducing: StackedGaussian, transfer: Transfer | None) -> list[Tensor]:
-        """What the ``tensors`` must hold for this q(v)."""
-        mean, root = inducing.means, inducing.lower_roots()
+        """Return what the ``tensors`` must hold for this q(v), in their own shapes and types."""
+        mean = inducing.means
+        root = inducing.lower_roots()
         if transfer:
-            mean, root = times(transfer.matrix, mean) + transfer.shift, transfer.matrix @ root
+            mean = times(transfer.matrix, mean) + transfer.shift
+            root = transfer.matrix @ root
         pairs = zip(self._spelling.write(mean, root), self.tensors, strict=True)
-        return [value.reshape(own.shape).to(own, copy=True) for value, own in pairs]
+        return [value.reshape(tensor.shape).to(tensor, copy=True) for value, tensor in pairs]

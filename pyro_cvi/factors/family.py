@@ -19,8 +19,8 @@ class Family:
     label: ClassVar[str]  # its name in ``explain``
     # The distributions by which ``families=`` names it, each with the support that it needs.
     spellings: ClassVar[Mapping[str, str | None]] = {}
-    # Of a family that a latent keeps from its prior: the kind of support, Pyro's class, and the
-    # class that is given to the user as a marginal.
+    # A family that a latent keeps from its prior sets these three: the kind of support, Pyro's
+    # class, and the class that is given to the user as a marginal.
     support: ClassVar[str | None] = None
     distribution: ClassVar[Any] = None
     marginal: ClassVar[Any] = None
@@ -48,33 +48,36 @@ class Family:
     # The p for which exp(p u) is Gamma, so that E[exp(p u)] is a mean parameter; else zero.
     power: ClassVar[int] = 0
 
-    unit_rank: ClassVar[int] = 0  # the axes of one independent unit's value
+    unit_rank: ClassVar[int] = 0  # the number of axes of one independent unit's value
     coordinates_per_element: ClassVar[int] = 1
 
     @classmethod
     def coordinate_count(cls, latent: Latent) -> int:
-        """How many of a factor's coordinates belong to the latent."""
+        """Return how many of a factor's coordinates belong to the latent."""
         return cls.coordinates_per_element * latent.size
 
     @classmethod
     def noise_size(cls, coordinates: int, free_size: int) -> int:
-        """How many standard normals one draw takes, given the block's sizes."""
+        """Return how many standard normals one draw takes.
+
+        The block has ``coordinates`` coordinates and ``free_size`` unconstrained values.
+        """
         return free_size
 
     @classmethod
     def coordinates_at(cls, latent: Latent, free: Tensor, pattern: Tensor | None) -> Tensor:
-        """The block's ``(D,)`` coordinates, if its latents had the flat values ``free``.
+        """Return the block's ``(D,)`` coordinates at the flat unconstrained values ``free``.
 
-        ``latent`` is the block's first one.
+        ``latent`` is the block's first latent, and ``pattern`` is that of its structure.
         """
         return free
 
     @classmethod
     def to_units(cls, value: Tensor) -> Tensor:
-        """A latent's value with one row for each independent unit, as the factor holds it."""
+        """Return a latent's value as the factor holds it, with a row for each unit."""
         return value.reshape(-1, *value.shape[value.dim() - cls.unit_rank :])
 
     @classmethod
     def from_units(cls, units: Tensor) -> Tensor:
-        """The inverse of ``to_units``, up to a reshape."""
+        """Return the value that ``to_units`` turns into these rows, up to a reshape."""
         return units

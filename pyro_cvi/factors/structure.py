@@ -27,17 +27,20 @@ class Dependence(Protocol):
 
     @property
     def grouped(self) -> Grouped | None:
-        """The cheapest layout in small groups, if one is cheaper than a dense matrix."""
+        """The cheapest layout in small groups, or None if a dense matrix is cheaper."""
 
     @property
     def data_rows(self) -> int | None:
-        """R, if the precision is a diagonal prior plus R rows that are the same in every step."""
+        """The number R of rows of data, or None if the precision does not have the form below.
+
+        The precision must be a diagonal prior plus R scalar rows that are the same in every step.
+        """
 
 
 class Proposal(NamedTuple):
     """A structure's offer to hold a block."""
 
-    pattern: Tensor | None = None  # indices of the structure's own, which its factors are given
+    pattern: Tensor | None = None  # indices that lay out the coordinates, for the factors to use
 
 
 class Structure:
@@ -47,7 +50,7 @@ class Structure:
     """
 
     key: ClassVar[str]  # saved parameters are named by it, so it must never change
-    priority: ClassVar[int] = 0  # of the structures that offer to hold a block, the highest does
+    priority: ClassVar[int] = 0  # the highest wins among the structures that offer to hold a block
 
     is_independent: ClassVar[bool] = False  # it keeps no dependence at all
     is_full: ClassVar[bool] = False  # it stores a D × D matrix
@@ -57,9 +60,9 @@ class Structure:
     takes_draws: ClassVar[bool] = False  # it can take the messages of sampled terms
     # The first axis of each field runs over independent units, so a minibatch can take its own.
     has_units: ClassVar[bool] = False
-    has_row_units: ClassVar[bool] = False  # each of those holds all the latents of one row
-    has_implicit_covariance: ClassVar[bool] = False  # which is costly to lay out
-    starts_at_prior: ClassVar[bool] = False
+    has_row_units: ClassVar[bool] = False  # each unit holds all the latents of one row
+    has_implicit_covariance: ClassVar[bool] = False  # its covariance is costly to lay out
+    starts_at_prior: ClassVar[bool] = False  # the first q is the prior
     # Its coordinates are a function's values at the rows of one batch. q itself is the prior times
     # sites that all rows share, and is held in coordinates that move with the model's parameters.
     has_tied_sites: ClassVar[bool] = False
@@ -68,12 +71,16 @@ class Structure:
 
     @classmethod
     def propose(cls, dependence: Dependence) -> Proposal | None:
-        """An offer to hold the block without dropping any correlation, or None."""
+        """Return an offer to hold the block without dropping any correlation, or None."""
         return None
 
     @classmethod
     def stored_elements(cls, size: int, pattern: Tensor | None) -> int:
-        """About how many numbers a scale matrix of ``size`` coordinates takes."""
+        """Return about how many numbers a scale matrix of ``size`` coordinates takes.
+
+        With a pattern of groups, each coordinate has an entry for every member of its group and for
+        every shared coordinate.
+        """
         if pattern is None:
             return size**2 if cls.is_full else size
         shared = size - int((pattern >= 0).sum())
@@ -81,7 +88,7 @@ class Structure:
 
     @classmethod
     def mean_in(cls, fields: Mapping[str, Tensor]) -> Tensor:
-        """The ``(D,)`` location among a factor's saved fields, without building the factor."""
+        """Return the ``(D,)`` location from saved fields, without building their factor."""
         return fields["loc"].reshape(-1)
 
     @classmethod
@@ -93,23 +100,30 @@ class Structure:
         wanted_pattern: Tensor | None,
         is_local: bool,
     ) -> Any:
-        """A factor of this structure as it serves a block that is planned with another, or None."""
+        """Return a factor of this structure in a form that serves a new plan, or else None.
+
+        ``factor`` has the layout ``pattern``. The new plan gives its block the structure ``wanted``
+        with ``wanted_pattern``, and ``is_local`` says whether that block belongs to one minibatch.
+        By default the factor serves only if both structure and pattern are unchanged.
+        """
         if wanted is not cls:
             return None
+        if pattern is wanted_pattern:
+            return factor
         if pattern is None or wanted_pattern is None:
-            return factor if pattern is wanted_pattern else None
-        return factor if pattern is wanted_pattern or torch.equal(pattern, wanted_pattern) else None
+            return None
+        return factor if torch.equal(pattern, wanted_pattern) else None
 
 
 class Diagonal(Structure):
-    """Independent coordinates or units. Every family can have it."""
+    """The structure of independent coordinates or units. Every family can have it."""
 
     key = "diagonal"
     is_independent = has_units = takes_draws = True
 
 
 class SingleValue(Structure):
-    """A point estimate of probabilities or of precision matrices."""
+    """The structure of a point estimate of probabilities or of precision matrices."""
 
     key = "point"
     is_point = True

@@ -11,40 +11,60 @@ from torch import Tensor
 
 from pyro_cvi.utils.numerics import compact, row_chunks
 
+# A chunk of a wide matrix is sized as if the matrix had at most this many columns. That leaves it
+# enough rows that adding up the chunks' W × W results does not cost more than computing them.
+MAX_CHUNK_WIDTH = 512
+
 
 class Covariance(Protocol):
+    """What a design needs to know of the covariance Σ of a Gaussian with the precision P."""
+
     @property
-    def marginal_variance(self) -> Tensor: ...
+    def marginal_variance(self) -> Tensor:
+        """The ``(D,)`` diagonal of Σ."""
 
     @property
     def condition_estimate(self) -> float:
-        """Σᵢ Pᵢᵢ Σᵢᵢ, by which rounding grows in q's own metric; infinite if it is not known."""
+        """Σᵢ Pᵢᵢ Σᵢᵢ, by which rounding errors grow in q's metric; infinite if it is unknown."""
 
     def root_in(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
-        """Rows of a root of the covariance, or the sds if that is diagonal."""
+        """Return the ``(W, D)`` rows at ``columns`` of a root S with S Sᵀ = Σ, in the given type.
 
-    def entries(self, row: Tensor, column: Tensor) -> Tensor: ...
+        If Σ is known to be diagonal, the result is the ``(W,)`` standard deviations instead.
+        ``None`` stands for all the columns.
+        """
 
-    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor: ...
+    def entries(self, row: Tensor, column: Tensor) -> Tensor:
+        """Return Σ[row, column], for indices that broadcast together."""
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        """Return the ``(R,)`` variances of ``matrix @ u[columns]``, for an ``(R, W)`` matrix."""
 
 
 class Design(ABC):
+    """A linear map A, known by its products with vectors. Each subclass stores it its own way."""
+
     size: int  # D
 
     @abstractmethod
     def apply(self, vector: Tensor) -> Tensor:
-        """A u, from ``(D,)`` to ``(R,)``."""
+        """Return A u, from ``(D,)`` to ``(R,)``."""
 
     @abstractmethod
     def transpose(self, values: Tensor) -> Tensor:
-        """Aᵀ g, from ``(R,)`` to ``(D,)``."""
+        """Return Aᵀ g, from ``(R,)`` to ``(D,)``."""
 
     def add_transposed(self, values: Tensor, total: Tensor) -> Tensor:
+        """Add Aᵀ g to the ``(D,)`` total in place, and return that total."""
         return total.add_(self.transpose(values))
 
 
 class CurvedDesign(Design):
-    """A design through which a Gaussian can receive a curvature H, as Aᵀ H A."""
+    """A design through which a Gaussian can receive a curvature H, as Aᵀ H A.
+
+    The methods take H as ``weights``. It is ``(R,)`` if each row is a number, and ``(R, E, E)`` if
+    each row is a vector of E elements.
+    """
 
     @property
     def selects(self) -> bool:
@@ -58,39 +78,44 @@ class CurvedDesign(Design):
 
     @abstractmethod
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Rows, columns and values, broadcastable together, that add up to Aᵀ H A."""
+        """Yield triples of row indices, column indices and values that add up to Aᵀ H A.
+
+        The indices broadcast to the shape of the values. An entry may occur more than once.
+        """
 
     def add_gram(self, weights: Tensor, total: Tensor) -> None:
-        """Add Aᵀ H A to a ``(D, D)`` matrix."""
+        """Add Aᵀ H A to a ``(D, D)`` matrix in place."""
         for row, column, values in self.gram_entries(weights):
             total.view(-1).index_add_(0, (row * self.size + column).reshape(-1), values.reshape(-1))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
+        """Return the ``(D,)`` diagonal of Aᵀ H A."""
         total = weights.new_zeros(self.size)
         for row, column, values in self.gram_entries(weights):
-            own = torch.where(row == column, values, 0.0)
-            total.index_add_(0, row.expand(own.shape).reshape(-1), own.reshape(-1))
+            on_diagonal = torch.where(row == column, values, 0.0)
+            total.index_add_(0, row.expand(on_diagonal.shape).reshape(-1), on_diagonal.reshape(-1))
         return total
 
     def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
+        """Return Aᵀ H A v for a ``(D,)`` vector v, without forming the matrix."""
         return self.transpose(weights * self.apply(vector))
 
     @abstractmethod
     def variance(self, covariance: Covariance) -> Tensor:
-        """The variance of each row."""
+        """Return the ``(R,)`` variances of the rows, or ``(R, E, E)`` if they are vectors."""
 
     def in_float32(self) -> "CurvedDesign":
-        """With a quicker Aᵀ H A that is less exact, if there is one."""
+        """Return a design whose Aᵀ H A is quicker and less exact, or this one if there is none."""
         return self
 
     def dense(self) -> Tensor:
-        """A, of shape ``(R, D)``."""
+        """Return A as an ``(R, D)`` matrix. Only designs with scalar rows have one."""
         raise NotImplementedError
 
 
 @dataclass(eq=False)
 class Selection(Design):
-    """Row r is coordinate ``start + index[r]``, or ``start + r`` if there is no index.
+    """A design whose row r is coordinate ``start + index[r]``, or ``start + r`` with no index.
 
     A discrete latent has such a design for each state, and they can share one index.
     """
@@ -98,7 +123,7 @@ class Selection(Design):
     index: Tensor | None
     size: int
     start: int = 0
-    rows: int = 0  # if there is no index
+    rows: int = 0  # R, which is needed only if there is no index
 
     def apply(self, vector: Tensor) -> Tensor:
         if self.index is None:
@@ -119,26 +144,33 @@ class Selection(Design):
 
 @dataclass(eq=False)
 class DenseDesign(CurvedDesign):
+    """A design stored as a matrix, whose rows all read the same W coordinates."""
+
     matrix: Tensor  # (R, W)
     columns: Tensor | None  # (W,), distinct; None if they are all D, in order
     size: int
 
     def _spread(self, tensor: Tensor) -> Tensor:
+        """Return ``(..., W)`` values at their places among ``(..., D)`` zeros."""
         if self.columns is None:
             return tensor
         return tensor.new_zeros(*tensor.shape[:-1], self.size).index_copy_(-1, self.columns, tensor)
 
     def _chunks(self) -> Iterator[slice]:
-        # At least as many rows as columns, or adding up the results would cost the most.
+        """Return slices of the rows that keep the temporaries of a product small."""
         rows, width = self.matrix.shape
-        return row_chunks(rows, min(width, 512))
+        return row_chunks(rows, min(width, MAX_CHUNK_WIDTH))
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """Each holds only until the next is asked for."""
+    def _matrix_chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield slices of the rows, each with those rows of the matrix in the working type.
+
+        A subclass may reuse one buffer, so each chunk is valid only until the next is requested.
+        """
         return ((rows, self.matrix[rows]) for rows in self._chunks())
 
-    def _add_own_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
-        for rows, block in self._blocks():
+    def _add_matrix_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
+        """Add Xᵀ H X to the ``(W, W)`` gram in place and return it, where X is the matrix."""
+        for rows, block in self._matrix_chunks():
             gram.addmm_(block.mT, block * weights[rows, None])
         return gram
 
@@ -150,27 +182,27 @@ class DenseDesign(CurvedDesign):
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         width = self.matrix.shape[1]
-        columns = (
-            torch.arange(width, device=weights.device) if self.columns is None else self.columns
-        )
-        yield (
-            columns[:, None],
-            columns,
-            self._add_own_gram(weights, weights.new_zeros(width, width)),
-        )
+        columns = self.columns
+        if columns is None:
+            columns = torch.arange(width, device=weights.device)
+        gram = self._add_matrix_gram(weights, weights.new_zeros(width, width))
+        yield columns[:, None], columns, gram
 
     def add_gram(self, weights: Tensor, total: Tensor) -> None:
         if self.columns is None:
-            self._add_own_gram(weights, total)
+            self._add_matrix_gram(weights, total)
         else:
             super().add_gram(weights, total)
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
-        sums = [weights[rows] @ block.square() for rows, block in self._blocks()]
+        sums = [weights[rows] @ block.square() for rows, block in self._matrix_chunks()]
         return self._spread(torch.stack(sums).sum(0))
 
     def variance(self, covariance: Covariance) -> Tensor:
-        return torch.cat([covariance.row_variances(x, self.columns) for _, x in self._blocks()])
+        variances = [
+            covariance.row_variances(block, self.columns) for _, block in self._matrix_chunks()
+        ]
+        return torch.cat(variances)
 
     def dense(self) -> Tensor:
         return self._spread(self.matrix)
@@ -178,7 +210,7 @@ class DenseDesign(CurvedDesign):
 
 @dataclass(eq=False)
 class WholeDesign(CurvedDesign):
-    """The block itself as one vector, whose curvature is ``(D, D)``."""
+    """The identity map, whose one row is the whole block. Curvature and variance are ``(D, D)``."""
 
     size: int
 
@@ -193,20 +225,20 @@ class WholeDesign(CurvedDesign):
         return values
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        every = torch.arange(self.size, device=weights.device)
-        yield every[:, None], every, weights
+        coordinates = torch.arange(self.size, device=weights.device)
+        yield coordinates[:, None], coordinates, weights
 
     def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
         return weights @ vector
 
     def variance(self, covariance: Covariance) -> Tensor:
-        every = torch.arange(self.size, device=covariance.marginal_variance.device)
-        return covariance.entries(every[:, None], every)
+        coordinates = torch.arange(self.size, device=covariance.marginal_variance.device)
+        return covariance.entries(coordinates[:, None], coordinates)
 
 
 @dataclass(eq=False)
 class _SlotDesign(CurvedDesign):
-    """Each element is a weighted sum of K coordinates, which are listed along the last axis."""
+    """A design whose elements are ``(coef * u[index]).sum(-1)``, with K slots on the last axis."""
 
     coef: Tensor
     index: Tensor
@@ -214,7 +246,7 @@ class _SlotDesign(CurvedDesign):
 
     @cached_property
     def _repeats(self) -> bool:
-        """Whether all rows are one in memory."""
+        """Whether all the rows are views of a single one, which then need be computed only once."""
         return len(self.index) > 1 and self.coef.stride(0) == self.index.stride(0) == 0
 
     def apply(self, vector: Tensor) -> Tensor:
@@ -225,25 +257,31 @@ class _SlotDesign(CurvedDesign):
     def transpose(self, values: Tensor) -> Tensor:
         coef, index = self.coef, self.index
         if self._repeats:
-            coef, index, values = coef[0], index[0], values.expand(index.shape[:-1]).sum(0)
+            coef, index = coef[0], index[0]
+            values = values.expand(index.shape[:-1]).sum(0)
         products = (coef * values.unsqueeze(-1)).reshape(-1)
         return products.new_zeros(self.size).index_add_(0, index.reshape(-1), products)
 
 
 class SparseDesign(_SlotDesign):
-    """Each row is one element, so ``coef`` and ``index`` have the shape (R, K)."""
+    """A design whose rows are numbers that read K coordinates. Both tensors are ``(R, K)``."""
 
     @property
     def selects(self) -> bool:
         return self.index.shape[-1] == 1
 
-    def _pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+    def _slot_pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """Yield all pairs of slots within a row, for one chunk of rows at a time.
+
+        Each item has the chunk's slice, the coordinates of the first and of the second slot, and
+        the products of their coefficients. The three tensors broadcast to ``(R, K, K)``.
+        """
         for rows in row_chunks(len(self.index), self.index.shape[-1] ** 2):
             index, coef = self.index[rows], self.coef[rows]
             yield rows, index[:, :, None], index[:, None], coef[:, :, None] * coef[:, None]
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for rows, row, column, products in self._pairs():
+        for rows, row, column, products in self._slot_pairs():
             yield row, column, products * weights[rows, None, None]
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
@@ -255,7 +293,8 @@ class SparseDesign(_SlotDesign):
         if self.selects:
             return (self.coef.square() * covariance.marginal_variance[self.index])[:, 0]
         sums = [
-            (covariance.entries(i, j) * products).sum((1, 2)) for _, i, j, products in self._pairs()
+            (covariance.entries(row, column) * products).sum((1, 2))
+            for _, row, column, products in self._slot_pairs()
         ]
         return torch.cat(sums).clamp(min=0)
 
@@ -264,24 +303,24 @@ class SparseDesign(_SlotDesign):
 
 
 class VectorDesign(_SlotDesign):
-    """Each row is a vector of E elements, with an E×E covariance and an E×E curvature.
+    """A design whose rows are vectors of E elements, each with an E × E covariance and curvature.
 
-    ``coef`` and ``index`` have the shape (R, E, K).
+    ``coef`` and ``index`` have the shape ``(R, E, K)``.
     """
 
     @property
     def is_scalar(self) -> bool:
         return False
 
-    def _pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-        """As for a sparse design, on the axes (R, E, K, E, K)."""
+    def _slot_pairs(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """Yield all pairs of slots as ``SparseDesign`` does, on the axes ``(R, E, K, E, K)``."""
         for rows in row_chunks(len(self.index), self.index[0].numel() ** 2):
             index, coef = self.index[rows], self.coef[rows]
             products = coef[..., None, None] * coef[:, None, None]
             yield rows, index[..., None, None], index[:, None, None], products
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for rows, row, column, products in self._pairs():
+        for rows, row, column, products in self._slot_pairs():
             yield row, column, products * weights[rows, :, None, :, None]
 
     def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
@@ -289,6 +328,7 @@ class VectorDesign(_SlotDesign):
 
     def variance(self, covariance: Covariance) -> Tensor:
         sums = [
-            (covariance.entries(i, j) * products).sum((2, 4)) for _, i, j, products in self._pairs()
+            (covariance.entries(row, column) * products).sum((2, 4))
+            for _, row, column, products in self._slot_pairs()
         ]
         return torch.cat(sums)

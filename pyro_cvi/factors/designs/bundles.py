@@ -12,45 +12,55 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cvi.factors.designs.base import Covariance, CurvedDesign
+from pyro_cvi.factors.designs.base import MAX_CHUNK_WIDTH, Covariance, CurvedDesign
 from pyro_cvi.utils.numerics import row_chunks
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
+    """One summand of a design: ``(coef * u[index]).sum(-1)``, with W slots in each of R rows."""
+
     coef: Tensor  # (R, W)
     index: Tensor  # (R, W), or (W,) if all rows read the same coordinates
-    element: int = 0  # of the row's vector, to which it adds
+    element: int = 0  # the element of a vector row to which the bundle adds
 
     @property
     def is_common(self) -> bool:
+        """Whether all rows read the same coordinates, so that matrix products apply."""
         return self.index.dim() == 1
 
     def at(self, rows: slice) -> Tensor:
+        """Return the ``(R, W)`` index of these rows, or ``(1, W)`` if it is common to all."""
         return self.index[None] if self.is_common else self.index[rows]
 
     def apply(self, vector: Tensor) -> Tensor:
+        """Return the ``(R,)`` values of the summand at the ``(D,)`` coordinates."""
         read = vector[self.index]
         return self.coef @ read if self.is_common else (self.coef * read).sum(-1)
 
     def add_transposed(self, values: Tensor, total: Tensor) -> None:
+        """Add the transpose's product with ``(R,)`` values to the ``(D,)`` total in place."""
         shares = values @ self.coef if self.is_common else self.coef * values.unsqueeze(-1)
         total.index_add_(0, self.index.reshape(-1), shares.reshape(-1))
 
 
 def _chunks(first: Bundle, second: Bundle) -> Iterator[slice]:
-    (rows, own), other = first.coef.shape, second.coef.shape[1]
-    return row_chunks(
-        rows, min(own, 512) if first.is_common and second.is_common else 2 * own * other
-    )
+    """Return slices of the rows that keep the temporaries for a pair of bundles small."""
+    rows, first_width = first.coef.shape
+    if first.is_common and second.is_common:
+        return row_chunks(rows, min(first_width, MAX_CHUNK_WIDTH))
+    second_width = second.coef.shape[1]
+    return row_chunks(rows, 2 * first_width * second_width)
 
 
 def _cross_gram(
     first: Bundle, second: Bundle, weights: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield the entries of A₁ᵀ diag(weights) A₂ for two bundles, as ``gram_entries`` does."""
     if first.is_common and second.is_common:
         grams = (
-            first.coef[c].mT @ (second.coef[c] * weights[c, None]) for c in _chunks(first, second)
+            first.coef[rows].mT @ (second.coef[rows] * weights[rows, None])
+            for rows in _chunks(first, second)
         )
         yield first.index[:, None], second.index, sum(grams, next(grams))
         return
@@ -60,9 +70,13 @@ def _cross_gram(
 
 
 def _cross_variance(first: Bundle, second: Bundle, covariance: Covariance) -> Tensor:
+    """Return the ``(R,)`` covariances between the values of two bundles, row by row."""
     if first.is_common and second.is_common:
         matrix = covariance.entries(first.index[:, None], second.index)
-        sums = [(first.coef[c] @ matrix * second.coef[c]).sum(-1) for c in _chunks(first, second)]
+        sums = [
+            (first.coef[rows] @ matrix * second.coef[rows]).sum(-1)
+            for rows in _chunks(first, second)
+        ]
         return torch.cat(sums)
     sums = []
     for rows in _chunks(first, second):
@@ -73,7 +87,11 @@ def _cross_variance(first: Bundle, second: Bundle, covariance: Covariance) -> Te
 
 @dataclass(eq=False)
 class BundledDesign(CurvedDesign):
-    """Values are ``(R,)``. With a ``length`` they are ``(R, E)``, and curvatures ``(R, E, E)``."""
+    """A design that is a sum of bundles.
+
+    Without a ``length``, its values and curvatures are ``(R,)``. With the length E, its values are
+    ``(R, E)`` and its curvatures ``(R, E, E)``.
+    """
 
     bundles: list[Bundle]
     size: int
@@ -97,20 +115,21 @@ class BundledDesign(CurvedDesign):
 
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for first, second in itertools.combinations_with_replacement(self.bundles, 2):
-            own = weights[:, first.element, second.element] if self.length else weights
-            for row, column, values in _cross_gram(first, second, own):
+            pair_weights = weights[:, first.element, second.element] if self.length else weights
+            for row, column, values in _cross_gram(first, second, pair_weights):
                 yield row, column, values
                 if first is not second:
                     yield column, row, values
 
     def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
         values = self.apply(vector)
-        return self.transpose(
-            (weights * values.unsqueeze(-2)).sum(-1) if self.length else weights * values
-        )
+        if self.length:
+            return self.transpose((weights * values.unsqueeze(-2)).sum(-1))
+        return self.transpose(weights * values)
 
     def variance(self, covariance: Covariance) -> Tensor:
-        coef, length = self.bundles[0].coef, self.length or 1
+        coef = self.bundles[0].coef
+        length = self.length or 1
         total = coef.new_zeros(length, length, len(coef))
         for first, second in itertools.combinations_with_replacement(self.bundles, 2):
             cross = _cross_variance(first, second, covariance)

@@ -1,7 +1,8 @@
 """A design over a large float32 matrix of data, which is never copied to the engine's type.
 
-Means and gradients are exact, from chunks that are widened in cache. The products that cost R D²
-are *rough*, in float32, while q is so well conditioned that their rounding is lost in ``tol``.
+Means and gradients are exact, because small chunks are converted to the engine's type while they
+are in cache. The products that cost R D² are computed in float32, as long as q is so well
+conditioned that their rounding errors stay below ``tol``.
 """
 
 import warnings
@@ -13,16 +14,22 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pyro_cvi.factors.designs.base import Covariance, CurvedDesign, DenseDesign
+from pyro_cvi.factors.designs.base import MAX_CHUNK_WIDTH, Covariance, CurvedDesign, DenseDesign
 from pyro_cvi.utils.numerics import row_chunks
 
-_MOST_DENSITY = 1 / 6  # up to which it pays to skip the zeros
+# Up to this share of nonzero entries, products that skip the zeros are quicker than dense ones.
+_MAX_SPARSE_DENSITY = 1 / 6
+# That share is estimated from about this many evenly spaced rows, to save a pass over the data.
 _SAMPLED_ROWS = 256
-_ROWS_IN_A_SUM = 512  # each is a plain running sum in float32
+# A sparse product is a plain running sum in float32, whose rounding grows with its length. So the
+# sums down a column are split into stretches of this many rows.
+_ROWS_IN_A_SUM = 512
 
 
 def _sparse_product(columns: Tensor, starts: Tensor, entries: Tensor, vector: Tensor) -> Tensor:
-    shape, entries = (len(starts) - 1, len(vector)), entries.to(vector.dtype)
+    """Return the product of a matrix in CSR form with a vector, in the vector's type."""
+    shape = (len(starts) - 1, len(vector))
+    entries = entries.to(vector.dtype)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         matrix = torch.sparse_csr_tensor(
@@ -32,40 +39,52 @@ def _sparse_product(columns: Tensor, starts: Tensor, entries: Tensor, vector: Te
 
 
 class _Nonzeros:
-    """Of some rows. ``embedding_bag`` is torch's quickest sparse-dense product."""
+    """The nonzero entries of an ``(R, W)`` chunk X of the matrix, for products that skip zeros.
+
+    ``by_row`` holds X in CSR form, as indices, starts and values. ``by_column`` holds Xᵀ in the
+    same way, with separate rows for each stretch of ``_ROWS_IN_A_SUM`` rows of X. Products with a
+    matrix use ``embedding_bag``, which is torch's quickest sparse-dense product.
+    """
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix, (count, width) = matrix.contiguous(), matrix.shape
+        self.matrix = matrix.contiguous()
+        count, width = matrix.shape
         places = self.matrix.view(-1).bool().nonzero().squeeze(-1).int()
-        rows, values = places // width, self.matrix.view(-1).index_select(0, places)
+        rows = places // width
         columns = places - rows * width
+        values = self.matrix.view(-1).index_select(0, places)
         self.by_row = columns, self._starts(rows, count), values
-        sums, order = (rows // _ROWS_IN_A_SUM * width + columns).sort(stable=True)
-        starts = self._starts(sums, -(count // -_ROWS_IN_A_SUM) * width)
+        # There is one partial sum for each pair of a stretch and a column.
+        sum_indices, order = (rows // _ROWS_IN_A_SUM * width + columns).sort(stable=True)
+        stretches = (count + _ROWS_IN_A_SUM - 1) // _ROWS_IN_A_SUM
+        starts = self._starts(sum_indices, stretches * width)
         self.by_column = rows.index_select(0, order), starts, values.index_select(0, order)
 
     @staticmethod
     def _starts(ordered: Tensor, count: int) -> Tensor:
-        """Where each of ``count`` runs of equal numbers starts, and then where the last ends."""
-        every = torch.arange(count + 1, dtype=ordered.dtype, device=ordered.device)
-        return torch.searchsorted(ordered, every, out_int32=True)
+        """Return where each of 0, ..., ``count`` - 1 starts in a sorted tensor, then its length."""
+        labels = torch.arange(count + 1, dtype=ordered.dtype, device=ordered.device)
+        return torch.searchsorted(ordered, labels, out_int32=True)
 
     def times(self, right: Tensor) -> Tensor:
+        """Return X B in float32, from ``(W, M)`` to ``(R, M)``."""
         columns, starts, values = self.by_row
         return functional.embedding_bag(
             columns, right, starts[:-1], mode="sum", per_sample_weights=values
         )
 
     def apply(self, vector: Tensor) -> Tensor:
-        """The ``(R,)`` product with a ``(D,)`` vector, in the vector's type."""
+        """Return X v in the vector's type, from ``(W,)`` to ``(R,)``."""
         return _sparse_product(*self.by_row, vector)
 
     def transpose(self, values: Tensor) -> Tensor:
-        """The transpose's ``(D,)`` product with ``(R,)`` values, in their type."""
+        """Return Xᵀ g in the type of the values, from ``(R,)`` to ``(W,)``."""
         return _sparse_product(*self.by_column, values).view(-1, self.matrix.shape[1]).sum(0)
 
     def gram(self, weights: Tensor) -> Tensor:
-        (rows, starts, values), width = self.by_column, self.matrix.shape[1]
+        """Return the ``(W, W)`` matrix Xᵀ diag(weights) X in float32."""
+        rows, starts, values = self.by_column
+        width = self.matrix.shape[1]
         shares = weights.index_select(0, rows).mul_(values)
         sums = functional.embedding_bag(
             rows, self.matrix, starts[:-1], mode="sum", per_sample_weights=shares
@@ -75,44 +94,55 @@ class _Nonzeros:
 
 @dataclass(eq=False)
 class Float32Design(DenseDesign):
-    dtype: torch.dtype  # the engine's
-    most_condition: float  # of a q for which rough products serve
+    """A dense design whose matrix is in float32, while its results are in the engine's type."""
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """In one buffer, since fresh memory of this size is slow to touch."""
+    dtype: torch.dtype  # the engine's type
+    most_condition: float  # the largest condition estimate of q at which float32 products serve
+
+    def _matrix_chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield the chunks in one buffer, since fresh memory of this size is slow to touch."""
         buffer = None
-        for rows in row_chunks(len(self.matrix), min(2 * self.matrix.shape[1], 512)):
-            own = self.matrix[rows]
-            buffer = own.to(self.dtype) if buffer is None else buffer[: len(own)].copy_(own)
+        for rows in row_chunks(len(self.matrix), min(2 * self.matrix.shape[1], MAX_CHUNK_WIDTH)):
+            chunk = self.matrix[rows]
+            buffer = chunk.to(self.dtype) if buffer is None else buffer[: len(chunk)].copy_(chunk)
             yield rows, buffer
-            buffer = None if torch.is_grad_enabled() else buffer  # autograd may have saved it
+            if torch.is_grad_enabled():
+                buffer = None  # autograd may have saved it, so it must not be overwritten
 
     @cached_property
     def _nonzeros(self) -> list[_Nonzeros] | None:
+        """The nonzero entries of each chunk, or None if the matrix has too few zeros to gain."""
         sample = self.matrix[:: max(1, len(self.matrix) // _SAMPLED_ROWS)]
-        if sample.count_nonzero() > _MOST_DENSITY * sample.numel():
+        if sample.count_nonzero() > _MAX_SPARSE_DENSITY * sample.numel():
             return None
         return [_Nonzeros(self.matrix[rows]) for rows in self._chunks()]
 
     def _known_nonzeros(self, operand: Tensor) -> list[_Nonzeros] | None:
-        """Those that a rough product has already found. They would not repay a search here."""
+        """Return ``_nonzeros`` if they are already cached and the operand needs no gradient.
+
+        A product with a vector is too cheap to repay the search for them.
+        """
         return None if operand.requires_grad else vars(self).get("_nonzeros")
 
     def apply(self, vector: Tensor) -> Tensor:
-        vector = vector if self.columns is None else vector[self.columns]
-        if nonzeros := self._known_nonzeros(vector):
-            return torch.cat([each.apply(vector) for each in nonzeros])
-        return torch.cat([block @ vector for _, block in self._blocks()])
+        if self.columns is not None:
+            vector = vector[self.columns]
+        nonzeros = self._known_nonzeros(vector)
+        if nonzeros:
+            return torch.cat([sparse.apply(vector) for sparse in nonzeros])
+        return torch.cat([block @ vector for _, block in self._matrix_chunks()])
 
     def transpose(self, values: Tensor) -> Tensor:
-        if nonzeros := self._known_nonzeros(values):
+        nonzeros = self._known_nonzeros(values)
+        if nonzeros:
             chunks = zip(self._chunks(), nonzeros, strict=True)
-            shares = [each.transpose(values[rows]) for rows, each in chunks]
+            shares = [sparse.transpose(values[rows]) for rows, sparse in chunks]
         else:
-            shares = [values[rows] @ block for rows, block in self._blocks()]
+            shares = [values[rows] @ block for rows, block in self._matrix_chunks()]
         return self._spread(torch.stack(shares).sum(0))
 
     def variance(self, covariance: Covariance) -> Tensor:
+        """Return the ``(R,)`` variances, from float32 products if q is well enough conditioned."""
         if not self.most_condition or not covariance.condition_estimate <= self.most_condition:
             return super().variance(covariance)
         root = covariance.root_in(self.columns, self.matrix.dtype)
@@ -120,17 +150,21 @@ class Float32Design(DenseDesign):
             squares = [self.matrix[rows].square() @ root.square() for rows in self._chunks()]
             return torch.cat(squares).to(self.dtype)
         if self._nonzeros:
-            products = (each.times(root) for each in self._nonzeros)
+            products = (sparse.times(root) for sparse in self._nonzeros)
         else:
             products = (self.matrix[rows] @ root for rows in self._chunks())
-        lengths = [torch.linalg.vector_norm(each, dim=-1) for each in products]
+        lengths = [torch.linalg.vector_norm(product, dim=-1) for product in products]
         return torch.cat(lengths).to(self.dtype).square()
 
     def add_float32_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
+        """Add Xᵀ H X to the ``(W, W)`` gram in place and return it, where X is the matrix.
+
+        Each chunk's product is in float32, and the chunks are added up in the gram's type.
+        """
         weights = weights.to(self.matrix.dtype)
-        for number, rows in enumerate(self._chunks()):
+        for chunk_index, rows in enumerate(self._chunks()):
             if self._nonzeros:
-                gram.add_(self._nonzeros[number].gram(weights[rows]))
+                gram.add_(self._nonzeros[chunk_index].gram(weights[rows]))
             else:
                 gram.add_(self.matrix[rows].mT @ (self.matrix[rows] * weights[rows, None]))
         return gram
@@ -143,14 +177,15 @@ class Float32Design(DenseDesign):
 
     @cached_property
     def _wide(self) -> Tensor:
+        """A copy of A in the engine's type, ``(R, D)``, made only if a structure asks for it."""
         return self._spread(self.matrix.to(self.dtype))
 
 
 @dataclass(eq=False)
 class _Float32Curvature(DenseDesign):
-    """Only for the curvature."""
+    """A view of a ``Float32Design`` that serves only to compute Aᵀ H A with float32 products."""
 
     exact: Float32Design
 
-    def _add_own_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
+    def _add_matrix_gram(self, weights: Tensor, gram: Tensor) -> Tensor:
         return self.exact.add_float32_gram(weights, gram)

@@ -12,12 +12,16 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import UNIT
 from pyro_cvi.utils.numerics import row_chunks
 
+# Quantiles are interpolated linearly between nodes, so they need a finer grid than integrals do.
 _QUANTILE_NODES = 1025
 
 
 @family("beta", UNIT, dist.Beta)
 class Beta(Dirichlet, ScalarFamily):
-    """x = sigmoid(u), as the Dirichlet on (x, 1 - x): η = (a, b), T(x) = (log x, log(1 - x))."""
+    """Independent values x = sigmoid(u) ~ Beta(a, b), each held as a Dirichlet on (x, 1 - x).
+
+    The parameters are η = (a, b), of shape ``(U, 2)``, and T(x) = (log x, log(1 - x)).
+    """
 
     unit_rank = 0
     coordinates_per_element = 2
@@ -28,7 +32,7 @@ class Beta(Dirichlet, ScalarFamily):
 
     @classmethod
     def to_units(cls, value: Tensor) -> Tensor:
-        """Each probability beside its complement, ``(U, 2)``."""
+        """Return each probability beside its complement, ``(U, 2)``."""
         return torch.stack([value, 1 - value], -1).reshape(-1, 2)
 
     @classmethod
@@ -49,7 +53,10 @@ class Beta(Dirichlet, ScalarFamily):
         return logs, logs
 
     def quantile(self, noise: Tensor) -> Tensor:
-        """Of u at Φ(noise), ``(n, 1)``, from the quadrature grid. Torch has no incomplete beta."""
+        """Return the ``(n, U)`` quantiles of u at the levels Φ(noise), for ``(n, 1)`` noise.
+
+        Torch has no incomplete beta function, so they are interpolated on the quadrature grid.
+        """
         quantiles = []
         for units in row_chunks(len(self.eta), _QUANTILE_NODES):
             free, mass = (tensor.mT for tensor in self.grid(units, _QUANTILE_NODES))
@@ -57,6 +64,6 @@ class Beta(Dirichlet, ScalarFamily):
             levels = torch.special.ndtr(noise).mT.expand(len(cdf), -1).contiguous()
             above = torch.searchsorted(cdf, levels).clamp(1, _QUANTILE_NODES - 1)
             low, high = cdf.gather(-1, above - 1), cdf.gather(-1, above)
-            share = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
-            quantiles.append(free.gather(-1, above - 1).lerp(free.gather(-1, above), share).mT)
+            fraction = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
+            quantiles.append(free.gather(-1, above - 1).lerp(free.gather(-1, above), fraction).mT)
         return torch.cat(quantiles, -1)

@@ -15,33 +15,49 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import DISCRETE
 from pyro_cvi.utils.numerics import row_chunks
 
+# A sum over the flat probabilities makes up to this many temporaries, which must share the cache.
+_TEMPORARIES = 4
+
 
 def _least_logit(like: Tensor) -> float:
-    """Smaller probabilities, and their products, would be denormal and very slow."""
+    """Return the floor on a logit, relative to the largest logit of its unit.
+
+    A product of three probabilities at this floor is the smallest normal number of the type.
+    Arithmetic on smaller, denormal numbers is very slow.
+    """
     return math.log(torch.finfo(like.dtype).tiny) / 3
 
 
 def safe_log(probs: Tensor) -> Tensor:
+    """Return log p, with p raised to the smallest normal number so that the result is finite."""
     return probs.clamp(min=torch.finfo(probs.dtype).tiny).log()
 
 
 def relative_entropy(probs: Tensor, others: Tensor | None = None) -> Tensor:
-    """Σ p log(p / others) for each unit, in chunks: there may be one for every word of a corpus."""
+    """Return Σₖ p log(p / others) for each unit, from ``(U, K)`` to ``(U,)``.
 
-    def chunk(rows: slice) -> Tensor:
-        logs = safe_log(probs[rows])
-        return (probs[rows] * (logs if others is None else logs - safe_log(others[rows]))).sum(-1)
+    Without ``others`` it is Σₖ p log p. The work is done in chunks, because there may be a unit for
+    every word of a corpus.
+    """
 
-    return torch.cat(list(map(chunk, row_chunks(*probs.shape))))
+    def of_chunk(rows: slice) -> Tensor:
+        log_ratios = safe_log(probs[rows])
+        if others is not None:
+            log_ratios = log_ratios - safe_log(others[rows])
+        return (probs[rows] * log_ratios).sum(-1)
+
+    return torch.cat([of_chunk(rows) for rows in row_chunks(*probs.shape)])
 
 
 class Categorical(Factor):
-    """Independent units with ``(U, K)`` probabilities.
+    """U independent units with K states each, held as ``(U, K)`` probabilities.
 
-    The coordinates are the state indicators, state by state: a piece reads one state of all units.
+    The coordinates are the indicators of the states. They are ordered state by state, because a
+    piece of the model reads one state of all the units.
     """
 
-    key, label = "categorical", "Categorical"
+    key = "categorical"
+    label = "Categorical"
     spellings = dict.fromkeys(("Bernoulli", "Categorical", "OneHotCategorical"), DISCRETE)
     is_discrete = has_statistics = True
 
@@ -54,8 +70,9 @@ class Categorical(Factor):
 
     @classmethod
     def coordinates_at(cls, latent: Latent, free: Tensor, pattern: Tensor | None) -> Tensor:
-        """The indicator of each state of each unit, and in a chain of each adjacent pair too."""
-        count, states = latent.states, free.long()
+        """Return the indicators of the units' states, and in a chain those of adjacent pairs."""
+        count = latent.states
+        states = free.long()
         indicators = (states == torch.arange(count, device=states.device)[:, None]).reshape(-1)
         if pattern is not None:
             pairs = functional.one_hot(states[pattern] * count + states, count**2)
@@ -81,16 +98,19 @@ class Categorical(Factor):
         return self.probs.mT.reshape(-1)
 
     def natural_parameters(self) -> tuple[Tensor, ...]:
+        """Return the ``(U, K)`` log-probabilities."""
         return (safe_log(self.probs),)
 
     def mean_parameters(self) -> tuple[Tensor, ...]:
+        """Return the ``(U, K)`` probabilities."""
         return (self.probs,)
 
     def unit_entropies(self) -> Tensor:
+        """Return each unit's share of the entropy, ``(U,)``."""
         return -relative_entropy(self.probs)
 
     def entropy(self) -> Tensor:
-        chunks = (self.mean[rows] for rows in row_chunks(len(self.mean), 4))
+        chunks = (self.mean[rows] for rows in row_chunks(len(self.mean), _TEMPORARIES))
         return -torch.stack([chunk @ safe_log(chunk) for chunk in chunks]).sum()
 
     def divergence(self, other: Factor) -> Tensor:
@@ -98,32 +118,42 @@ class Categorical(Factor):
         return relative_entropy(self.probs, other.probs).sum()
 
     def symmetric_divergence(self, other: Factor) -> Tensor:
-        """With one logarithm, where the two divergences would take four."""
+        """Return Σ (p - q) log(p / q), with one logarithm where two divergences take four."""
         assert isinstance(other, Categorical)
         tiny = torch.finfo(self.probs.dtype).tiny
-        pairs = ((self.mean[rows], other.mean[rows]) for rows in row_chunks(len(self.mean), 4))
+        chunks = row_chunks(len(self.mean), _TEMPORARIES)
+        pairs = ((self.mean[rows], other.mean[rows]) for rows in chunks)
         return torch.stack([(p - q) @ ((p + tiny) / (q + tiny)).log_() for p, q in pairs]).sum()
 
     def draw(self, noise: Tensor) -> Tensor:
+        """Return the ``(..., U)`` states at which the CDFs reach Φ(noise), in the noise's type."""
         below = self.probs.cumsum(-1)[:, :-1] < torch.special.ndtr(noise).unsqueeze(-1)
         return below.sum(-1).to(noise.dtype)
 
     def coordinate_weights(self, weights: Tensor) -> Tensor:
-        """From a ``(U,)`` weight for each unit to one for each coordinate."""
+        """Return a weight for each coordinate, given the ``(U,)`` weights of the units."""
         return weights.repeat(self.probs.shape[-1])
 
     def unweighted(self, messages: Messages, weights: Tensor) -> Messages:
-        """The messages divided by the ``(U,)`` weights that the units' entropies have."""
+        """Return the messages divided by the ``(U,)`` weights that the units' entropies have.
+
+        A unit of weight zero receives a message of zero.
+        """
         inverse = torch.where(weights > 0, 1 / weights, 0.0)
         natural = None if messages.natural is None else messages.natural * inverse[:, None]
         linear = messages.linear * self.coordinate_weights(inverse)
         return Messages(linear, natural=natural, noisy=messages.noisy)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        logits = messages.linear.reshape(self.probs.mT.shape)
-        logits = logits if messages.natural is None else logits + messages.natural.mT
-        logits = logits if rate == 1 else safe_log(self.probs.mT).lerp(logits, rate)
-        logits = logits if messages.disposable else logits.clone()
+        """Blend the logits with the messages and normalize them. This step cannot fail."""
+        logits = messages.linear.reshape(self.probs.mT.shape)  # (K, U)
+        if messages.natural is not None:
+            logits = logits + messages.natural.mT
+        if rate != 1:
+            logits = safe_log(self.probs.mT).lerp(logits, rate)
+        if not messages.disposable:
+            logits = logits.clone()
+        # The softmax is taken in place, because the table may be as large as the data.
         logits.sub_(logits.amax(0)).clamp_(min=_least_logit(logits)).exp_()
         return Categorical(logits.div_(logits.sum(0)).mT)
 

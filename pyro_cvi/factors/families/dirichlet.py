@@ -20,7 +20,10 @@ _START_COUNTS = 10.0  # for each outcome, so that a first q is fairly narrow
 
 @family("dirichlet", SIMPLEX, dist.Dirichlet)
 class Dirichlet(PositiveParameters):
-    """p(x) = exp(⟨α, log x⟩ - A(α)) / Π x, with η = α of shape ``(U, K)``."""
+    """U independent probability vectors, with p(x) = exp(⟨α, log x⟩ - A(α)) / Π x.
+
+    The parameters are η = α, of shape ``(U, K)``. The coordinates are the flattened log x.
+    """
 
     has_statistics = True
     unit_rank = 1
@@ -37,25 +40,29 @@ class Dirichlet(PositiveParameters):
     def starting_at(
         cls, latent: Latent, mean: Tensor, variance: Tensor, pattern: Tensor | None
     ) -> Factor:
-        shares = cls.to_units(latent.constrain(mean.reshape(latent.free_shape)))
-        return cls(_START_COUNTS * shares.shape[-1] * shares)
+        probs = cls.to_units(latent.constrain(mean.reshape(latent.free_shape)))
+        return cls(_START_COUNTS * probs.shape[-1] * probs)
 
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
+        """E[log x] = ψ(α) - ψ(Σ α), flattened to ``(U K,)``."""
         return (self.eta.digamma() - self.eta.sum(-1, keepdim=True).digamma()).reshape(-1)
 
     @cached_property
     def log_normalizer(self) -> Tensor:
+        """A(α) = Σ log Γ(α) - log Γ(Σ α), summed over the units."""
         return self.eta.lgamma().sum() - self.eta.sum(-1).lgamma().sum()
 
     def natural_parameters(self) -> tuple[Tensor, ...]:
+        """Return η = α, of shape ``(U, K)``."""
         return (self.eta,)
 
     def mean_parameters(self) -> tuple[Tensor, ...]:
+        """Return μ = E[log x], of shape ``(U, K)``."""
         return (self.mean.reshape(self.eta.shape),)
 
     def at_its_mean(self) -> "Dirichlet":
-        """The same q, but reporting log E[x] for E[log x], as EM would."""
+        """Return the same q, but with log E[x] in place of E[log x] as its mean, as in EM."""
         other = type(self)(self.eta)
         other.mean = (self.eta / self.eta.sum(-1, keepdim=True)).log().reshape(-1)
         return other
@@ -69,19 +76,25 @@ class Dirichlet(PositiveParameters):
         return other.log_normalizer - self.log_normalizer - change @ self.mean
 
     def draw(self, noise: Tensor) -> Tensor:
-        """The inverse of torch's stick-breaking map, from the logs of independent Gammas."""
+        """Return ``(..., U (K - 1))`` unconstrained draws, from ``(..., 2 U K)`` noise.
+
+        It draws the logs of independent Gammas, and applies the inverse of torch's stick-breaking
+        transform without leaving log space.
+        """
         logs = log_draw(self.eta.reshape(-1), noise).unflatten(-1, self.eta.shape)
-        later = logs[..., 1:].flip(-1).logcumsumexp(-1).flip(-1)
-        counts = torch.arange(later.shape[-1], 0, -1, dtype=logs.dtype, device=logs.device)
-        return (logs[..., :-1] - later + counts.log()).flatten(-2)
+        log_remainders = logs[..., 1:].flip(-1).logcumsumexp(-1).flip(-1)
+        counts = torch.arange(log_remainders.shape[-1], 0, -1, dtype=logs.dtype, device=logs.device)
+        return (logs[..., :-1] - log_remainders + counts.log()).flatten(-2)
 
     def solve_fisher(self, gradient: Tensor) -> Tensor:
-        """The Fisher matrix is diag(ψ′(α)) - ψ′(Σα) 1 1ᵀ."""
-        inverse, shared = 1 / self.eta.polygamma(1), 1 / self.eta.sum(-1, True).polygamma(1)
-        common = (inverse * gradient).sum(-1, True) / (shared - inverse.sum(-1, True))
+        """Solve with the Fisher matrix diag(ψ′(α)) - ψ′(Σ α) 1 1ᵀ, by Sherman and Morrison."""
+        inverse = 1 / self.eta.polygamma(1)
+        inverse_of_total = 1 / self.eta.sum(-1, True).polygamma(1)
+        common = (inverse * gradient).sum(-1, True) / (inverse_of_total - inverse.sum(-1, True))
         return inverse * (gradient + common)
 
     def target(self, messages: Messages) -> Tensor:
+        """Return α, which is one more than the coefficient of log x."""
         return messages.linear.reshape(self.eta.shape) + 1
 
     def to_fields(self) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ from pyro_cvi.tracing.supports import POSITIVE
 
 
 class MomentInverseGamma(dist.InverseGamma):
-    """Pyro's class has no mean or variance."""
+    """Pyro's inverse Gamma with a mean and a variance, which are infinite where they diverge."""
 
     @property
     def mean(self) -> Tensor:
@@ -22,6 +22,6 @@ class MomentInverseGamma(dist.InverseGamma):
 
 @family("inversegamma", POSITIVE, dist.InverseGamma, MomentInverseGamma)
 class InverseGamma(Gamma):
-    """1/x ~ Gamma(α, β), with η = (α, β) and T(x) = (-log x, -1/x)."""
+    """Independent values x with 1/x ~ Gamma(α, β), so η = (α, β) and T(x) = (-log x, -1/x)."""
 
     power = -1

@@ -5,11 +5,11 @@ from torch import Tensor
 
 
 def natural_parameters(mean: Tensor, scale_tril: Tensor) -> tuple[Tensor, Tensor]:
-    """η = (Σ⁻¹ m, -Σ⁻¹ / 2), of shapes ``(..., D)`` and ``(..., D, D)``."""
+    """Return η = (Σ⁻¹ m, -Σ⁻¹ / 2), of shapes ``(..., D)`` and ``(..., D, D)``."""
     shift = torch.cholesky_solve(mean.unsqueeze(-1), scale_tril).squeeze(-1)
     return shift, -0.5 * torch.cholesky_inverse(scale_tril)
 
 
 def mean_parameters(mean: Tensor, scale_tril: Tensor) -> tuple[Tensor, Tensor]:
-    """μ = (m, m mᵀ + Σ), of shapes ``(..., D)`` and ``(..., D, D)``."""
+    """Return μ = (m, m mᵀ + Σ), of shapes ``(..., D)`` and ``(..., D, D)``."""
     return mean, mean.unsqueeze(-1) * mean.unsqueeze(-2) + scale_tril @ scale_tril.mT

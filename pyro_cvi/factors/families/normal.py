@@ -4,10 +4,10 @@ from torch import Tensor
 
 
 def natural_parameters(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """η = (m / v, -1 / 2v)."""
+    """Return η = (m / v, -1 / (2 v)), element by element."""
     return mean / variance, -0.5 / variance
 
 
 def mean_parameters(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """μ = (m, m² + v)."""
+    """Return μ = (m, m² + v), element by element."""
     return mean, mean.square() + variance

@@ -11,19 +11,21 @@ from pyro_cvi.tracing.latents import Latent
 
 # Draws give noisy targets, so in one step no parameter may fall below this share of itself.
 _LEAST_KEPT = 0.5
+# The nodes of the quadrature rule. The number is odd, so that one node lies on the mode.
 _GRID_NODES = 161
-_GRID_REACH = 40.0  # in standard deviations, for tails that are only exponential
+# The grid reaches this many standard deviations from the mode, since the tails may be exponential.
+_GRID_REACH = 40.0
 
 
 class PositiveParameters(Factor):
-    """Independent units with natural parameters η of shape ``(U, P)``."""
+    """U independent units with positive natural parameters η of shape ``(U, P)``."""
 
     def __init__(self, eta: Tensor) -> None:
         self.eta = eta
 
     @classmethod
     def noise_size(cls, coordinates: int, free_size: int) -> int:
-        """Two for each Gamma variable behind a draw."""
+        """Return two for each coordinate, whose Gamma variable ``log_draw`` draws from a pair."""
         return 2 * coordinates
 
     @classmethod
@@ -36,16 +38,21 @@ class PositiveParameters(Factor):
 
     @abstractmethod
     def target(self, messages: Messages) -> Tensor:
-        """η after a full step on the conjugate terms."""
+        """Return the ``(U, P)`` parameters η after a full step on the conjugate terms."""
 
     @abstractmethod
     def solve_fisher(self, gradient: Tensor) -> Tensor:
-        """From a gradient in η to the gradient in mean parameters."""
+        """Return F⁻¹ g, which turns a ``(U, P)`` gradient in η into one in the mean parameters."""
 
     def concentrated(self, times: float) -> Factor:
         return type(self)(self.eta * times**2)
 
     def moved_towards(self, target: Tensor, rate: float, noisy: bool = False) -> Factor | None:
+        """Return the factor with η + rate (target - η), or None unless that is all positive.
+
+        If the target is ``noisy``, each unit shortens its step so that its parameters keep at least
+        the share ``_LEAST_KEPT`` of their values.
+        """
         change = rate * (target - self.eta)
         if noisy:  # each unit shortens its own step, or the worst of many would hold back all
             excess = (-change / ((1 - _LEAST_KEPT) * self.eta)).amax(-1, keepdim=True)
@@ -55,11 +62,15 @@ class PositiveParameters(Factor):
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
         target = self.target(messages)
-        target = target if messages.natural is None else target + messages.natural
+        if messages.natural is not None:
+            target = target + messages.natural
         return self.moved_towards(target, rate, messages.noisy)
 
     def sampled_message(self, noise: Tensor, gradients: Tensor) -> Tensor:
-        """The message from ∂f/∂u at the draws, ``(S, size)``, by reparameterization."""
+        """Return the ``(U, P)`` natural gradient of the sampled terms, by reparameterization.
+
+        ``gradients`` has one row of ∂f/∂u for each of the S draws that the rows of ``noise`` give.
+        """
         with torch.enable_grad():
             eta = self.eta.detach().requires_grad_()
             (gradient,) = torch.autograd.grad((type(self)(eta).draw(noise) * gradients).sum(), eta)
@@ -67,22 +78,25 @@ class PositiveParameters(Factor):
 
 
 class ScalarFamily(PositiveParameters):
-    """Each unit is one number, with two parameters, so its expectations can be integrated."""
+    """A family whose units are single numbers with two parameters, so that quadrature applies."""
 
     is_scalar = True
 
     @abstractmethod
     def centre_and_spread(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The mode and the standard deviation of the unconstrained value u."""
+        """Return the ``(U,)`` modes and standard deviations of u, for ``(U, 2)`` parameters."""
 
     @abstractmethod
     def statistics(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates, and T with log q(u) = ⟨η, T⟩ + constant, each on a new last axis."""
+        """Return the coordinates and the statistics T at the values u, each on a new last axis.
+
+        T is defined by log q(u) = ⟨η, T⟩ + constant.
+        """
 
     def grid(self, units: Tensor | slice, nodes: int = _GRID_NODES) -> tuple[Tensor, Tensor]:
-        """Values of u and their probabilities, ``(nodes, units)``.
+        """Return quadrature nodes in u and their probabilities, both ``(nodes, units)``.
 
-        The trapezoidal rule after a sinh substitution, which converges for every shape.
+        This is the trapezoidal rule after a sinh substitution, which converges for every shape.
         """
         eta = self.eta[units]
         centre, spread = self.centre_and_spread(eta)

@@ -18,10 +18,14 @@ _LEAST_SHARE = 1e-7
 
 @factor_for(Dirichlet, SingleValue)
 class SimplexPoint(Dirichlet):
-    """The point is η normalized. The totals are the counts behind it, which give the metric."""
+    """A point estimate of U probability vectors, which are the rows of η normalized.
+
+    The total of each row is the count behind the estimate, which gives the metric for its steps.
+    """
 
     @cached_property
     def value(self) -> Tensor:
+        """The ``(U, K)`` estimated probabilities."""
         return self.eta / self.eta.sum(-1, keepdim=True)
 
     @cached_property
@@ -43,11 +47,13 @@ class SimplexPoint(Dirichlet):
         return self.eta.new_zeros(())
 
     def divergence(self, other: Factor) -> Tensor:
+        """Return Σ n KL(p ‖ p′) over the units, where n is the larger of the two counts."""
         assert isinstance(other, SimplexPoint)
         counts = self.eta.sum(-1, keepdim=True).maximum(other.eta.sum(-1, keepdim=True))
         return (counts * self.value).reshape(-1) @ (self.mean - other.mean)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
+        """Move the probabilities towards the normalized counts. A unit with none stays as it is."""
         counts = messages.linear.reshape(self.eta.shape).clamp(min=0)
         total = counts.sum(-1, keepdim=True)
         eta = (total * self.value).lerp(counts, rate).maximum(_LEAST_SHARE * total)
@@ -56,7 +62,7 @@ class SimplexPoint(Dirichlet):
 
 @factor_for(Beta, SingleValue)
 class BetaPoint(SimplexPoint):
-    """Of single probabilities, each held with its complement."""
+    """A point estimate of single probabilities, each held with its complement."""
 
     @classmethod
     def to_units(cls, value: Tensor) -> Tensor:

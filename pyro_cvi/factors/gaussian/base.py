@@ -19,9 +19,13 @@ MAX_SAMPLED_WIDENING = 4.0
 
 
 class Gaussian(Factor):
-    """N(m, P⁻¹), drawn as u = m + S ε for some root S of the covariance."""
+    """N(m, Σ) over D coordinates, with the precision P = Σ⁻¹. Each subclass stores P its own way.
 
-    key, label = "gaussian", "Normal"
+    A draw is u = m + S ε, for standard normal noise ε and some root S with S Sᵀ = Σ.
+    """
+
+    key = "gaussian"
+    label = "Normal"
     spellings = {"Normal": None, "MultivariateNormal": None, "LogNormal": POSITIVE}
     is_gaussian = has_normal_predictors = has_scale_matrix = has_jacobian = True
 
@@ -33,38 +37,39 @@ class Gaussian(Factor):
 
     @property
     @abstractmethod
-    def log_det_precision(self) -> Tensor: ...
+    def log_det_precision(self) -> Tensor:
+        """log |P|, as a scalar."""
 
     @abstractmethod
     def quadratic(self, delta: Tensor) -> Tensor:
-        """δᵀ P δ, from ``(..., D)`` to ``(...,)``."""
+        """Return δᵀ P δ, from ``(..., D)`` to ``(...,)``."""
 
     @abstractmethod
     def relative_trace(self, other: "Gaussian") -> Tensor:
-        """tr(P Σ) for the covariance Σ of another Gaussian of this class."""
+        """Return tr(P Σ′), where Σ′ is the covariance of another Gaussian of this class."""
 
     @property
     @abstractmethod
     def marginal_variance(self) -> Tensor:
-        """``(D,)``."""
+        """The ``(D,)`` diagonal of Σ."""
 
     @abstractmethod
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
-        """Of the covariance, at indices that broadcast together."""
+        """Return Σ[row, column], for indices that broadcast together."""
 
     @abstractmethod
     def rescaled(self, factor: Tensor) -> "Gaussian":
-        """With each coordinate's deviation from the mean divided by its ``factor``."""
+        """Return the Gaussian with its deviations from the mean divided by the ``(D,)`` factor."""
 
     @classmethod
     @abstractmethod
     def independent(
         cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None
     ) -> "Gaussian":
-        """With independent coordinates."""
+        """Return a Gaussian with independent coordinates that have these ``(D,)`` moments."""
 
     def at(self, mean: Tensor) -> "Gaussian":
-        """With another mean. All that is cached concerns the covariance alone."""
+        """Return a copy with another mean. It keeps the caches, which concern only Σ."""
         other = copy.copy(self)
         other.mean = mean
         return other
@@ -76,30 +81,36 @@ class Gaussian(Factor):
         return self.at(self.mean + change)
 
     def no_wider_than(self, sd: float) -> "Gaussian":
-        """With each coordinate whose standard deviation is above ``sd`` shrunk to that."""
+        """Return the Gaussian with every standard deviation above ``sd`` shrunk to ``sd``."""
         return self.rescaled((self.marginal_variance.sqrt() / sd).clamp(min=1))
 
     def shape_gradient(self, noise: Tensor, gradients: Tensor, ranks: Ranks) -> Tensor | None:
-        """None, since a Gaussian has no parameters beyond its location and its scale."""
+        """Return None, since a Gaussian has no parameters beyond its location and its scale."""
         return None
 
     def root_of_covariance(self) -> Tensor:
-        """Some ``(D, D)`` matrix S with S Sᵀ = Σ."""
+        """Return some ``(D, D)`` matrix S with S Sᵀ = Σ."""
         return self.covariance_root(torch.arange(self.size, device=self.mean.device))
 
     def covariance(self, index: Tensor) -> Tensor:
-        """The covariance of each row of coordinates, from ``(..., E)`` to ``(..., E, E)``."""
+        """Return the covariance of each row of indices, from ``(..., E)`` to ``(..., E, E)``."""
         return self.entries(index.unsqueeze(-1), index.unsqueeze(-2))
 
     def covariance_root(self, index: Tensor) -> Tensor:
+        """Return the lower Cholesky factors of ``covariance(index)``."""
         return torch.linalg.cholesky(self.covariance(index))
 
     def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
-        """Var[matrix @ u[columns]]."""
-        columns = torch.arange(len(self.mean), device=matrix.device) if columns is None else columns
+        """Return the ``(R,)`` variances of ``matrix @ u[columns]``, for an ``(R, W)`` matrix."""
+        if columns is None:
+            columns = torch.arange(len(self.mean), device=matrix.device)
         return (matrix @ self.entries(columns[:, None], columns) * matrix).sum(-1)
 
     def root_in(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """Return the rows of a root of Σ, as ``Covariance.root_in`` describes.
+
+        Only a structure with a finite ``condition_estimate`` is asked for them.
+        """
         raise NotImplementedError
 
     def variance(self, design: Design) -> Tensor:
@@ -113,31 +124,39 @@ class Gaussian(Factor):
         return (len(self.mean) * math.log(2 * math.pi * math.e) - self.log_det_precision) / 2
 
     def log_prob(self, value: Tensor, kept: Tensor | None = None) -> Tensor:
-        """With a ``(D,)`` mask, the marginal density of the ``kept`` coordinates."""
+        """Return the log-density, from ``(..., D)`` to ``(...,)``.
+
+        With the ``(D,)`` mask ``kept``, it is the marginal density of those coordinates.
+        """
         if kept is not None:
             return self._marginal_log_prob(value, kept)
         return (len(self.mean) - self.quadratic(value - self.mean)) / 2 - self.entropy()
 
     def _marginal_log_prob(self, value: Tensor, kept: Tensor) -> Tensor:
+        """Return the log-density of the ``kept`` coordinates, from their dense covariance."""
         index = kept.nonzero().squeeze(-1)
         root = self.covariance_root(index)
         marginal = MultivariateNormal(self.mean[index], scale_tril=root, validate_args=False)
         return marginal.log_prob(value[..., index])
 
     def divergence(self, other: Factor) -> Tensor:
+        """Return KL(self ‖ other) = (tr(P′ Σ) - D + log |P| - log |P′| + δᵀ P′ δ) / 2.
+
+        Here P′ is the precision of ``other``, and δ is the difference of the means.
+        """
         assert isinstance(other, Gaussian)
-        spread = other.relative_trace(self) - len(self.mean)
+        excess_trace = other.relative_trace(self) - len(self.mean)
         log_ratio = self.log_det_precision - other.log_det_precision
-        return (spread + log_ratio + other.quadratic(self.mean - other.mean)) / 2
+        return (excess_trace + log_ratio + other.quadratic(self.mean - other.mean)) / 2
 
 
 class WhitenedGaussian(Gaussian):
-    """A structure that can take messages from sampled terms, which arrive in terms of ε."""
+    """A Gaussian that can take the messages of sampled terms, which are derivatives in ε."""
 
     @abstractmethod
     def whiten(self, gradients: Tensor) -> Tensor:
-        """From ∂f/∂u to ∂f/∂ε, ``(S, D)``."""
+        """Return ∂f/∂ε given ∂f/∂u, with one row of D values for each draw."""
 
     @abstractmethod
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
-        """From derivatives in ε to derivatives in u."""
+        """Return the message with derivatives in u, given one with derivatives in ε."""

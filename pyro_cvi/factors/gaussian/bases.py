@@ -1,6 +1,6 @@
 """Linear changes of coordinates, from the c in which q has its structure to a latent's value u.
 
-Both act on the last axis of flat values.
+Every basis acts on the last axis of flat values.
 """
 
 from abc import ABC, abstractmethod
@@ -11,42 +11,57 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+# Tensors that were stored in float32 still agree with their originals to this relative error.
+FLOAT32_STORAGE_RTOL = 1e-6
+
 
 class Basis(ABC):
+    """An invertible affine map u = b + M c. Its methods map ``(..., D)`` to ``(..., D)``."""
+
     @abstractmethod
     def linear(self, coordinates: Tensor) -> Tensor:
-        """M c."""
+        """Return M c."""
 
     @abstractmethod
     def forward(self, coordinates: Tensor) -> Tensor:
-        """u = b + M c."""
+        """Return u = b + M c."""
 
     @abstractmethod
-    def inverse(self, value: Tensor) -> Tensor: ...
+    def inverse(self, value: Tensor) -> Tensor:
+        """Return c = M⁻¹ (u - b)."""
 
     @abstractmethod
     def log_det(self) -> Tensor:
-        """log |det M|."""
+        """Return log |det M|."""
 
     def to_fields(self) -> dict[str, Tensor]:
+        """Return the tensors from which ``basis_from_fields`` rebuilds the basis."""
         return dict(vars(self))
 
     def is_close(self, other: "Basis | None") -> bool:
-        """The same but for the rounding of storage in float32."""
-        return type(other) is type(self) and all(
-            own.shape == theirs.shape and torch.allclose(own, theirs, rtol=1e-6, atol=0)
-            for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
+        """Return whether the two bases are the same but for the rounding of storage in float32."""
+        if type(other) is not type(self):
+            return False
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return all(
+            ours.shape == theirs.shape
+            and torch.allclose(ours, theirs, rtol=FLOAT32_STORAGE_RTOL, atol=0)
+            for ours, theirs in pairs
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening(Basis):
-    """u = shift + root c, so that a prior N(shift, root rootᵀ) is N(0, I) and is never inverted."""
+    """The map u = shift + root c, for each of B vectors of length N.
+
+    The prior N(shift, root rootᵀ) on u is N(0, I) on c, so its covariance is never inverted.
+    """
 
     shift: Tensor  # (B, N)
     root: Tensor  # (B, N, N) or (1, N, N), lower triangular
 
     def _columns(self, flat: Tensor) -> Tensor:
+        """Return S rows of flat values as the columns of a ``(B, N, S)`` tensor."""
         return flat.reshape(-1, *self.shift.shape).permute(1, 2, 0)
 
     def linear(self, coordinates: Tensor) -> Tensor:
@@ -65,14 +80,17 @@ class Whitening(Basis):
 
 
 def differences(sums: Tensor, previous: Tensor) -> Tensor:
+    """Return ``sums[i] - sums[previous[i]]`` on the last axis. The index -1 reads zero."""
     return sums - functional.pad(sums, (0, 1))[..., previous]
 
 
 @dataclass(frozen=True, eq=False)
 class RunningSums(Basis):
-    """c is the walk whose increments are u: c[i] = c[previous[i]] + weights[i] u[i].
+    """The basis in which c is the walk with the increments u.
 
-    With L rows, this is done L times over, as for a trend whose slope is itself a walk.
+        c[i] = c[previous[i]] + weights[i] u[i]
+
+    With L rows, the sums are taken L times over, as for a trend whose slope is itself a walk.
     """
 
     previous: Tensor  # (L, D), -1 at the start of a walk
@@ -87,14 +105,15 @@ class RunningSums(Basis):
         return self.linear(coordinates)
 
     def inverse(self, value: Tensor) -> Tensor:
-        """Each round doubles the length of the stretches that have been summed."""
+        """Return the walk c for the increments u, in O(log D) passes for each level."""
         for previous, weights in zip(self.previous, self.weights, strict=True):
-            value, previous = (
-                functional.pad(value * weights, (0, 1)),
-                functional.pad(previous, (0, 1), value=-1),
-            )
+            # The index -1 reads an extra last element, which is zero and points to itself.
+            value = functional.pad(value * weights, (0, 1))
+            previous = functional.pad(previous, (0, 1), value=-1)
+            # Each pass doubles the length of the stretches that have been summed.
             for _ in range(len(weights).bit_length()):
-                value, previous = value + value[..., previous], previous[previous]
+                value = value + value[..., previous]
+                previous = previous[previous]
             value = value[..., :-1]
         return value
 
@@ -102,7 +121,11 @@ class RunningSums(Basis):
         return -self.weights.abs().log().sum()
 
     def slots(self, level: int = 0) -> tuple[Tensor, Tensor]:
-        """The ``(D, K)`` coefficients and indices by which the sums of a level read c."""
+        """Return the ``(D, K)`` coefficients and indices by which a level's values read c.
+
+        The values of level l are u summed l times, so those of level 0 are u itself. They equal
+        ``(coef * c[index]).sum(-1)``.
+        """
         size = self.previous.shape[-1]
         coef = self.weights.new_ones(1, 1).expand(size, 1)
         index = torch.arange(size, device=coef.device)[:, None]
@@ -115,6 +138,7 @@ class RunningSums(Basis):
 
 
 def basis_from_fields(fields: Mapping[str, Tensor]) -> Basis:
+    """Return the basis that ``to_fields`` described. The names of the fields tell its class."""
     if "root" in fields:
         return Whitening(fields["shift"], fields["root"].tril())
     return RunningSums(fields["previous"].long(), fields["weights"])

@@ -21,13 +21,15 @@ from pyro_cvi.tracing.latents import Latent
 
 
 class Groups(Structure):
-    """Independent groups of one size. The pattern has the ``(G, E)`` members of the groups."""
+    """The structure of independent groups of one size. The pattern has the ``(G, E)`` members."""
 
-    key, priority = "blocks", -1
+    key = "blocks"
+    priority = -1  # above an arrow, of which it is the cheaper special case
     has_units = has_row_units = True
 
     @classmethod
     def propose(cls, dependence: Dependence) -> Proposal | None:
+        """Offer to hold the block if unlinked groups, none of them short, cover all of it."""
         grouped = dependence.grouped
         if grouped is None or grouped.is_linked or grouped.members.numel() != dependence.size:
             return None
@@ -47,7 +49,10 @@ class Groups(Structure):
         wanted_pattern: Tensor | None,
         is_local: bool,
     ) -> Any:
-        """Larger groups also serve a block whose groups each lie within one of them."""
+        """Return the factor if its pattern is unchanged, or if its groups contain the new ones.
+
+        A local block needs exactly the same pattern.
+        """
         if super().reused(factor, pattern, wanted, wanted_pattern, is_local):
             return factor
         if wanted is not cls or is_local or wanted_pattern is None:
@@ -57,27 +62,35 @@ class Groups(Structure):
 
 @factor_for(Gaussian, Groups)
 class BlockGaussian(Gaussian):
+    """A Gaussian with a block-diagonal precision, held as a Cholesky factor for each group."""
+
     def __init__(self, mean: Tensor, tril: Tensor, members: Tensor) -> None:
         self.mean = mean
-        self.tril = tril  # (G, E, E), of each group's precision
-        self.members = members  # (G, E), each coordinate once
+        self.tril = tril  # (G, E, E), the lower factor L of each group's precision
+        self.members = members  # (G, E), in which each coordinate occurs once
 
     @cached_property
     def _places(self) -> Tensor:
-        """The flat position of each coordinate among the members."""
+        """The ``(D,)`` flat position of each coordinate among the members."""
         flat = self.members.reshape(-1)
         return torch.empty_like(flat).scatter_(0, flat, torch.arange(len(flat), device=flat.device))
 
     def _ungrouped(self, grouped: Tensor) -> Tensor:
+        """Return ``(..., G, E)`` values in the order of the coordinates, as ``(..., D)``."""
         return grouped.flatten(-2)[..., self._places]
 
     def _positions(self, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
-        """Where entries lie in the flat ``(G, E, E)`` matrices, and whether they lie there."""
-        length, row, column = self.members.shape[-1], self._places[row], self._places[column]
+        """Return where entries lie in the flat ``(G, E, E)`` matrices, and whether they do.
+
+        An entry between two groups is not stored, so its position must be masked out.
+        """
+        length = self.members.shape[-1]
+        row, column = self._places[row], self._places[column]
         return row * length + column % length, row // length == column // length
 
     @cached_property
     def _root(self) -> Tensor:
+        """L⁻ᵀ, the ``(G, E, E)`` upper triangular roots of the groups' covariances."""
         identity = self.mean.new_ones(self.members.shape[-1]).diag()
         return torch.linalg.solve_triangular(self.tril.mT, identity, upper=True)
 
@@ -94,8 +107,8 @@ class BlockGaussian(Gaussian):
         return 2 * self.tril.diagonal(0, -1, -2).log().sum()
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
-        positions, together = self._positions(row, column)
-        return self._covariances.reshape(-1)[positions] * together
+        positions, same_group = self._positions(row, column)
+        return self._covariances.reshape(-1)[positions] * same_group
 
     def pattern_for(self, planned: Tensor | None) -> Tensor | None:
         return self.members
@@ -111,15 +124,13 @@ class BlockGaussian(Gaussian):
         return {"loc": self.mean, "root": inverse_root(self.tril)}
 
     def holds(self, groups: Tensor) -> bool:
-        """Whether each row of coordinates lies within one of its own groups."""
-        return bool(self._positions(groups, groups[:, :1])[1].all())
+        """Return whether each row of coordinates in ``groups`` lies within one of q's groups."""
+        _, same_group = self._positions(groups, groups[:, :1])
+        return bool(same_group.all())
 
     def quadratic(self, delta: Tensor) -> Tensor:
-        return (
-            torch.einsum("...gi,gij->...gj", delta[..., self.members], self.tril)
-            .square()
-            .sum((-2, -1))
-        )
+        whitened = torch.einsum("...gi,gij->...gj", delta[..., self.members], self.tril)
+        return whitened.square().sum((-2, -1))
 
     def relative_trace(self, other: Gaussian) -> Tensor:
         assert isinstance(other, BlockGaussian)
@@ -135,19 +146,23 @@ class BlockGaussian(Gaussian):
         )
 
     def curvatures(self, messages: Messages) -> Tensor:
-        """Each group's precision after a full step. The planner has shown all else to be zero."""
+        """Return the ``(G, E, E)`` precisions of the groups after a full step.
+
+        The planner has shown the curvature between different groups to be zero.
+        """
         total = self.tril.new_zeros(self.tril.numel())
         for design, weights in messages.curved:
             for row, column, values in design.gram_entries(weights):
-                positions, together = self._positions(row, column)
-                total.index_add_(0, positions.reshape(-1), (values * together).reshape(-1))
+                positions, same_group = self._positions(row, column)
+                total.index_add_(0, positions.reshape(-1), (values * same_group).reshape(-1))
         return messages.ranks.sum(total).reshape(self.tril.shape)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
+        """Take the step of a dense Gaussian in each group, at the cost O(G E³)."""
         precision = self.curvatures(messages)
-        tril = cholesky(
-            precision if rate == 1 else (self.tril @ self.tril.mT).lerp(precision, rate)
-        )
+        if rate != 1:
+            precision = (self.tril @ self.tril.mT).lerp(precision, rate)
+        tril = cholesky(precision)
         if tril is None:
             return None
         move = torch.cholesky_solve(messages.gradient[self.members].unsqueeze(-1), tril).squeeze(-1)

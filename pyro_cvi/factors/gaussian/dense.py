@@ -20,9 +20,10 @@ from pyro_cvi.tracing.latents import Latent
 
 
 class Dense(Structure):
-    """A full precision matrix. It serves any small block, so every other structure goes first."""
+    """The structure with a full precision matrix, which can hold any small block."""
 
-    key, priority = "dense", -20
+    key = "dense"
+    priority = -20  # every other structure is cheaper where it applies
     is_full = is_general = takes_draws = True
 
     @classmethod
@@ -32,16 +33,22 @@ class Dense(Structure):
 
 @factor_for(Gaussian, Dense)
 class DenseGaussian(WhitenedGaussian):
-    """P = L Lᵀ. Draws are m + L⁻ᵀ O ε, where the rotation O leaves the distribution as it is."""
+    """A Gaussian with the precision P = L Lᵀ, where ``tril`` is the ``(D, D)`` lower factor L.
 
-    is_independent = False  # known to be so, as at the start
+    Draws are m + L⁻ᵀ O ε. The orthogonal ``rotation`` O, which is the identity if it is None,
+    changes the draws but not their distribution.
+    """
+
+    is_independent = False  # whether L is known to be diagonal, as it is at the start
 
     def __init__(self, mean: Tensor, tril: Tensor, rotation: Tensor | None = None) -> None:
-        self.mean, self.tril, self.rotation = mean, tril, rotation
+        self.mean = mean
+        self.tril = tril
+        self.rotation = rotation
 
     @cached_property
     def root(self) -> Tensor:
-        """L⁻ᵀ."""
+        """L⁻ᵀ, the upper triangular ``(D, D)`` root of the covariance."""
         identity = torch.ones_like(self.mean).diag()
         return torch.linalg.solve_triangular(self.tril.mT, identity, upper=True)
 
@@ -54,10 +61,11 @@ class DenseGaussian(WhitenedGaussian):
         return self.root
 
     def standardized(self, deviations: Tensor) -> Tensor:
-        """The z for which C z is each of the ``(S, D)`` deviations from the mean."""
+        """Return the z for which C z is each of the ``(S, D)`` deviations from the mean."""
         return deviations @ self.tril
 
     def with_scale(self, mean: Tensor, scale: Tensor) -> "DenseGaussian":
+        """Return the Gaussian with this mean and this upper triangular ``scale`` C."""
         inverse = torch.linalg.solve_triangular(scale, torch.ones_like(mean).diag(), upper=True)
         return DenseGaussian(mean, inverse.mT, self.rotation)
 
@@ -65,6 +73,7 @@ class DenseGaussian(WhitenedGaussian):
         return {"loc": self.mean, "root": lower_root(self.root)}
 
     def _rotated(self, matrix: Tensor) -> Tensor:
+        """Return the matrix times O."""
         return matrix if self.rotation is None else matrix @ self.rotation
 
     @cached_property
@@ -85,7 +94,8 @@ class DenseGaussian(WhitenedGaussian):
 
     def root_in(self, columns: Tensor | None, dtype: torch.dtype) -> Tensor:
         root = self.root.diagonal() if self.is_independent else self.root
-        root = root if columns is None else root[columns]
+        if columns is not None:
+            root = root[columns]
         return root.to(dtype, memory_format=torch.contiguous_format, copy=True)
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
@@ -107,7 +117,8 @@ class DenseGaussian(WhitenedGaussian):
 
     def draw(self, noise: Tensor) -> Tensor:
         rows = noise.reshape(-1, len(self.mean))
-        rows = rows if self.rotation is None else rows @ self.rotation.mT
+        if self.rotation is not None:
+            rows = rows @ self.rotation.mT
         solved = torch.linalg.solve_triangular(self.tril, rows, upper=False, left=False)
         return self.mean + solved.reshape(noise.shape)
 
@@ -115,25 +126,36 @@ class DenseGaussian(WhitenedGaussian):
         return gradients @ self._rotated(self.root)
 
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
-        coroot = self._rotated(self.tril)
-        return SampledMessage(coroot @ message.gradient, coroot @ message.curvature @ coroot.mT)
+        precision_root = self._rotated(self.tril)
+        return SampledMessage(
+            precision_root @ message.gradient,
+            precision_root @ message.curvature @ precision_root.mT,
+        )
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        precision, rotation = messages.curvature, None
+        """Take the step P ← (1 - β) P + β H, and then m ← m + β P⁻¹ g with the new P.
+
+        Here g and H are the gradient and the curvature of the messages, and β is the rate.
+        """
+        precision = messages.curvature
+        tril: Tensor | None
+        rotation = None
         if messages.sampled:
-            tril, rotation = self._floored(precision, rate)
+            tril, rotation = self._limited_step(precision, rate)
+        elif rate == 1:
+            tril = cholesky(precision)
         else:
-            blend = precision if rate == 1 else (self.tril @ self.tril.mT).lerp(precision, rate)
-            if (factor := cholesky(blend)) is None:
-                return None
-            tril = factor
+            tril = cholesky((self.tril @ self.tril.mT).lerp(precision, rate))
+        if tril is None:
+            return None
         move = torch.cholesky_solve(messages.gradient.unsqueeze(-1), tril).squeeze(-1)
         return DenseGaussian(self.mean + rate * move, tril, rotation)
 
-    def _floored(self, target: Tensor, rate: float) -> tuple[Tensor, Tensor]:
-        """L and O after a step in which no direction widens by more than the sampled limit.
+    def _limited_step(self, target: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+        """Return L and O after a step towards the noisy ``(D, D)`` precision ``target``.
 
-        With the whitened precision W, the rotation makes the new draws m + L⁻ᵀ W^(-1/2) O ε.
+        No variance grows by more than ``MAX_SAMPLED_WIDENING``, in any direction. If the new
+        precision is L W Lᵀ for the old L, the rotation makes the new draws m + L⁻ᵀ W^(-1/2) O ε.
         That moves each draw least, so the step can be judged on the noise that suggested it.
         """
         values, vectors = torch.linalg.eigh(self.root.mT @ target @ self.root)

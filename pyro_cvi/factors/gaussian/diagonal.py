@@ -25,13 +25,18 @@ from pyro_cvi.factors.gaussian.conjugate_gradients import conjugate_gradients
 from pyro_cvi.factors.structure import Diagonal
 from pyro_cvi.tracing.latents import Latent
 
+# Up to this many coordinates, the mean's step factors the full curvature. Beyond it, the D³ cost
+# is avoided by conjugate gradients.
 _MAX_DIRECT_SOLVE = 1024
 
 
 @factor_for(Gaussian, Diagonal)
 class DiagonalGaussian(WhitenedGaussian):
+    """A Gaussian that is held as its ``(D,)`` mean and ``(D,)`` precisions."""
+
     def __init__(self, mean: Tensor, precision: Tensor) -> None:
-        self.mean, self.precision = mean, precision
+        self.mean = mean
+        self.precision = precision
 
     @cached_property
     def marginal_variance(self) -> Tensor:
@@ -47,6 +52,7 @@ class DiagonalGaussian(WhitenedGaussian):
         return self.precision.rsqrt()
 
     def with_scale(self, mean: Tensor, scale: Tensor) -> "DiagonalGaussian":
+        """Return the Gaussian with this mean and these ``(D,)`` standard deviations."""
         return DiagonalGaussian(mean, scale**-2)
 
     @classmethod
@@ -83,11 +89,19 @@ class DiagonalGaussian(WhitenedGaussian):
         return gradients * self.precision.rsqrt()
 
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
-        scale, curvature = self.precision.sqrt(), message.curvature
-        other = scale.unsqueeze(-1) if curvature.dim() == 2 else scale
-        return SampledMessage(scale * message.gradient, other * curvature * scale)
+        inverse_scale = self.precision.sqrt()
+        curvature = message.curvature
+        on_the_left = inverse_scale.unsqueeze(-1) if curvature.dim() == 2 else inverse_scale
+        return SampledMessage(
+            inverse_scale * message.gradient, on_the_left * curvature * inverse_scale
+        )
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
+        """Move the precisions towards the diagonal of the curvature, and then move the mean.
+
+        If some term couples the coordinates, the mean's step also uses the curvature between them,
+        so it is no longer the natural-gradient step.
+        """
         precision = self.precision.lerp(messages.curvature_diagonal, rate)
         if messages.sampled and messages.sampled.curvature.dim() == 1:
             precision = positive_precision_update(self.precision, precision - self.precision)
@@ -96,36 +110,43 @@ class DiagonalGaussian(WhitenedGaussian):
         if not (precision > 0).all():
             return None
         coupled = [(design, weights) for design, weights in messages.curved if not design.selects]
-        is_full = messages.sampled and messages.sampled.curvature.dim() == 2
+        is_full = messages.sampled is not None and messages.sampled.curvature.dim() == 2
         if not messages.ranks.any(bool(coupled)) and not is_full:
             return DiagonalGaussian(self.mean + rate * messages.gradient / precision, precision)
         scale = precision.rsqrt()
-        if (move := self._precondition(messages, coupled, rate, scale)) is None:
+        move = self._coupled_move(messages, coupled, rate, scale)
+        if move is None:
             return None
         result = DiagonalGaussian(self.mean + rate * scale * move, precision)
         result.steps_naturally = False
         return result
 
-    def _precondition(
+    def _coupled_move(
         self,
         messages: Messages,
         coupled: list[tuple[CurvedDesign, Tensor]],
         rate: float,
         scale: Tensor,
     ) -> Tensor | None:
-        """Solve with the new precisions plus β times the curvature between coordinates."""
+        """Return the mean's ``(D,)`` direction, in units of the new standard deviations ``scale``.
+
+        It is M⁻¹ g for the gradient g. The matrix M has the new precisions on its diagonal, and the
+        rate times the curvature elsewhere. The result is None if M is factored and proves not to be
+        positive definite.
+        """
         gradient = scale * messages.gradient
         if len(scale) <= _MAX_DIRECT_SOLVE:
             matrix = rate * scale.unsqueeze(-1) * messages.curvature * scale
             tril = cholesky(matrix.fill_diagonal_(1.0))
             return None if tril is None else torch.cholesky_solve(gradient[:, None], tril)[:, 0]
         zeros = torch.zeros_like(scale)
-        own = sum((design.gram_diagonal(weights) for design, weights in coupled), zeros)
+        diagonal = sum((design.gram_diagonal(weights) for design, weights in coupled), zeros)
 
         def multiply(vector: Tensor) -> Tensor:
+            """Return the product with M, scaled on both sides to have a unit diagonal."""
             move = scale * vector
             full = sum((design.gram_times(weights, move) for design, weights in coupled), zeros)
-            return vector + rate * scale * messages.ranks.sum(full - own * move)
+            return vector + rate * scale * messages.ranks.sum(full - diagonal * move)
 
         return conjugate_gradients(multiply, gradient)
 

@@ -12,6 +12,7 @@ from pyro_cvi.factors.designs.base import CurvedDesign, Design
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.triangles import cholesky
 from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.bases import FLOAT32_STORAGE_RTOL
 from pyro_cvi.factors.gaussian.dense import DenseGaussian
 from pyro_cvi.factors.gaussian.products import (
     lower_gram,
@@ -25,31 +26,47 @@ _MAX_ROWS = 8192  # beyond which the R × R matrices take gigabytes
 
 
 class _Frame(NamedTuple):
-    basis: Tensor | None  # Q; None for the identity
-    seen_rows: Tensor  # T
+    """The factorization d^(-1/2) Aᵀ = Q T, in which Q has K = min(R, D) orthonormal columns."""
+
+    basis: Tensor | None  # Q, (D, K); None for the identity
+    seen_rows: Tensor  # T, (K, R)
     is_triangular: bool  # whether Q is the identity and T is upper, as for a GP
 
 
+def _are_same_rows(rows: Tensor, others: Tensor) -> bool:
+    """Return whether two matrices are equal but for the rounding of storage in float32."""
+    if rows is others:
+        return True
+    if rows.shape != others.shape:
+        return False
+    return torch.allclose(rows, others, rtol=FLOAT32_STORAGE_RTOL, atol=0)
+
+
 def _frame_of(scaled: Tensor) -> _Frame:
+    """Return the frame of the ``(R, D)`` matrix A d^(-1/2). Only R < D needs a factorization."""
     count, size = scaled.shape
     if count < size:
         basis, seen_rows = torch.linalg.qr(scaled.mT)
         return _Frame(basis, seen_rows, False)
-    is_square = count == size and not scaled.requires_grad
-    return _Frame(None, scaled.mT, is_square and not scaled.triu(1).any())
+    # The triangular products skip the zeros, so those would get no gradient.
+    is_triangular = count == size and not scaled.requires_grad and not scaled.triu(1).any()
+    return _Frame(None, scaled.mT, is_triangular)
 
 
 class Dual(Structure):
-    """A diagonal prior precision, and a site for each row of data."""
+    """The structure with a diagonal prior precision, and a site for each row of data."""
 
-    key, priority = "dual", -10
+    key = "dual"
+    priority = -10  # below the structures whose cost is linear, and above a dense matrix
     is_general = has_implicit_covariance = True
     starts_at_prior = True  # from where a GP converges in half the steps
 
     @classmethod
     def propose(cls, dependence: Dependence) -> Proposal | None:
         rows = dependence.data_rows
-        return Proposal() if rows is not None and rows <= min(dependence.size, _MAX_ROWS) else None
+        if rows is None or rows > min(dependence.size, _MAX_ROWS):
+            return None
+        return Proposal()
 
     @classmethod
     def reused(
@@ -60,15 +77,23 @@ class Dual(Structure):
         wanted_pattern: Tensor | None,
         is_local: bool,
     ) -> Any:
-        """Changing data adds rows, until the dense form is the smaller one."""
+        """Return the factor or its dense form, if the wanted structure is a general one.
+
+        Steps on changing data add rows, so the factor is made dense once it has more than D.
+        """
         if not wanted.is_general:
             return None
-        return factor if wanted is cls and len(factor.rows) <= factor.size else factor.densified()
+        if wanted is cls and len(factor.rows) <= factor.size:
+            return factor
+        return factor.densified()
 
 
 @factor_for(Gaussian, Dual)
 class DualGaussian(Gaussian):
-    """P = diag(d) + Aᵀ diag(h) A, where a site precision h may be negative.
+    """A Gaussian with the precision P = diag(d) + Aᵀ diag(h) A.
+
+    ``diagonal`` is the ``(D,)`` vector d, and ``rows`` is the ``(R, D)`` matrix A. ``sites`` holds
+    the ``(R,)`` site precisions h, which may be negative.
 
     With d^(-1/2) Aᵀ = Q T and I + T diag(h) Tᵀ = C Cᵀ, the covariance splits into the directions
     that the data sees and the rest, without the cancellation of Woodbury's formula:
@@ -88,21 +113,33 @@ class DualGaussian(Gaussian):
         sites: Tensor,
         last: "DualGaussian | None" = None,
     ) -> None:
-        """All that concerns the rows and the diagonal alone is taken from a ``last`` with both."""
-        self.mean, self.diagonal, self.rows, self.sites = mean, diagonal, rows, sites
+        """Factor the precision, and record in ``_failed`` if it is not positive definite.
+
+        If ``last`` has the same rows and the same diagonal, its Q and T are reused.
+        """
+        self.mean = mean
+        self.diagonal = diagonal
+        self.rows = rows
+        self.sites = sites
         self._scale = diagonal.rsqrt()
-        is_known = last and last.rows is rows and torch.equal(last.diagonal, diagonal)
-        self._frame: _Frame = last._frame if last and is_known else _frame_of(rows * self._scale)
+        self._frame: _Frame
+        if last is not None and last.rows is rows and torch.equal(last.diagonal, diagonal):
+            self._frame = last._frame
+        else:
+            self._frame = _frame_of(rows * self._scale)
         self._basis, self._seen_rows, self._is_triangular = self._frame
         if self._is_triangular:
             inner = lower_gram(self._seen_rows.mT, self._seen_rows.mT * sites[:, None])
         else:
             inner = symmetric_product(self._seen_rows * sites, self._seen_rows)
         inner.diagonal().add_(1)
-        self._inner, self._failed = torch.linalg.cholesky_ex(inner)
+        self._inner, self._failed = torch.linalg.cholesky_ex(inner)  # the first is C
 
     def _split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates in Q of ``(..., D)`` vectors, and what remains of the vectors."""
+        """Return the ``(..., K)`` coordinates in Q of ``(..., D)`` vectors, and their remainders.
+
+        If Q is the identity, the remainders are zeros of the shape ``(..., 1)``.
+        """
         if self._basis is None:
             return vectors, vectors.new_zeros(*vectors.shape[:-1], 1)
         seen = vectors @ self._basis
@@ -110,7 +147,7 @@ class DualGaussian(Gaussian):
 
     @cached_property
     def _seen_root(self) -> Tensor:
-        """Q C⁻ᵀ."""
+        """Q C⁻ᵀ, the ``(D, K)`` root of the scaled covariance in the directions that data sees."""
         if self._basis is None:
             return lower_inverse(self._inner).mT
         return torch.linalg.solve_triangular(self._inner.mT, self._basis, upper=True, left=False)
@@ -125,17 +162,20 @@ class DualGaussian(Gaussian):
         return self.diagonal.log().sum() + 2 * self._inner.diagonal().log().sum()
 
     def _seen_variances(self, columns: Tensor) -> Tensor:
+        """Return ‖C⁻¹ t‖² for each column t of a ``(K, N)`` matrix of coordinates in Q."""
         return torch.linalg.solve_triangular(self._inner, columns, upper=False).square().sum(0)
 
     @cached_property
     def _site_variances(self) -> Tensor:
+        """The ``(R,)`` variances of A u, for the factor's own rows A."""
         if self._is_triangular:
             return product_norms(self._seen_rows.mT, self._seen_root.mT)
         return self._seen_variances(self._seen_rows)
 
     def _variances(self, rows: Tensor) -> Tensor:
-        constant = not (rows.requires_grad and torch.is_grad_enabled())
-        if constant and (rows is self.rows or torch.equal(rows, self.rows)):
+        """Return the variances of ``rows @ u``, from ``(N, D)`` to ``(N,)``."""
+        is_constant = not (rows.requires_grad and torch.is_grad_enabled())
+        if is_constant and (rows is self.rows or torch.equal(rows, self.rows)):
             return self._site_variances
         seen, unseen = self._split(rows * self._scale)
         return self._seen_variances(seen.mT) + unseen.square().sum(-1)
@@ -147,6 +187,7 @@ class DualGaussian(Gaussian):
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
         def products(root: Tensor) -> Tensor:
+            """Return the wanted entries of ``root @ root.mT``."""
             return torch.einsum("...i,...i->...", root[row], root[column])
 
         unseen = 0 if self._basis is None else (row == column).to(self.mean) - products(self._basis)
@@ -169,29 +210,33 @@ class DualGaussian(Gaussian):
         return self.mean + (unseen + seen @ self._seen_root.mT) * self._scale
 
     def _solve(self, vector: Tensor) -> Tensor:
+        """Return Σ v, for a ``(D,)`` vector v."""
         scaled = vector * self._scale
         _, unseen = self._split(scaled)
         _, unseen = self._split(unseen)  # again, since a wide prior magnifies what rounding left
         return (unseen + self._seen_root @ (scaled @ self._seen_root)) * self._scale
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        diagonal, blocks, weights = torch.zeros_like(self.mean), [], [self.sites[:0]]
+        """Take the step of a dense Gaussian, by blending d and h with their targets.
+
+        A term whose rows each read one coordinate adds to d, and any other gives rows of A. If the
+        rows have changed, a partial step keeps both the old and the new ones.
+        """
+        diagonal = torch.zeros_like(self.mean)
+        matrices = []
+        weights = [self.sites[:0]]  # an empty tensor, so that there is always one to concatenate
         for design, curvature in messages.curved:
             if design.selects:
                 diagonal = diagonal + design.gram_diagonal(curvature)
             else:
-                blocks.append(design.dense())
+                matrices.append(design.dense())
                 weights.append(curvature)
-        diagonal, rows, sites = (
-            self.diagonal.lerp(diagonal, rate),
-            blocks[0] if len(blocks) == 1 else torch.cat([self.rows[:0], *blocks]),
-            torch.cat(weights),
-        )
+        diagonal = self.diagonal.lerp(diagonal, rate)
+        # A single matrix is not copied, so that the next step can recognize it by its identity.
+        rows = matrices[0] if len(matrices) == 1 else torch.cat([self.rows[:0], *matrices])
+        sites = torch.cat(weights)
         if rate < 1:
-            # Rows that were stored in float32 are still the same rows.
-            if rows is self.rows or (
-                rows.shape == self.rows.shape and torch.allclose(rows, self.rows, rtol=1e-6, atol=0)
-            ):
+            if _are_same_rows(rows, self.rows):
                 sites = self.sites.lerp(sites, rate)
             else:
                 rows = torch.cat([self.rows, rows])
@@ -205,12 +250,17 @@ class DualGaussian(Gaussian):
         return result
 
     def densified(self) -> DenseGaussian | None:
+        """Return the same Gaussian with a dense precision, or None if that cannot be factored."""
         tril = cholesky(self.diagonal.diag() + self.rows.mT * self.sites @ self.rows)
         return None if tril is None else DenseGaussian(self.mean, tril)
 
     def to_fields(self) -> dict[str, Tensor]:
-        logged = self.diagonal.log()
-        return {"loc": self.mean, "log_diagonal": logged, "rows": self.rows, "sites": self.sites}
+        return {
+            "loc": self.mean,
+            "log_diagonal": self.diagonal.log(),
+            "rows": self.rows,
+            "sites": self.sites,
+        }
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Tensor]) -> Gaussian:

@@ -20,34 +20,47 @@ from pyro_cvi.factors.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.factors.structure import Diagonal
 from pyro_cvi.tracing.latents import Latent
 
-_NARROWING = 1e-3  # of every standard deviation; float32 gradients still resolve it
+# Every standard deviation is multiplied by this. Gradients in float32 can still resolve the result.
+_NARROWING = 1e-3
+# The remaining width costs the ELBO about half of _NARROWING² for each coordinate. That cost varies
+# with the metric, so changes of up to several times as much say nothing about the point.
+_WIDTH_SLACK = 4 * _NARROWING**2
 
 
 class Point(Factor):
-    key, label = "point", "Delta"
+    """A point estimate of u, which is the mean of the Gaussian ``metric``.
+
+    Each subclass holds a metric of one structure, whose class is ``metric_class``.
+    """
+
+    key = "point"
+    label = "Delta"
     spellings = {"Delta": None}
     is_point = has_normal_predictors = has_scale_matrix = True
 
     steps_naturally = False
-    slack = 4 * _NARROWING**2
+    slack = _WIDTH_SLACK
     metric_class: ClassVar[type[Gaussian]]
 
     def __init__(self, metric: Factor) -> None:
         assert isinstance(metric, Gaussian)
-        self.metric, self.mean = metric, metric.mean
+        self.metric = metric
+        self.mean = metric.mean
 
     @property
     def marginal_variance(self) -> Tensor:
+        """The ``(D,)`` variances of the narrowed Gaussian."""
         return _NARROWING**2 * self.metric.marginal_variance
 
     def at(self, mean: Tensor) -> "Point":
+        """Return the point at another ``(D,)`` value, with the same metric."""
         return type(self)(self.metric.at(mean))
 
     def shifted(self, change: Tensor) -> "Point":
         return self.at(self.mean + change)
 
     def no_wider_than(self, sd: float) -> "Point":
-        """With a metric that has no standard deviation above ``sd``."""
+        """Return the same point, with a metric that has no standard deviation above ``sd``."""
         return type(self)(self.metric.no_wider_than(sd))
 
     def pattern_for(self, planned: Tensor | None) -> Tensor | None:
@@ -68,23 +81,30 @@ class Point(Factor):
     log_mean_exp = Gaussian.log_mean_exp
 
     def entropy(self) -> Tensor:
-        """Zero, but for the tiny amount that gives back what the remaining width costs."""
+        """Return a tiny constant that makes up for what the remaining width costs the ELBO."""
         return self.mean.new_full((), _NARROWING**2 * len(self.mean) / 2)
 
     def divergence(self, other: Factor) -> Tensor:
+        """Return the KL divergence between the two metrics.
+
+        It counts the change of the metric as well as that of the point, because short steps do not
+        show convergence while the metric is too stiff.
+        """
         assert isinstance(other, Point)
-        # With the metric's own change: while that is too stiff, short steps prove nothing.
         return self.metric.divergence(other.metric)
 
     def draw(self, noise: Tensor) -> Tensor:
         return self.metric.draw(_NARROWING * noise)
 
     def whiten(self, gradients: Tensor) -> Tensor:
+        """Return ∂f/∂ε given ∂f/∂u, for the draws of the narrowed Gaussian."""
         assert isinstance(self.metric, WhitenedGaussian)
         return _NARROWING * self.metric.whiten(gradients)
 
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
-        gradient, curvature = message.gradient / _NARROWING, message.curvature / _NARROWING**2
+        """Return the message with derivatives in u, given one with derivatives in ε."""
+        gradient = message.gradient / _NARROWING
+        curvature = message.curvature / _NARROWING**2
         assert isinstance(self.metric, WhitenedGaussian)
         return self.metric.unwhiten(SampledMessage(gradient, curvature))
 
@@ -101,29 +121,40 @@ class Point(Factor):
 
     @classmethod
     def independent(cls, mean: Tensor, variance: Tensor, pattern: Tensor | None = None) -> Factor:
+        """Return the point at ``mean``, whose metric is diagonal with these ``(D,)`` variances."""
         return cls(cls.metric_class.independent(mean, variance, pattern))
 
 
 @factor_for(Point, Dense)
 class DensePoint(Point):
+    """A point whose metric has a full precision matrix."""
+
     metric_class = DenseGaussian
 
 
 @factor_for(Point, Groups)
 class BlockPoint(Point):
+    """A point whose metric has independent groups."""
+
     metric_class = BlockGaussian
 
 
 @factor_for(Point, Chain)
 class ChainPoint(Point):
+    """A point whose metric is a chain of groups, with any shared coordinates."""
+
     metric_class = ChainGaussian
 
 
 @factor_for(Point, Arrow)
 class ArrowPoint(Point):
+    """A point whose metric has groups that are independent given the shared coordinates."""
+
     metric_class = ArrowGaussian
 
 
 @factor_for(Point, Diagonal)
 class DiagonalPoint(Point):
+    """A point whose metric has independent coordinates."""
+
     metric_class = DiagonalGaussian

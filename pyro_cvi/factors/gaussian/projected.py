@@ -21,24 +21,34 @@ from pyro_cvi.factors.gaussian.dense import DenseGaussian
 from pyro_cvi.factors.structure import Structure
 from pyro_cvi.tracing.latents import Latent
 
+# The rounds of fitting W and d in turn. A few are enough, since each step resumes from the last d.
 _ALTERNATIONS = 8
+# Rounding can leave an eigenvalue at zero or below, which would give W an infinite column.
+_LEAST_EIGENVALUE = 1e-14
+# d keeps at least this share of each conditional variance, so that its logarithm stays finite.
+_LEAST_DIAGONAL_SHARE = 1e-12
 
 
 class LowRank(Structure):
-    """A covariance that is low rank plus diagonal. Only a user's guide asks for it."""
+    """The structure whose covariance is low rank plus diagonal. Only a user's guide asks for it."""
 
     key = "low-rank"
     is_projected = True
 
 
 class ProjectedGaussian(DenseGaussian):
+    """A dense Gaussian that is projected back into a smaller family after each step."""
+
     steps_naturally = False
 
     def nearest(self, target: DenseGaussian) -> DenseGaussian:
+        """Return the member q of this family that minimizes KL(q ‖ target)."""
         raise NotImplementedError
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
-        if not isinstance(target := super().step(messages, rate), DenseGaussian):
+        """Take the dense step, and return the member of this family nearest to its result."""
+        target = super().step(messages, rate)
+        if not isinstance(target, DenseGaussian):
             return None
         result = self.nearest(target)
         result.rotation = target.rotation
@@ -46,7 +56,10 @@ class ProjectedGaussian(DenseGaussian):
 
 
 class GroupedGaussian(ProjectedGaussian):
-    """Consecutive groups are independent under q, though the model relates them."""
+    """A Gaussian whose consecutive groups are independent, though the model relates them.
+
+    ``trils`` holds the ``(G, E, E)`` lower factors of the groups' precisions.
+    """
 
     def __init__(self, mean: Tensor, trils: Tensor) -> None:
         count, length = trils.shape[:2]
@@ -56,6 +69,7 @@ class GroupedGaussian(ProjectedGaussian):
         self.trils = trils
 
     def nearest(self, target: DenseGaussian) -> DenseGaussian:
+        """Return the Gaussian that keeps the diagonal blocks of the target's precision."""
         rows = target.tril.reshape(*self.trils.shape[:2], -1)
         return GroupedGaussian(target.mean, lower_root(rows))
 
@@ -71,25 +85,34 @@ class GroupedGaussian(ProjectedGaussian):
 
 
 class LowRankGaussian(ProjectedGaussian):
-    """Σ = diag(d) + W Wᵀ."""
+    """A Gaussian with Σ = diag(d) + W Wᵀ, for a ``(D,)`` diagonal d and a ``(D, K)`` factor W."""
 
     def __init__(self, mean: Tensor, diagonal: Tensor, factor: Tensor) -> None:
         root = lower_root(torch.cat([diagonal.sqrt().diag(), factor], -1))
         super().__init__(mean, inverse_root(root))
-        self.diagonal, self.factor = diagonal, factor
+        self.diagonal = diagonal
+        self.factor = factor
 
     def nearest(self, target: DenseGaussian) -> DenseGaussian:
-        """Given d, W spans the directions in which d alone is most too narrow. Then d follows."""
-        precision, rank = target.tril @ target.tril.mT, min(self.factor.shape)
-        own = precision.diagonal()
-        shares = self.diagonal * self.tril.square().sum(-1)  # of each conditional variance
+        """Return about the nearest member, by fitting W and d in turn from the present d.
+
+        Given d, W spans the directions in which diag(d) falls furthest short of the target's
+        covariance. Those belong to the smallest eigenvalues of d^(1/2) P d^(1/2), for the target's
+        precision P. Then d is set so that the diagonal of q's precision matches that of P.
+        """
+        precision = target.tril @ target.tril.mT
+        precision_diagonal = precision.diagonal()
+        rank = min(self.factor.shape)
+        shares = self.diagonal * self.tril.square().sum(-1)  # d over each conditional variance
         for _ in range(_ALTERNATIONS):
-            scale = (shares / own).sqrt()
+            scale = (shares / precision_diagonal).sqrt()
             values, vectors = torch.linalg.eigh(scale[:, None] * precision * scale)
-            values, vectors = values[:rank].clamp(1e-14, 1), vectors[:, :rank]
-            shares = (1 - vectors.square() @ (1 - values)).clamp(min=1e-12)
+            values = values[:rank].clamp(_LEAST_EIGENVALUE, 1)
+            vectors = vectors[:, :rank]
+            shares = (1 - vectors.square() @ (1 - values)).clamp(min=_LEAST_DIAGONAL_SHARE)
         factor = scale[:, None] * vectors * (1 / values - 1).sqrt()
-        # Turned towards the last W, so that successive ones can be combined.
+        # W is unique only up to a rotation. Taking the one nearest to the last W lets successive
+        # ones be combined.
         overlap = factor.mT @ (self.factor / self.diagonal[:, None])
         left, _, right = torch.linalg.svd(overlap, full_matrices=False)
         return LowRankGaussian(target.mean, scale.square(), factor @ left @ right)
@@ -106,7 +129,11 @@ class LowRankGaussian(ProjectedGaussian):
 
 
 def dense_from_arguments(site: Arguments) -> DenseGaussian:
-    """The factor of a guide's site that takes dense steps, in the form that its arguments have."""
+    """Return the factor for a guide's site that takes dense steps.
+
+    It is low rank if the arguments have a ``factor``, grouped if they have several roots, and
+    otherwise plain.
+    """
     mean = site["loc"].reshape(-1)
     if "factor" in site:
         return LowRankGaussian(mean, site["diagonal"].reshape(-1), site["factor"].flatten(0, -2))

@@ -50,28 +50,14 @@ def test_the_code_runs(name, float32, tmp_path, monkeypatch):
     assert names["result"].converged
 
 
-WITH_THE_NEW_FAMILY = """
-import math, pyro, pyro.distributions as dist, torch
-from pyro_cvi import CVI, AutoNatural
-
-def model():
-    root = pyro.sample("root", dist.HalfNormal(2.0))
-    pyro.sample("y", dist.Normal(0.0, 1 / root).expand([3]).to_event(1), obs=torch.ones(3))
-
-cvi = CVI(model, guide := AutoNatural(model))
-assert cvi.explain()["root"].family == "Nakagami" and cvi.explain()["y"].kind == "conjugate"
-rate = 1 / 8 + 3 / 2
-assert math.isclose(cvi.fit().loss, math.log(2 * (2 * math.pi * rate) ** 2), abs_tol=1e-5)
-torch.testing.assert_close(guide.marginal("root").base_dist.mean, torch.tensor(2 / rate))
-assert math.isclose(pyro.infer.Trace_ELBO().loss(model, guide), cvi.fit().loss, abs_tol=1e-4)
-"""
-
-
-def test_a_family_takes_one_file(tmp_path):
-    (block,) = (x for x in blocks("extending.md") if x.startswith(A_FILE))
+def test_each_kind_of_extension_takes_one_file(tmp_path):
     shutil.copytree(ROOT / "pyro_cvi", tmp_path / "pyro_cvi")
-    (tmp_path / block.split()[1]).write_text(block)
-    subprocess.run([sys.executable, "-c", WITH_THE_NEW_FAMILY], cwd=tmp_path, check=True)
+    files = [block for block in blocks("extending.md") if block.startswith(A_FILE)]
+    assert len(files) == 4
+    for block in files:
+        (tmp_path / block.split()[1]).write_text(block)
+    script = (ROOT / "tests" / "extended.py").read_text()
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def test_the_api_page_is_that_of_the_docstrings():

@@ -64,6 +64,8 @@ class Batches(Messenger):
             return self.chosen[key]
         none = torch.zeros(0, dtype=torch.long, device=device)
         rows = self.passes.remaining.get(key, none).to(device)
+        if key in self.chosen:  # in advance, for a batch of another size
+            rows = torch.cat([self.chosen[key], rows])
         if len(rows) < count:
             fresh = torch.randperm(key[1], device=device)
             # Rows left from the last pass go to the back of this one, not twice in a batch.

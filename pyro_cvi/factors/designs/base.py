@@ -257,8 +257,8 @@ class _SlotDesign(CurvedDesign):
     def transpose(self, values: Tensor) -> Tensor:
         coef, index = self.coef, self.index
         if self._repeats:
-            coef, index = coef[0], index[0]
             values = values.expand(index.shape[:-1]).sum(0)
+            coef, index = coef[0], index[0]
         products = (coef * values.unsqueeze(-1)).reshape(-1)
         return products.new_zeros(self.size).index_add_(0, index.reshape(-1), products)
 

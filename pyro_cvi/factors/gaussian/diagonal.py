@@ -76,6 +76,12 @@ class DiagonalGaussian(WhitenedGaussian):
     def _marginal_log_prob(self, value: Tensor, kept: Tensor) -> Tensor:
         return DiagonalGaussian(self.mean[kept], self.precision[kept]).log_prob(value[..., kept])
 
+    def symmetric_divergence(self, other: Factor) -> Tensor:
+        assert isinstance(other, DiagonalGaussian)
+        mine, theirs = self.precision, other.precision
+        between_scales = (mine - theirs).square() / (mine * theirs)
+        return (between_scales.sum() + (self.mean - other.mean).square() @ (mine + theirs)) / 2
+
     def quadratic(self, delta: Tensor) -> Tensor:
         return delta.square() @ self.precision
 

@@ -73,6 +73,9 @@ class GroupedGaussian(ProjectedGaussian):
         rows = target.tril.reshape(*self.trils.shape[:2], -1)
         return GroupedGaussian(target.mean, lower_root(rows))
 
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        return GroupedGaussian(self.mean, factor.reshape(len(self.trils), -1, 1) * self.trils)
+
     def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
         return {"loc": self.mean, "root": inverse_root(self.trils)}
 
@@ -116,6 +119,10 @@ class LowRankGaussian(ProjectedGaussian):
         overlap = factor.mT @ (self.factor / self.diagonal[:, None])
         left, _, right = torch.linalg.svd(overlap, full_matrices=False)
         return LowRankGaussian(target.mean, scale.square(), factor @ left @ right)
+
+    def rescaled(self, factor: Tensor) -> Gaussian:
+        diagonal = self.diagonal / factor.square()
+        return LowRankGaussian(self.mean, diagonal, self.factor / factor.unsqueeze(-1))
 
     def arguments(self, latent: Latent, span: slice) -> dict[str, Tensor]:
         return {"loc": self.mean, "diagonal": self.diagonal, "factor": self.factor}

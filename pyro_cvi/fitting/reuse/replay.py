@@ -90,7 +90,8 @@ class Replay:
         inputs = _Inputs(program.batches, list(positions), parameters)
         data = inputs.data(program)
         parameters_of_q = adapter.parameters_of_q(plan)
-        recorder = Recorder([*data, *parameters, *parameters_of_q])
+        with torch.no_grad():
+            recorder = Recorder([*data, *parameters, *parameters_of_q])
         probe_template = template_of(recorder.record(lambda: probe(program)), recorder)
         if probe_template is None:
             return None

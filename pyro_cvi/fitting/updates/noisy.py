@@ -96,7 +96,15 @@ def noisy_step(
     start, normalized_moves, normalizers = _normalized_steps(start, state)
     indices = [index for index in indices if index not in normalizers]
     ceiling = state.schedule.ceiling
-    after, moves = sweep(start, indices, state.rates, ceiling, step_size, ceilings=ceilings)
+    after, moves = sweep(
+        start,
+        indices,
+        state.rates,
+        ceiling,
+        step_size,
+        ceilings=ceilings,
+        is_minibatch=context.is_minibatch,
+    )
     for index, move in moves.items():
         if not step_size and _is_stiff(after, index, move):
             normalizers[index] = AdaptiveDiagonalStep.at_rest(after.factors[index].mean)

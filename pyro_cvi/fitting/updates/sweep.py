@@ -20,6 +20,9 @@ _MEASURABLE_GAIN = 10  # times its own error, from which a step's gain says some
 _BLIND_GROWTH = 1.5  # of the rate after a step whose gain cannot be predicted
 # The most by which one step's gain may raise the rate. A tiny rate has further to recover.
 _MOST_GROWTH, _MOST_GROWTH_IF_TINY, _TINY_RATE = 4, 8, 0.05
+# A step needs no search if noise has cut its rate to the first of these, and its squared length
+# for each coordinate is below the second.
+_SAFE_CEILING, _SHORT_STEP = 0.25, 1.0
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,21 @@ def _searched_step(
     return estimate, Move(0.0, 0.0, first_rate)
 
 
+def _unsearched_step(
+    estimate: ElboEstimate, block_index: int, rate: float
+) -> tuple[ElboEstimate, Move] | None:
+    """A step that is not scored, or None unless it is valid and short."""
+    plan, old = estimate.plan, estimate.factors[block_index]
+    direction = rule_for(plan).direction(estimate, block_index, False)
+    new = None if direction.is_noisy or direction.length else direction.at(rate)
+    if plan.ranks.any(new is None) or new is None:
+        return None
+    length = distance(plan, block_index, old, new)
+    if not length < _SHORT_STEP * plan.free_size(block_index):
+        return None
+    return estimate.replace({block_index: new}), Move(rate, length, _BLIND_GROWTH * rate)
+
+
 def sweep(
     estimate: ElboEstimate,
     block_indices: Iterable[int],
@@ -163,6 +181,7 @@ def sweep(
     fixed: float | None = None,
     measured: bool = True,
     ceilings: Mapping[int, float] = {},
+    is_minibatch: bool = False,
 ) -> tuple[ElboEstimate, Moves]:
     """Step some blocks in turn, and return the new estimate and what each step did.
 
@@ -172,6 +191,8 @@ def sweep(
     :param fixed: The user's own rate. That step is shortened only to stay valid and finite.
     :param measured: Whether to find the lengths of conjugate steps, which are otherwise infinite.
     :param ceilings: By block, a ceiling in place of the common one.
+    :param is_minibatch: Whether the next step will see other data. A search would then cost a
+        second pass over the batch, so it is skipped where the ceiling keeps a step short anyway.
     """
     plan, moves = estimate.plan, {}
     for index in block_indices:
@@ -187,5 +208,8 @@ def sweep(
         if index in plan.outside:
             most = min(most, plan.outside[index].most_rate)
         rate = given or min(most, rates.get(index, 1.0))
-        estimate, moves[index] = _searched_step(estimate, index, rate, bool(given))
+        stepped = None
+        if is_minibatch and not given and most <= _SAFE_CEILING and most < rates.get(index, 0.0):
+            stepped = _unsearched_step(estimate, index, rate)
+        estimate, moves[index] = stepped or _searched_step(estimate, index, rate, bool(given))
     return estimate, moves

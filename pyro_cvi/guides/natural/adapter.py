@@ -13,7 +13,7 @@ from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.errors import ModelError, OutOfBoundsError
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.gaussian.mapped import mapped
-from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun
+from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun, PlainPrograms
 from pyro_cvi.fitting.initialization.start import starting_estimate
 from pyro_cvi.fitting.last_estimate import LastEstimate
 from pyro_cvi.guides.natural.held_starts import HeldStarts
@@ -224,6 +224,14 @@ class NaturalAdapter(GuideAdapter):
 
     def options(self, trace: Trace, method: Method) -> Options:
         return replace(self.knowledge.options, method=method)
+
+    def plain_programs(self, plan: Plan) -> PlainPrograms | None:
+        return PlainPrograms(plan.trace.program.model)
+
+    def parameters_of_q(self, plan: Plan) -> list[Tensor]:
+        """Return the guide's parameters, after taking up any that were loaded into the store."""
+        self.prepare(plan.trace.program)
+        return self._parameters()
 
     def held_blocks(self, trace: Trace) -> list[Block] | None:
         """Return the guide's blocks if they can serve the model whatever its arguments, or None.

@@ -11,6 +11,7 @@ from pyro_cvi.factors.factor import Messages
 from pyro_cvi.factors.gaussian.dense import DenseGaussian
 from pyro_cvi.factors.gaussian.diagonal import DiagonalGaussian
 from pyro_cvi.factors.gaussian.dual import DualGaussian
+from pyro_cvi.factors.gaussian.projected import GroupedGaussian, LowRankGaussian
 from tests.helpers import assert_close
 
 
@@ -81,3 +82,13 @@ def test_a_step_out_of_the_domain_is_refused_not_repaired(structure):
     factor = structure.independent(torch.zeros(20), torch.ones(20))
     assert factor.step(messages, 1.0) is None
     assert factor.step(messages, 1e-4) is not None
+
+
+def test_a_prescribed_covariance_keeps_its_form_when_it_is_narrowed():
+    mean, times = torch.randn(4), 1 + torch.rand(4)
+    low_rank = LowRankGaussian(mean, 1 + torch.rand(4), torch.randn(4, 1))
+    grouped = GroupedGaussian(mean, torch.rand(2, 2, 2).tril() + torch.eye(2))
+    for wide in (low_rank, grouped):
+        narrow, index = wide.rescaled(times), torch.arange(4)
+        assert type(narrow) is type(wide)
+        assert_close(narrow.covariance(index), wide.covariance(index) / times.outer(times))

@@ -16,7 +16,9 @@ from pyro_cvi.tracing.latents import Latent
 
 
 def _end_to_end(sizes: dict[str, int]) -> dict[str, slice]:
-    spans, start = {}, 0
+    """Return the slice that each name takes when the sizes are laid end to end."""
+    spans = {}
+    start = 0
     for name, size in sizes.items():
         spans[name] = slice(start, start + size)
         start += size
@@ -25,6 +27,12 @@ def _end_to_end(sizes: dict[str, int]) -> dict[str, slice]:
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """The latents that share one factor of q, with that factor's family and structure.
+
+    The latents lie end to end, in two layouts. ``spans`` is that of the factor's coordinates, which
+    may be sufficient statistics. ``free_spans`` is that of a draw.
+    """
+
     latents: tuple[Latent, ...]
     family: type[Family]
     structure: type[Structure] = Diagonal
@@ -34,6 +42,7 @@ class Block:
 
     @property
     def tag(self) -> str:
+        """The name under which the catalogue has this family with this structure."""
         return tag_of(self.family, self.structure)
 
     @property
@@ -51,16 +60,18 @@ class Block:
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        """Of each latent among the factor's coordinates."""
-        return _end_to_end({each.name: self.family.coordinate_count(each) for each in self.latents})
+        """The slice of the factor's coordinates that belongs to each latent."""
+        sizes = {latent.name: self.family.coordinate_count(latent) for latent in self.latents}
+        return _end_to_end(sizes)
 
     @cached_property
     def free_spans(self) -> dict[str, slice]:
-        """Of each latent among the unconstrained values, or state numbers, of a draw."""
+        """The slice of a draw's unconstrained values, or state numbers, for each latent."""
         return _end_to_end({latent.name: latent.size for latent in self.latents})
 
     @cached_property
     def based_spans(self) -> list[tuple[slice, Basis]]:
+        """The span and the basis of each latent that is held in other coordinates."""
         return [(self.spans[name], self.bases[name]) for name in self.names if name in self.bases]
 
     @cached_property
@@ -69,15 +80,21 @@ class Block:
 
     @property
     def free_size(self) -> int:
+        """The number of unconstrained values, or state numbers, in one draw."""
         return self.free_spans[self.names[-1]].stop
 
     @property
     def size(self) -> int:
-        own = self.spans[self.names[-1]].stop
-        return own * (1 + self.latents[0].states) if self.structure.is_markov else own
+        """The number of the factor's coordinates, D."""
+        size = self.spans[self.names[-1]].stop
+        if self.structure.is_markov:
+            # Each state's indicator comes with one for each state of the previous unit.
+            return size * (1 + self.latents[0].states)
+        return size
 
     @property
     def noise_size(self) -> int:
+        """The number of standard normals that one draw takes."""
         return self.family.noise_size(self.size, self.free_size)
 
     @property
@@ -90,14 +107,17 @@ class Block:
 
     @cached_property
     def weight(self) -> Tensor | float:
-        """Of its entropy in the ELBO; for discrete latents, perhaps ``(U,)``, of each unit's."""
-        latent = self.latents[0]
-        if any(each.row_weights is not None for each in self.latents):
-            return torch.cat([each.scale * each.unit_weights() for each in self.latents])
-        return latent.scale if latent.hidden_weight is None else latent.hidden_weight
+        """The weight of the block's entropy in the ELBO.
+
+        If it differs between the U units of a discrete block, it is a ``(U,)`` tensor.
+        """
+        if any(latent.row_weights is not None for latent in self.latents):
+            return torch.cat([latent.scale * latent.unit_weights() for latent in self.latents])
+        first = self.latents[0]
+        return first.scale if first.hidden_weight is None else first.hidden_weight
 
     def unpack(self, flat: Tensor) -> Iterator[tuple[Latent, Tensor]]:
-        """Each latent's share of a draw, in its unconstrained shape."""
+        """Yield each latent with its ``(..., *free_shape)`` share of ``(..., free_size)`` draws."""
         for latent in self.latents:
             share = flat[..., self.free_spans[latent.name]]
             yield latent, share.reshape(flat.shape[:-1] + latent.free_shape)

@@ -12,11 +12,17 @@ from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.utils.numerics import Workspace
 
-_COPIES = 6  # of q, that one step holds at the least
-_SURELY_FREE = 2**27  # bytes
+# One step holds at least this many arrays of the size of a factor's parameters.
+_COPIES = 6
+# A need of up to this many bytes is taken to fit, without asking the system.
+_SURELY_FREE = 2**27
 
 
 def _host_limits() -> Iterator[int]:
+    """Yield each limit on this process's memory that the system reports, in bytes.
+
+    They are the physical memory, the control group's limit, and what is left of the address space.
+    """
     with contextlib.suppress(AttributeError, ValueError):
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with contextlib.suppress(OSError, ValueError):
@@ -24,28 +30,36 @@ def _host_limits() -> Iterator[int]:
     with contextlib.suppress(ImportError, OSError):
         import resource
 
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            pages = int(Path("/proc/self/statm").read_text().split()[0])
-            yield cap - pages * resource.getpagesize()
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            used_pages = int(Path("/proc/self/statm").read_text().split()[0])
+            yield address_space - used_pages * resource.getpagesize()
 
 
 def memory_limit(device: torch.device) -> float:
+    """Return the most bytes that this process can have on a device, or infinity if unknown."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     return min(_host_limits(), default=float("inf"))
 
 
-def _elements(block: Block) -> int:
+def _stored_elements(block: Block) -> int:
+    """Return about how many numbers the block's factor stores."""
     if not block.family.has_scale_matrix:
         return block.size
     return block.structure.stored_elements(block.size, block.pattern)
 
 
 def check_memory(blocks: Sequence[Block], space: Workspace) -> None:
-    # A block with a pattern is counted only if it could be large, since that waits for the device.
-    large = [x for x in blocks if _COPIES * space.dtype.itemsize * x.size**2 > _SURELY_FREE]
-    needs = [_COPIES * space.dtype.itemsize * _elements(block) for block in large]
-    if sum(needs) > _SURELY_FREE and sum(needs) > (limit := memory_limit(space.device)):
+    """Raise ``UnsupportedError``, naming the largest block, if a step cannot fit in memory."""
+    bytes_per_element = _COPIES * space.dtype.itemsize
+    # Counting the elements of a pattern waits for the device, so skip blocks that cannot be large.
+    large = [block for block in blocks if bytes_per_element * block.size**2 > _SURELY_FREE]
+    needs = [bytes_per_element * _stored_elements(block) for block in large]
+    if sum(needs) <= _SURELY_FREE:
+        return
+    limit = memory_limit(space.device)
+    if sum(needs) > limit:
         block = large[needs.index(max(needs))]
         remedy = (
             "Use covariance='diagonal'" if block.family.has_scale_matrix else "Subsample its plate"

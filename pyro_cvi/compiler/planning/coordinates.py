@@ -12,33 +12,46 @@ from pyro_cvi.utils.numerics import compact
 
 
 def _whitened(name: str, trace: Trace) -> tuple[Whitening, dict[Node, Affine]]:
-    prior, source, space = trace.correlated[name], trace.sources[name], trace.workspace
-    shape, length = source.shape, source.shape[-1]
-    root, shift = space.real(compact(prior.root)), stand_in(space.real(prior.shift)).expand(shape)
+    """Return the basis u = shift + root c of a latent with a correlated Normal prior.
+
+    The second result has the forms in c of the latent's source u and of its whitened node.
+    """
+    prior = trace.correlated[name]
+    source = trace.sources[name]
+    space = trace.workspace
+    shape = source.shape
+    length = shape[-1]
+    root = space.real(compact(prior.root))
+    shift = stand_in(space.real(prior.shift)).expand(shape)
     index = space.arange(source.numel).reshape(*shape[:-1], 1, length)
     forms = {
         source: Affine(shape, shift, (Part(name, source.numel, root, index),)),
         prior.white: Affine.of_latent(name, shape, space),
     }
-    root = root if root.numel() == length**2 else root.expand(*shape, length)
+    if root.numel() != length**2:  # the vectors do not all share one matrix
+        root = root.expand(*shape, length)
     return Whitening(shift.reshape(-1, length), root.reshape(-1, length, length)), forms
 
 
 def choose_bases(
     trace: Trace, gaussians: Collection[str]
 ) -> tuple[dict[str, Basis], dict[Node, Affine]]:
-    """The basis of each latent that has one, and the forms that follow from them."""
+    """Return the basis of each of the ``gaussians`` that gets one, and the forms that follow.
+
+    A latent with a correlated prior is whitened, and increments that the model sums are held as
+    their running sums. Only real latents that are not local get a basis.
+    """
     latents = trace.latents
-    free = [name for name in gaussians if latents[name].is_real and not latents[name].is_local]
-    # Selecting one of several correlated vectors is cheaper in their own coordinates.
-    whitened = (
-        () if any(each.states for each in latents.values()) else trace.correlated.keys() & free
-    )
+    eligible = [name for name in gaussians if latents[name].is_real and not latents[name].is_local]
+    whitened: Collection[str] = ()
+    # A discrete latent may select one of several correlated vectors, which is cheaper unwhitened.
+    if not any(latent.states for latent in latents.values()):
+        whitened = trace.correlated.keys() & eligible
     densities = (term.density for term in trace.terms if isinstance(term.density, Node))
-    sources = [trace.sources[name] for name in free if name not in whitened]
+    sources = [trace.sources[name] for name in eligible if name not in whitened]
     walks, forms = find_walks(densities, sources, trace.workspace)
     bases: dict[str, Basis] = dict(walks)
     for name in whitened:
-        bases[name], own = _whitened(name, trace)
-        forms |= own
+        bases[name], whitened_forms = _whitened(name, trace)
+        forms |= whitened_forms
     return bases, forms

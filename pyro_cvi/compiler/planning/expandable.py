@@ -7,28 +7,44 @@ from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.errors import OptionError
 
 
+def _hessian_size(grouping: Grouping, names: frozenset[str]) -> int:
+    """Return the number of coordinates in all the groups that hold any of the named latents."""
+    leader = grouping.partition.leader
+    leaders = set(map(leader, names))
+    latents = grouping.trace.latents
+    return sum(latent.size for name, latent in latents.items() if leader(name) in leaders)
+
+
 def _obstacle(grouping: Grouping) -> str:
-    trace, families = grouping.trace, grouping.families
+    """Return the first reason why some term cannot be expanded, or "" if all can be."""
+    trace = grouping.trace
+    families = grouping.families
     if trace.escape:
         return f"the model {trace.escape}"
     if trace.cut_sites:
         return f"the model stops a gradient at site '{min(trace.cut_sites)}'"
     for entry in grouping.terms:
         subject = f"the log-density of site '{entry.term.site}'"
-        for piece in (piece for piece in entry.split.pieces if piece.body in NOT_CLOSED):
-            if others := [x for x in piece.body_latents if not families[x].has_normal_predictors]:
+        for piece in entry.split.pieces:
+            if piece.body not in NOT_CLOSED:
+                continue
+            names = piece.body_latents
+            others = [name for name in names if not families[name].has_normal_predictors]
+            if others:
                 return f"{subject} is not conjugate in {listed(others)}, whose q is no Gaussian"
-            if node := grouping.rough_node(entry):
-                return f"{subject} has a kink or a jump, from '{node.label}'"
-            leaders = set(map(grouping.partition.leader, piece.body_latents)) if piece.node else ()
-            joint = (x for n, x in trace.latents.items() if grouping.partition.leader(n) in leaders)
-            if (size := sum(latent.size for latent in joint)) > MAX_DENSE:
+            rough_node = grouping.rough_node(entry)
+            if rough_node:
+                return f"{subject} has a kink or a jump, from '{rough_node.label}'"
+            size = _hessian_size(grouping, names) if piece.node else 0
+            if size > MAX_DENSE:
                 return f"{subject} joins {size} coordinates, more than the {MAX_DENSE} of a Hessian"
     return ""
 
 
 def check_expandable(grouping: Grouping) -> None:
-    if obstacle := _obstacle(grouping):
+    """Raise ``OptionError`` unless every term that is not conjugate can be expanded."""
+    obstacle = _obstacle(grouping)
+    if obstacle:
         raise OptionError(
             f"expectation={grouping.options.method.expectation!r} expands non-conjugate terms to "
             f"second order in Gaussian latents, but {obstacle}. Use expectation='auto'."

@@ -30,7 +30,8 @@ class UpdateTraits:
 # By the names that ``expectation=`` and ``update=`` take. Each enters itself from its own file.
 EXPECTATIONS: dict[str, type[ExpectationTraits]] = {}
 UPDATES: dict[str, type[UpdateTraits]] = {}
-DEFAULT_EXPECTATION, DEFAULT_UPDATE = "auto", "mirror"
+DEFAULT_EXPECTATION = "auto"
+DEFAULT_UPDATE = "mirror"
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,18 @@ class Method:
 
     expectation: str = DEFAULT_EXPECTATION
     update: str = DEFAULT_UPDATE
-    # A paper's algorithm as printed starts at the conjugate part of the model. That of Khan and
-    # Lin also draws each row's predictor on its own, this many times.
+    # Whether q starts at the conjugate part of the model, as a paper's printed algorithm does.
     starts_at_prior: bool = False
+    # How many times each row's predictor is drawn on its own, as in Khan and Lin's algorithm.
     row_draws: int | None = None
     tol: float = 0.0  # an error far below this, in q's own metric, is not worth any time
 
     @property
     def most_condition(self) -> float:
-        """The largest condition estimate of a q for which products in float32 serve."""
+        """The largest condition estimate of a q for which products in float32 serve.
+
+        At this limit their rounding is half of ``tol``, in q's own metric.
+        """
         return self.tol / 2 / torch.finfo(torch.float32).eps
 
     @property

@@ -12,8 +12,11 @@ from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.slots import bundles_of, side_by_side
 from pyro_cvi.utils.numerics import Shape, compact, row_chunks
 
+# Coordinates that all rows of a piece read are listed in each row only up to this many entries,
+# which bounds the memory. Beyond it they are marked as hubs instead.
 _FEW_ENTRIES = 4096
-_FEW_ROWS = 1024  # pieces with no more, as a loop's are, are examined together
+# Pieces with no more rows than this, as a loop's are, are examined together to save calls.
+_FEW_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -22,40 +25,49 @@ class Coupling:
 
     shape: Shape  # (rows,), or (rows, E) if each part has an axis for the elements of a vector
     parts: Sequence[Part]
-    is_scalar: bool
+    is_scalar: bool  # each row reads the block through a single scalar predictor
 
     @property
     def width(self) -> int:
+        """The number of slots through which one row reads the block."""
         return sum(part.slots for part in self.parts) * math.prod(self.shape[1:])
 
 
-def _read(coef: Tensor, index: Tensor) -> Tensor:
-    read = compact(coef) != 0
-    return index if read.all() else torch.where(read, index, -1)
+def _coordinates_read(coef: Tensor, index: Tensor) -> Tensor:
+    """Return ``index`` with -1 in each slot whose coefficient is zero."""
+    is_read = compact(coef) != 0
+    return index if is_read.all() else torch.where(is_read, index, -1)
 
 
 @dataclass(frozen=True)
 class Sparsity:
-    size: int
+    """The coordinates that each row reads, among the D of one block."""
+
+    size: int  # D
     rows: list[Tensor]  # each (K, R): the coordinates that R rows read, and -1 in unused slots
-    # (D,) each: whether all the rows of some piece read it, each along with others of its own.
-    # Those of large pieces are left out of ``rows``, and so must be shared.
+    # (D,); those of the likely hubs that a large piece leaves out of ``rows``. They must be shared.
     hubs: Tensor
+    # (D,); whether all rows of some piece read the coordinate, each along with others of its own.
     likely_hubs: Tensor
 
     @staticmethod
     def of(block: Block, couplings: Iterable[Coupling], device: torch.device) -> "Sparsity":
+        """Return the graph that the couplings make on the block's coordinates."""
         hubs = torch.zeros(block.size, dtype=torch.bool, device=device)
         likely_hubs = torch.zeros_like(hubs)
-        by_width: dict[int, list[Tensor]] = {}
+        short_by_width: dict[int, list[Tensor]] = {}
         long: list[Tensor] = []
-        for each in couplings:
-            if len(each.shape) > 1 or each.shape[0] == 1:
-                rows = _read(*side_by_side(each.parts, each.shape, block)).flatten(1)
+        for coupling in couplings:
+            parts, shape = coupling.parts, coupling.shape
+            if len(shape) > 1 or shape[0] == 1:
+                rows = _coordinates_read(*side_by_side(parts, shape, block)).flatten(1)
             else:
                 # A part that few rows read, such as the start of a walk, is no hub.
-                first, *common = bundles_of(each.parts, each.shape[0], block, strict=True)
-                rows = first.index[None] if first.is_common else _read(first.coef, first.index)
+                first, *common = bundles_of(parts, shape[0], block, strict=True)
+                if first.is_common:
+                    rows = first.index[None]
+                else:
+                    rows = _coordinates_read(first.coef, first.index)
                 for bundle in common:
                     likely_hubs[bundle.index] = True
                     if len(rows) * len(bundle.index) > _FEW_ENTRIES:
@@ -64,41 +76,57 @@ class Sparsity:
                         rows = torch.cat([rows, bundle.index.expand(len(rows), -1)], -1)
             chunks = (rows[chunk].mT.int() for chunk in row_chunks(*rows.shape))
             if len(rows) > _FEW_ROWS:
-                long += (chunk.contiguous() for chunk in chunks)
+                long.extend(chunk.contiguous() for chunk in chunks)
             else:
-                by_width.setdefault(rows.shape[1], []).extend(chunks)
-        joined = long + [torch.cat(rows, -1) for rows in by_width.values()]
-        return Sparsity(block.size, joined, hubs, likely_hubs)
+                short_by_width.setdefault(rows.shape[1], []).extend(chunks)
+        short = [torch.cat(tables, -1) for tables in short_by_width.values()]
+        return Sparsity(block.size, long + short, hubs, likely_hubs)
 
     def degrees(self) -> Tensor:
-        """How many rows read each coordinate."""
+        """Return how many slots of the listed rows read each coordinate, with shape ``(D,)``."""
         counts = (
             torch.bincount(rows.reshape(-1) + 1, minlength=self.size + 1) for rows in self.rows
         )
         return sum(counts, self.hubs.new_zeros(self.size + 1, dtype=torch.long))[1:]
 
     def without(self, removed: Tensor) -> "Sparsity":
-        """Only the rows that still join two coordinates."""
+        """Return the graph without the coordinates in the ``(D,)`` mask ``removed``.
+
+        Only the rows that still join two coordinates are kept.
+        """
         kept = []
         for rows in self.rows:
-            gone = removed[rows]
-            rows = rows.masked_fill(gone, -1) if gone.any() else rows
+            is_removed = removed[rows]
+            if is_removed.any():
+                rows = rows.masked_fill(is_removed, -1)
             joins = (rows >= 0).sum(0) > 1
-            kept += [rows if joins.all() else rows[:, joins]] if joins.any() else []
+            if joins.any():
+                kept.append(rows if joins.all() else rows[:, joins])
         return replace(self, rows=kept)
 
     def extents(self, labels: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
-        """The lowest and the highest label in each row."""
+        """Yield the lowest and the highest of the ``(D,)`` labels that each row reads.
+
+        There is one pair of ``(R,)`` tensors for each entry of ``rows``.
+        """
         for rows in self.rows:
-            own, unused = labels[rows], rows < 0
-            yield own.masked_fill(unused, self.size).amin(0), own.masked_fill_(unused, -1).amax(0)
+            row_labels = labels[rows]
+            is_unused = rows < 0
+            yield (
+                row_labels.masked_fill(is_unused, self.size).amin(0),
+                row_labels.masked_fill_(is_unused, -1).amax(0),
+            )
 
     def widest(self, labels: Tensor) -> int:
-        """The largest difference between the labels of two joined coordinates."""
+        """Return the largest difference between the ``(D,)`` labels of two joined coordinates."""
         return max((int((high - low).max()) for low, high in self.extents(labels)), default=0)
 
     def components(self) -> Tensor:
-        """The lowest coordinate that each is connected to, in O(log D) rounds."""
+        """Return the lowest coordinate to which each is connected, with shape ``(D,)``.
+
+        Each round hooks every label to the lowest one that shares a row with it, and then follows
+        the hooks to their ends. That takes O(log D) rounds.
+        """
         labels = torch.arange(self.size, dtype=torch.int, device=self.hubs.device)
         while self.widest(labels):
             hooked = labels.clone()
@@ -107,5 +135,6 @@ class Sparsity:
                 lowest = lowest.expand(rows.shape)
                 hooked.scatter_reduce_(0, targets.reshape(-1).long(), lowest.reshape(-1), "amin")
             while not torch.equal(labels, hooked):
-                labels, hooked = hooked, hooked[hooked]
+                labels = hooked
+                hooked = hooked[hooked]
         return labels

@@ -1,4 +1,4 @@
-"""Which masked elements of the latents no log-density reads."""
+"""Find the masked elements of the latents that no log-density reads."""
 
 from collections.abc import Iterable, Iterator
 
@@ -12,24 +12,32 @@ from pyro_cvi.tracing.placeholders import is_unobserved_part
 from pyro_cvi.tracing.trace import GUIDE_ROLE
 
 
-def _reads(name: str, pieces: Iterable[Piece], grouping: Grouping) -> Tensor:
-    """For each coordinate of a latent, or each element of a discrete one, whether it is read."""
-    latent, family = grouping.trace.latents[name], grouping.families[name]
+def _is_read(name: str, pieces: Iterable[Piece], grouping: Grouping) -> Tensor:
+    """Return a mask of the latent's coordinates that the pieces read.
+
+    For a discrete latent, the mask is of its elements. An opaque or a conditional body counts as
+    reading the whole of each of its latents.
+    """
+    latent = grouping.trace.latents[name]
+    family = grouping.families[name]
     size = latent.size if family.is_discrete else family.coordinate_count(latent)
     reads = grouping.trace.workspace.zeros(size)
     for piece in pieces:
         if (piece.node or piece.conditional) and name in piece.body_latents:
             reads += 1
-        for condition in (each for each in piece.conditions if each.latent == name):
-            reads[condition.elements] = 1
+        for condition in piece.conditions:
+            if condition.latent == name:
+                reads[condition.elements] = 1
         forms = (form for form in (piece.exponent, *piece.body_forms()) if form)
-        for part in (part for form in forms for part in form.parts if part.latent == name):
+        parts = (part for form in forms for part in form.parts if part.latent == name)
+        for part in parts:
             index, coef = torch.broadcast_tensors(part.index, part.coef)
             reads.index_add_(0, index.reshape(-1), coef.detach().abs().reshape(-1))
     return reads > 0
 
 
 def _model_pieces(grouping: Grouping) -> list[Piece]:
+    """Return the pieces of the model's log-densities, without Jacobians or the guide's terms."""
     roles = grouping.trace.roles
     return [
         piece
@@ -40,23 +48,37 @@ def _model_pieces(grouping: Grouping) -> list[Piece]:
 
 
 def needed_placeholders(grouping: Grouping) -> Iterator[str]:
-    """The sites whose masked elements are in no other term."""
-    trace, others = grouping.trace, _model_pieces(grouping)
-    for site, (term, *_) in trace.placeholders.items():
-        own = grouping.splitter.split(term.density).pieces
-        shared = (
-            (_reads(name, own, grouping) & _reads(name, others, grouping)).any()
-            for name in getattr(term.density, "latents", ())
-        )
-        if is_unobserved_part(site) or not (trace.escape or any(shared)):
+    """Yield the sites whose masked elements need a placeholder, since no other term reads them.
+
+    The latent behind an ``obs_mask`` always needs one. Any other is taken to be read if the model
+    has sites that could not be traced.
+    """
+    trace = grouping.trace
+    model_pieces = _model_pieces(grouping)
+    for site, terms in trace.placeholders.items():
+        density = terms[0].density
+        masked_pieces = grouping.splitter.split(density).pieces
+        if is_unobserved_part(site):
             yield site
+        elif not trace.escape:
+            overlaps = (
+                _is_read(name, masked_pieces, grouping) & _is_read(name, model_pieces, grouping)
+                for name in getattr(density, "latents", ())
+            )
+            if not any(overlap.any() for overlap in overlaps):
+                yield site
 
 
 def check_all_read(grouping: Grouping) -> None:
-    sampled = grouping.sampled_latents()
-    for name in grouping.trace.placeholders.keys() & grouping.families.keys() - sampled:
-        closed = grouping.families[name].has_jacobian
-        if closed and not _reads(name, _model_pieces(grouping), grouping).all():
+    """Refuse a masked latent with coordinates that no term reads, which would have no posterior.
+
+    A latent is checked only if it is not sampled, and its q is a density of its free values.
+    """
+    not_sampled = grouping.families.keys() - grouping.sampled_latents()
+    for name in grouping.trace.placeholders.keys() & not_sampled:
+        if not grouping.families[name].has_jacobian:
+            continue
+        if not _is_read(name, _model_pieces(grouping), grouping).all():
             raise UnsupportedError(
                 f"Of the elements that a mask takes from the prior of site '{name}', some are in "
                 "other log-densities and some in none, which leaves those without a posterior. "

@@ -25,6 +25,9 @@ from pyro_cvi.messages.opaque import Key
 from pyro_cvi.messages.sampled import Averages, SampledTerms
 from pyro_cvi.messages.scalar_quadrature import scalar_moments
 
+# The roundings that a sampled term may lose, since it is computed in the model's own type.
+_MODEL_ROUNDINGS = 4
+
 
 class ExpectedRows(NamedTuple):
     """One piece's share of the expected log joint."""
@@ -35,7 +38,12 @@ class ExpectedRows(NamedTuple):
 
 
 class PieceAverages:
-    """A plan, a factor for each of its blocks, and the noise behind its sampled terms."""
+    """Computes and caches the expectations of a plan's pieces, given a factor for each block.
+
+    ``noise`` is behind the draws of the sampled terms, and ``redrawn`` provides it. ``sampled`` and
+    ``expectation`` are made from the plan unless they are given. In shapes, R is the number of a
+    piece's rows.
+    """
 
     def __init__(
         self,
@@ -48,8 +56,10 @@ class PieceAverages:
         self.plan = plan
         self.factors = tuple(factors)
         self.noise = noise
-        self.sampled = sampled or (SampledTerms(plan) if plan.sampled_blocks else None)
-        self.expectation = expectation or expectation_for(plan)
+        if sampled is None and plan.sampled_blocks:
+            sampled = SampledTerms(plan)
+        self.sampled = sampled
+        self.expectation = expectation_for(plan) if expectation is None else expectation
         self._bodies: dict[BlockPiece, Moments] = {}
         self._exponentials: dict[BlockPiece, Tensor] = {}
         self._tables: dict[VectorTable, vectors.Tabulated] = {}
@@ -58,21 +68,23 @@ class PieceAverages:
 
     @property
     def is_noisy(self) -> bool:
+        """Whether any expectation depends on random numbers."""
         return self.sampled is not None or self.expectation.is_noisy
 
     def under(self, plan: Plan) -> Self:
-        """The same q and noise under another plan, with nothing computed yet."""
+        """Return the same q and noise under another plan, with nothing computed yet."""
         sampled = self.sampled if plan is self.plan else None
         return type(self)(plan, self.factors, sampled, self.noise, self.expectation.under(plan))
 
     def _copy(self, factors: Sequence[Factor], noise: Noise | None) -> Self:
+        """Return a copy with other factors and noise, keeping the bodies and the exponentials."""
         other = type(self)(self.plan, factors, self.sampled, noise, self.expectation)
         other._bodies = dict(self._bodies)
         other._exponentials = dict(self._exponentials)
         return other
 
     def redrawn(self, pairs: int | None = None) -> Self:
-        """The same q on new noise, with this many antithetic pairs or else the fewest allowed."""
+        """Return the same q on new noise, with this many antithetic pairs or the fewest allowed."""
         noise = self.noise
         if self.sampled:
             noise = draw_noise(self.plan, pairs or self.sampled.least_pairs)
@@ -82,7 +94,10 @@ class PieceAverages:
         return self._copy(self.factors, noise) if self.sampled else self
 
     def replace(self, changed: Mapping[int, Factor]) -> Self:
-        """The same noise with the factors of some blocks changed. All else stays computed."""
+        """Return a copy on the same noise, with the factors of some blocks changed.
+
+        The bodies and the exponentials that do not depend on those blocks stay computed.
+        """
         factors = [changed.get(index, factor) for index, factor in enumerate(self.factors)]
         other = self._copy(factors, self.noise)
         for block_index in changed:
@@ -101,7 +116,7 @@ class PieceAverages:
         self._exponentials = {}
 
     def scale(self, piece: BlockPiece, without: int | None = None) -> Tensor:
-        """The ``(R,)`` expectation of all that multiplies the piece's body.
+        """Return the ``(R,)`` expectation of all that multiplies the piece's body.
 
         ``without`` is the position of one of its conditions, to be left out.
         """
@@ -114,6 +129,7 @@ class PieceAverages:
         return scale
 
     def _weighted_exponential(self, piece: BlockPiece) -> Tensor:
+        """Return weight · E[exp(exponent)], with shape ``(R,)``."""
         if piece not in self._exponentials:
             assert piece.exponent is not None
             logs = (
@@ -124,7 +140,11 @@ class PieceAverages:
         return self._exponentials[piece]
 
     def body(self, piece: BlockPiece) -> Moments:
-        """The expectation of the piece's body in each row, and of its derivatives if it has any."""
+        """Return the expectation of the piece's body, and of its derivatives if it has any.
+
+        They are ``(R,)``, with two exceptions. A body of one is a scalar, and an opaque body whose
+        scale is not random is its ``(1,)`` weighted total.
+        """
         if piece.body is Body.OPAQUE and self.sampled:
             return Moments(self.sampled_averages().values[piece])
         if piece.body is Body.ONE:
@@ -134,11 +154,14 @@ class PieceAverages:
             return Moments(mean_of(piece.predictor, self.factors))
         if piece not in self._bodies:
             table = self._tabulated(piece)
-            self._bodies |= table.bodies() if table else {piece: self._integrate(piece)}
+            if table:
+                self._bodies |= table.bodies()
+            else:
+                self._bodies[piece] = self._integrate(piece)
         return self._bodies[piece]
 
     def _tabulated(self, piece: BlockPiece) -> vectors.Tabulated | None:
-        """The table of moments that the piece shares with others, if it has one that is exact."""
+        """Return the table that the piece shares with others, if it has one that is exact at q."""
         table = self.plan.tables.get(piece)
         if table is None:
             return None
@@ -147,13 +170,18 @@ class PieceAverages:
         return self._tables[table] if self._tables[table].is_exact else None
 
     def row_sums(self, piece: BlockPiece) -> vectors.Sums | None:
-        """The weighted sums of a quadratic form's vectors, if a table gives them."""
-        if piece not in self._row_sums and (table := self._tabulated(piece)):
-            self._row_sums |= table.sums(list(map(self.scale, table.table.pieces)))
+        """Return the weighted sums of a quadratic form's vectors, or None if it has no table."""
+        if piece not in self._row_sums:
+            tabulated = self._tabulated(piece)
+            if tabulated:
+                scales = list(map(self.scale, tabulated.table.pieces))
+                self._row_sums |= tabulated.sums(scales)
         return self._row_sums.get(piece)
 
     def _integrate(self, piece: BlockPiece) -> Moments:
-        predictor, factors = piece.predictor, self.factors
+        """Compute the moments of a body by the closed form or the rule that suits its kind."""
+        predictor = piece.predictor
+        factors = self.factors
         if piece.conditional:
             return self.conditional_term(piece).moments()
         if predictor is None:
@@ -168,7 +196,8 @@ class PieceAverages:
                 assert isinstance(factor, ScalarFamily) and isinstance(design, SparseDesign)
                 assert piece.function is not None
                 return scalar_moments(piece.function, predictor.offset, design, factor)
-        mean, variance = mean_of(predictor, factors), variance_of(predictor, factors)
+        mean = mean_of(predictor, factors)
+        variance = variance_of(predictor, factors)
         if piece.function is None:
             return square_moments(mean, variance)
         return self.expectation.function_moments(piece, mean, variance)
@@ -177,11 +206,11 @@ class PieceAverages:
         return ConditionalTerm(piece, self.plan, self.factors, type(self))
 
     def opaque_scales(self) -> dict[Key, Tensor]:
-        """The scale of each sampled piece that has an exponent or a condition."""
+        """Return the scale of each sampled piece that has an exponent or a condition."""
         return {piece: self.scale(piece) for piece in self.plan.opaque if piece.has_random_scale}
 
     def sampled_averages(self, differentiate: bool = False) -> Averages:
-        """The sampled terms over this noise, and if asked, their gradients at each draw."""
+        """Return the sampled terms over this noise, and if asked, their gradients at each draw."""
         assert self.sampled is not None and self.noise is not None
         if self._averages is None or (differentiate and self._averages.gradients is None):
             scales = self.opaque_scales() if differentiate else None
@@ -189,9 +218,8 @@ class PieceAverages:
         return self._averages
 
     def expected_rows(self, pieces: Sequence[BlockPiece]) -> Iterator[ExpectedRows]:
-        """The expectation of each piece, and then of each site that is found by a plain run."""
-        # Sampled terms are computed in the model's own type.
-        rounding = 4 * self.sampled.terms.eps if self.sampled else 0.0
+        """Yield the expectation of each piece, and then of each site that could not be traced."""
+        rounding = _MODEL_ROUNDINGS * self.sampled.terms.eps if self.sampled else 0.0
         for piece in pieces:
             body = self.body(piece)
             if piece.body is Body.OPAQUE:

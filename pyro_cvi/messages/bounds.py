@@ -13,29 +13,43 @@ from pyro_cvi.tracing.graph import BatchMap, Node, replay
 from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.utils.numerics import row_chunks
 
-_LEAST_DRAWS, _MOST_DRAWS = 32, 1024
+# The bounds are tested on as many draws as take about this many elements to evaluate.
 _ELEMENTS_OVER_ALL_DRAWS = 2**24
+# A costly model still gets enough draws to show a bound that is broken often.
+_LEAST_DRAWS = 32
+# A cheap one needs no more than resolve a share of a thousandth.
+_MOST_DRAWS = 1024
+# A bound may be exceeded by this many roundings, as by probabilities that add up to one.
+_ROUNDINGS = 16
 
 
 def _is_broken(bound: Bound, values: Mapping[Node, Tensor]) -> Tensor:
-    lower, upper = (values[x] if isinstance(x, Node) else x for x in (bound.lower, bound.upper))
+    """Return a boolean scalar that says whether any unmasked element breaks the bound."""
+    lower, upper = (
+        values[side] if isinstance(side, Node) else side for side in (bound.lower, bound.upper)
+    )
     excess = lower - upper
     assert isinstance(excess, Tensor)  # since one side is a node
-    # Probabilities that add up to one may exceed it by rounding.
     eps = torch.finfo(excess.dtype).eps if excess.is_floating_point() else 0.0
-    broken = excess > 16 * eps * (upper.abs() if isinstance(upper, Tensor) else abs(upper))
-    return (broken if bound.mask is None else broken & bound.mask).any()
+    magnitude = upper.abs() if isinstance(upper, Tensor) else abs(upper)
+    broken = excess > _ROUNDINGS * eps * magnitude
+    if bound.mask is not None:
+        broken = broken & bound.mask
+    return broken.any()
 
 
 def _program(trace: Trace, bounds: Sequence[Bound]) -> list[Node]:
+    """Return the calls that compute both sides of all the bounds, in order."""
     return graph_program(trace, (node for bound in bounds for node in bound.nodes))
 
 
 @torch.no_grad()
 def _shares_outside(estimate: ElboEstimate, count: int, width: float) -> list[float]:
-    """For each of the plan's bounds, the share of ``count`` draws that break it."""
-    trace, bounds = estimate.plan.trace, estimate.plan.bounds
-    program, batch_map = _program(trace, bounds), BatchMap()
+    """Return, for each of the plan's bounds, the share of ``count`` draws that break it."""
+    trace = estimate.plan.trace
+    bounds = estimate.plan.bounds
+    program = _program(trace, bounds)
+    batch_map = BatchMap()
     inputs = graph_inputs(trace, fixed_draws(estimate, count, width))
 
     def at_one_draw(*draw: Tensor) -> list[Tensor]:
@@ -50,22 +64,24 @@ def _shares_outside(estimate: ElboEstimate, count: int, width: float) -> list[fl
 
 
 def is_centre_inside(estimate: ElboEstimate) -> bool:
-    """Whether every bound holds at the centre of q, on all ranks."""
-    is_inside = not estimate.plan.bounds or not any(_shares_outside(estimate, 1, 0.0))
+    """Return whether every bound holds at the centre of q, on all ranks."""
+    is_inside = not estimate.plan.bounds or not any(_shares_outside(estimate, count=1, width=0.0))
     return estimate.plan.ranks.all(is_inside)
 
 
 def most_broken(estimate: ElboEstimate, width: float = 1.0) -> tuple[Bound, float] | None:
-    """The bound that draws of q break most often, and how often; None if none does.
+    """Return the bound that draws of q break most often, and the share of draws that break it.
 
-    The draws are spread ``width`` times as widely as q.
+    The draws are spread ``width`` times as widely as q. Returns None if they break no bound.
     """
-    trace, bounds = estimate.plan.trace, estimate.plan.bounds
+    bounds = estimate.plan.bounds
     if not bounds:
         return None
-    cost = sum(node.numel for node in _program(trace, bounds))
+    cost = sum(node.numel for node in _program(estimate.plan.trace, bounds))
     cost += sum(block.noise_size for block in estimate.plan.blocks)
     count = min(_MOST_DRAWS, max(_LEAST_DRAWS, _ELEMENTS_OVER_ALL_DRAWS // cost))
     shares = _shares_outside(estimate, count, width)
     worst = max(range(len(bounds)), key=shares.__getitem__)
-    return (bounds[worst], shares[worst]) if shares[worst] else None
+    if not shares[worst]:
+        return None
+    return bounds[worst], shares[worst]

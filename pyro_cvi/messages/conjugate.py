@@ -13,7 +13,7 @@ from pyro_cvi.factors.factor import Factor
 
 
 class Moments(NamedTuple):
-    """E[f], E[f′] and -E[f″] in each row, and a bound on the error of the first."""
+    """E[f], E[f′] and -E[f″] in each of R rows, and a bound on the error of the first."""
 
     value: Tensor
     slope: Tensor | None = None
@@ -33,6 +33,7 @@ class _AtMean:
         self.mean = mean
 
     def variance(self, design: Design) -> Tensor:
+        """Return zeros: ``(R,)`` for a scalar design, and ``(R, E, E)`` for one of vectors."""
         zeros = torch.zeros_like(design.apply(self.mean))
         return zeros if zeros.dim() == 1 else zeros.diag_embed()
 
@@ -41,24 +42,31 @@ class _AtMean:
 
 
 def at_mean(factor: Factor) -> Factor:
-    """A stand-in for the factor, under which every expectation is the value at its mean."""
+    """Return a stand-in for the factor, under which every expectation is the value at its mean."""
     return cast(Factor, _AtMean(factor.mean))
 
 
 def mean_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:
-    shares = (design.apply(factors[number].mean) for number, design in predictor.designs.items())
-    return sum(
-        shares,
-        predictor.offset if predictor.has_offset or predictor.offset.dim() > 1 else next(shares),
+    """Return offset + Σ_blocks A E[u], which is ``(R,)``, or ``(R, E)`` for vectors."""
+    shares = (
+        design.apply(factors[block_index].mean) for block_index, design in predictor.designs.items()
     )
+    if predictor.has_offset or predictor.offset.dim() > 1:
+        return sum(shares, predictor.offset)
+    first = next(shares)
+    return sum(shares, first)
 
 
 def variance_of(predictor: Predictor, factors: Sequence[Factor]) -> Tensor:
-    shares = (factors[number].variance(design) for number, design in predictor.designs.items())
+    """Return the ``(R,)`` variances Σ_blocks Var[A u] of a scalar predictor."""
+    shares = (
+        factors[block_index].variance(design) for block_index, design in predictor.designs.items()
+    )
     return sum(shares, predictor.offset.new_zeros(()).expand(predictor.offset.shape))
 
 
 def square_moments(mean: Tensor, variance: Tensor) -> Moments:
+    """Return the moments of f(a) = a², which are m² + v, 2 m and -2, all of shape ``(R,)``."""
     return Moments(
         torch.addcmul(variance, mean, mean), 2 * mean, mean.new_full((), -2).expand(mean.shape)
     )

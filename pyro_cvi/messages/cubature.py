@@ -15,39 +15,49 @@ from pyro_cvi.compiler.planning.plan import BlockPiece, Columns
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.derivatives import derivative
-from pyro_cvi.messages.rules import rule_for_rows
+from pyro_cvi.messages.rules import Rule, rule_for_rows
 from pyro_cvi.utils.numerics import row_chunks
 
 # A node with less weight than this is not held against q if its value is not finite.
 _NEGLIGIBLE = 1e-6
+# A program's intermediate values may together fill this many chunks, since each alone is small.
+CHUNKS_PER_PROGRAM = 8
+# Each variance is raised by the machine epsilon to this power, relative to itself. That is far
+# enough above rounding for a singular covariance to factorize, and too little to move the result.
+_FLOOR_POWER = 0.7
 
 
 def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
-    """``(R, E)`` and ``(R, E, E)``."""
+    """Return the ``(R, E)`` means and the ``(R, E, E)`` covariances of each row's predictors."""
     mean = columns.offset.clone()
     covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
-    for number, design in columns.designs.items():
-        own = torch.tensor(columns.elements[number], device=mean.device)
-        mean[:, own] += design.apply(factors[number].mean).reshape(-1, len(own))
-        covariance[:, own[:, None], own] += (
-            factors[number].variance(design).reshape(-1, len(own), len(own))
+    for block_index, design in columns.designs.items():
+        factor = factors[block_index]
+        elements = torch.tensor(columns.elements[block_index], device=mean.device)
+        count = len(elements)
+        mean[:, elements] += design.apply(factor.mean).reshape(-1, count)
+        covariance[:, elements[:, None], elements] += factor.variance(design).reshape(
+            -1, count, count
         )
     return mean, covariance
 
 
-def _chunks(bound: BlockPiece, mean: Tensor) -> tuple[Iterator[slice], Tensor, Tensor]:
-    assert bound.columns is not None
-    points, weights = rule_for_rows(len(mean), mean.shape[-1], bound.columns.shared, mean)
-    each = len(weights) if bound.function else 1
-    return (
-        row_chunks(len(mean), each * max(mean.shape[-1], bound.columns.width // 8)),
-        points,
-        weights,
-    )
+def _chunks_and_rule(piece: BlockPiece, mean: Tensor) -> tuple[Iterator[slice], Rule]:
+    """Return the chunks in which to take the piece's rows, and the rule for ``(R, E)`` means."""
+    assert piece.columns is not None
+    rows, length = mean.shape
+    points, weights = rule_for_rows(rows, length, piece.columns.shared, mean)
+    points_per_row = len(weights) if piece.function else 1
+    width = max(length, piece.columns.width // CHUNKS_PER_PROGRAM)
+    return row_chunks(rows, points_per_row * width), (points, weights)
 
 
 def _tilted(mean: Tensor, covariance: Tensor, power: int) -> Tensor:
-    """E[aᵖ exp(b)]. The exponential shifts the mean of a by their covariance."""
+    """Return E[aᵖ exp(b)] in each row, for jointly normal a and b and a power p of 1 or 2.
+
+    It is E[exp(b)] times the moment of a, after the mean of a is shifted by Cov[a, b]. The means
+    are ``(n, 2)``, and the covariances are ``(n, 2, 2)``.
+    """
     shifted = mean[:, 0] + covariance[:, 0, 1]
     moment = shifted if power == 1 else shifted.square() + covariance[:, 0, 0]
     return moment * (mean[:, 1] + covariance[:, 1, 1] / 2).exp()
@@ -55,89 +65,109 @@ def _tilted(mean: Tensor, covariance: Tensor, power: int) -> Tensor:
 
 @torch.no_grad()
 def _with_differences(function: RowFunction, rows: slice, nodes: Tensor, slopes: Tensor) -> Tensor:
-    """The ``(P, E, R)`` slopes at the nodes, by central differences where they are not finite."""
+    """Return the ``(P, E, n)`` slopes, with central differences where they are not finite."""
+    # The cube root balances the rounding of a central difference against its truncation.
     steps = torch.finfo(nodes.dtype).eps ** (1 / 3) * (1 + nodes.abs())
     axes = torch.eye(nodes.shape[1], dtype=nodes.dtype, device=nodes.device).unsqueeze(-1)
-    changes = [function(nodes + x * steps, rows) - function(nodes - x * steps, rows) for x in axes]
+    changes = [
+        function(nodes + axis * steps, rows) - function(nodes - axis * steps, rows) for axis in axes
+    ]
     return slopes.where(slopes.isfinite(), torch.stack(changes, 1) / (2 * steps))
 
 
 def _repaired_values(function: RowFunction, rows: slice, nodes: Tensor, weights: Tensor) -> Tensor:
-    """The function's ``(P, R)`` values, with a gradient that is finite wherever they are."""
-    own = nodes.detach().requires_grad_()
-    values = function(own, rows)
-    slopes = _with_differences(function, rows, own, derivative(values.sum(), own, again=False))
+    """Return the function's ``(P, n)`` values, with a gradient that is finite wherever they are."""
+    leaf = nodes.detach().requires_grad_()
+    values = function(leaf, rows)
+    slopes = _with_differences(function, rows, leaf, derivative(values.sum(), leaf, again=False))
     slopes = slopes.where(slopes.isfinite() | (weights > _NEGLIGIBLE)[:, None, None], 0.0)
     return values.detach() + (slopes * (nodes - nodes.detach())).sum(1)
 
 
 def _average(
-    bound: BlockPiece,
+    piece: BlockPiece,
     rows: slice,
     mean: Tensor,
     covariance: Tensor,
-    rule: tuple[Tensor, Tensor],
+    rule: Rule,
     repairs: bool = False,
 ) -> Tensor:
-    if bound.function is None:
-        assert bound.columns is not None
-        return _tilted(mean, covariance, bound.columns.power)
+    """Return the ``(n,)`` expectations of the piece's body in a chunk of n ``rows``.
+
+    ``mean`` and ``covariance`` are those rows', ``(n, E)`` and ``(n, E, E)``. A row whose
+    covariance cannot be factorized gives NaN.
+    """
+    if piece.function is None:
+        assert piece.columns is not None
+        return _tilted(mean, covariance, piece.columns.power)
     points, weights = rule
+    is_product_rule = len(points) == 1
     # Predictors may repeat each other or be constant. No design has a share in those directions.
-    variance, eps = covariance.detach().diagonal(0, -1, -2), torch.finfo(mean.dtype).eps
-    floor = torch.where(variance > 0, eps**0.7 * variance, eps**2)
+    variance = covariance.detach().diagonal(0, -1, -2)
+    eps = torch.finfo(mean.dtype).eps
+    floor = torch.where(variance > 0, eps**_FLOOR_POWER * variance, eps**2)
     root, failed = torch.linalg.cholesky_ex(covariance + floor.diag_embed())
-    if len(points) > 1:
-        points = points[
-            torch.arange(rows.start, rows.start + len(mean), device=mean.device) % len(points)
-        ]
+    if not is_product_rule:
+        positions = torch.arange(rows.start, rows.start + len(mean), device=mean.device)
+        points = points[positions % len(points)]
     # With the rows adjacent in memory, a sum over a few predictors is vectorized.
     nodes = (mean.unsqueeze(-1) + root @ points).permute(2, 1, 0).contiguous()
     if repairs:
-        values = _repaired_values(bound.function, rows, nodes, weights)
+        values = _repaired_values(piece.function, rows, nodes, weights)
     else:
-        values = bound.function(nodes, rows)
-    if len(rule[0]) == 1:  # only a product rule has far nodes
+        values = piece.function(nodes, rows)
+    if is_product_rule:  # only a product rule has far nodes
         values = values.where(values.isfinite() | (weights > _NEGLIGIBLE)[:, None], 0.0)
     return torch.where(failed > 0, math.nan, weights @ values)
 
 
-def cubature_moments(bound: BlockPiece, factors: Sequence[Factor]) -> Moments:
-    assert bound.columns is not None
-    mean, covariance = column_moments(bound.columns, factors)
-    chunks, points, weights = _chunks(bound, mean)
-    return Moments(
-        torch.cat([_average(bound, c, mean[c], covariance[c], (points, weights)) for c in chunks])
-    )
+def cubature_moments(piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
+    """Return the ``(R,)`` expectation of the piece's function of several predictors."""
+    assert piece.columns is not None
+    mean, covariance = column_moments(piece.columns, factors)
+    chunks, rule = _chunks_and_rule(piece, mean)
+    averages = [_average(piece, rows, mean[rows], covariance[rows], rule) for rows in chunks]
+    return Moments(torch.cat(averages))
 
 
 def send_cubature(
-    bound: BlockPiece,
-    number: int,
+    piece: BlockPiece,
+    block_index: int,
     factors: Sequence[Factor],
     scale: Tensor,
     messages: Messages,
     repairs: bool = False,
 ) -> None:
-    """With ``repairs``, differences stand in for the gradients that are not finite."""
-    assert bound.columns is not None
-    mean, covariance = column_moments(bound.columns, factors)
-    chunks, points, weights = _chunks(bound, mean)
+    """Add one block's share of each row's slope ∂F/∂m and curvature -2 ∂F/∂Σ to its messages.
+
+    F is the rule's value times the ``(R,)`` ``scale``, and m and Σ are the moments of the row's
+    predictors. With ``repairs``, differences stand in for the gradients that are not finite.
+    """
+    assert piece.columns is not None
+    mean, covariance = column_moments(piece.columns, factors)
+    chunks, rule = _chunks_and_rule(piece, mean)
+    # To save memory, each chunk's gradients overwrite its moments.
+    by_mean, by_covariance = mean, covariance
     for rows in chunks:
         with torch.enable_grad():
-            own = [tensor[rows].detach().clone().requires_grad_() for tensor in (mean, covariance)]
-            average = _average(bound, rows, own[0], own[1], (points, weights), repairs)
+            chunk_mean = mean[rows].detach().clone().requires_grad_()
+            chunk_covariance = covariance[rows].detach().clone().requires_grad_()
+            average = _average(piece, rows, chunk_mean, chunk_covariance, rule, repairs)
             total = average @ scale[rows].detach()
-            mean[rows], covariance[rows] = torch.autograd.grad(total, own, materialize_grads=True)
-    send_columns(bound.columns, number, mean, -(covariance + covariance.mT), messages)
+            by_mean[rows], by_covariance[rows] = torch.autograd.grad(
+                total, [chunk_mean, chunk_covariance], materialize_grads=True
+            )
+    send_columns(piece.columns, block_index, by_mean, -(by_covariance + by_covariance.mT), messages)
 
 
 def send_columns(
-    columns: Columns, number: int, slope: Tensor, curvature: Tensor, messages: Messages
+    columns: Columns, block_index: int, slope: Tensor, curvature: Tensor, messages: Messages
 ) -> None:
-    """The block's share of ``(R, E)`` slopes and ``(R, E, E)`` curvatures."""
-    elements = list(columns.elements[number])
-    slope, curvature = slope[:, elements], curvature[:, elements][:, :, elements]
-    if len(elements) == 1:
-        slope, curvature = slope[:, 0], curvature[:, 0, 0]
-    messages.add(columns.designs[number], slope, curvature)
+    """Add one block's share of ``(R, E)`` slopes and ``(R, E, E)`` curvatures to its messages."""
+    elements = list(columns.elements[block_index])
+    slope = slope[:, elements]
+    curvature = curvature[:, elements][:, :, elements]
+    if len(elements) == 1:  # the block's design is then scalar
+        slope = slope[:, 0]
+        curvature = curvature[:, 0, 0]
+    messages.add(columns.designs[block_index], slope, curvature)

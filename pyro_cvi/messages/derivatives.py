@@ -5,10 +5,13 @@ from torch import Tensor
 
 
 def derivative(total: Tensor, source: Tensor, again: bool = True) -> Tensor:
-    """``again`` says that the result will be differentiated in its turn."""
+    """Return the gradient of the scalar ``total`` in ``source``, or zeros if it has none.
+
+    ``again`` says that the result will be differentiated in its turn. The graph is always kept.
+    """
     if not total.requires_grad:
         return torch.zeros_like(source)
-    (found,) = torch.autograd.grad(
+    (gradient,) = torch.autograd.grad(
         total, source, retain_graph=True, create_graph=again, allow_unused=True
     )
-    return torch.zeros_like(source) if found is None else found
+    return torch.zeros_like(source) if gradient is None else gradient

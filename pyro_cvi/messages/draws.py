@@ -8,30 +8,29 @@ from pyro_cvi.messages.estimate import ElboEstimate
 
 
 def fixed_normals(seed: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """Standard normal noise from a generator of its own, the same on every device."""
+    """Return standard normal noise from a generator of its own, the same on every device."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(like)
 
 
 @torch.no_grad()
 def fixed_draws(estimate: ElboEstimate, count: int, width: float = 1.0) -> dict[str, Tensor]:
-    """``(count, *free_shape)`` unconstrained values of each latent, in antithetic pairs.
+    """Return ``(count, *free_shape)`` unconstrained values of each latent, in antithetic pairs.
 
     They are spread ``width`` times as widely as q, so a width of zero gives its centre. A factor
     that cannot be drawn from gives its mean.
     """
     draws = {}
-    for number, (block, factor) in enumerate(
-        zip(estimate.plan.blocks, estimate.factors, strict=True)
-    ):
-        if (value := factor.value_in_place_of_draws) is not None:
+    blocks_and_factors = zip(estimate.plan.blocks, estimate.factors, strict=True)
+    for block_index, (block, factor) in enumerate(blocks_and_factors):
+        value = factor.value_in_place_of_draws
+        if value is not None:
             (latent,) = block.latents
             value = block.family.from_units(value).reshape(latent.shape)
-            draws[latent.name] = (
-                latent.transform(value).inv(value).expand(count, *latent.free_shape)
-            )
+            free = latent.transform(value).inv(value)
+            draws[latent.name] = free.expand(count, *latent.free_shape)
             continue
-        half = fixed_normals(number, ((count + 1) // 2, block.noise_size), factor.mean)
+        half = fixed_normals(block_index, ((count + 1) // 2, block.noise_size), factor.mean)
         flat = factor.draw(width * torch.cat([half, -half])[:count])
         for latent, share in block.unpack(mapped(flat, block.based_spans)):
             draws[latent.name] = share

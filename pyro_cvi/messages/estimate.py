@@ -20,7 +20,8 @@ from pyro_cvi.messages.averages import PieceAverages
 from pyro_cvi.messages.conjugate import at_mean
 from pyro_cvi.messages.sending import Sender
 
-_ROUNDINGS = 4  # of a sum's magnitude, in units of the last place, that its arithmetic may lose
+# The arithmetic of a score may lose this many units in the last place of its terms' magnitudes.
+_ROUNDINGS = 4
 
 
 class Score(NamedTuple):
@@ -46,11 +47,11 @@ class ElboEstimate(PieceAverages):
 
     @cached_property
     def _kept_messages(self) -> dict[int, Messages]:
-        """To the blocks with tied sites, where they serve the parameters' gradient as well."""
+        """The cached messages to blocks with tied sites, which the parameters' gradient reuses."""
         return {}
 
     def joint(self, block_index: int) -> NormalGamma | NormalWishart:
-        """A Gaussian block that is tied to a precision, together with that precision."""
+        """Return a Gaussian block that is tied to a precision, together with that precision."""
         pair = self.plan.ties[block_index]
         gaussian: Any = self.factors[block_index]
         precision: Any = self.factors[pair.precision]
@@ -59,7 +60,7 @@ class ElboEstimate(PieceAverages):
         return NormalGamma(gaussian, precision, pair.owner)
 
     def _entropy(self, block_index: int) -> Tensor:
-        """The block's entropy, with the weight that it has in the ELBO."""
+        """Return the block's entropy, with the weight that it has in the ELBO."""
         factor, weight = self.factors[block_index], self.plan.blocks[block_index].weight
         if isinstance(weight, Tensor):
             assert isinstance(factor, Categorical)
@@ -67,7 +68,7 @@ class ElboEstimate(PieceAverages):
         return weight * factor.entropy()
 
     def expected_log_joint(self) -> Tensor:
-        """This rank's share of E[log p], with every constant."""
+        """Return this rank's share of E[log p], with every constant."""
         shares = [rows.values.sum() for rows in self.expected_rows(self.plan.pieces)]
         for block_index, terms in self.plan.outside.items():
             if not terms.is_traced:
@@ -75,7 +76,7 @@ class ElboEstimate(PieceAverages):
         return torch.stack([*shares, *self.plan.constants.values()]).sum()
 
     def own_loss(self) -> float:
-        """This rank's share of the loss."""
+        """Return this rank's share of the loss."""
         plan = self.plan
         entropies = [(index, self._entropy(index)) for index in range(len(self.factors))]
         entropies += ((index, self.joint(index).entropy_beyond_mean_field()) for index in plan.ties)
@@ -85,13 +86,13 @@ class ElboEstimate(PieceAverages):
         return -float(torch.stack(shares).sum())
 
     def loss(self) -> float:
-        """The negative ELBO, with every constant."""
+        """Return the negative ELBO, with every constant."""
         if self._loss is None:
             self._loss = self.plan.ranks.total(self.own_loss())
         return self._loss
 
     def sites_not_finite(self) -> list[str]:
-        """The sites whose expected log-density is NaN or infinite."""
+        """Return the sites whose expected log-density is NaN or infinite."""
         exact = [piece for piece in self.plan.site_pieces if piece.body is not Body.OPAQUE]
         shares = list(self.plan.constants.items())
         shares += (
@@ -100,7 +101,10 @@ class ElboEstimate(PieceAverages):
         return list(dict.fromkeys(site for site, values in shares if not values.sum().isfinite()))
 
     def differentiable_elbo(self) -> Tensor:
-        """A scalar with the ELBO's gradient in the model's parameters. Enable gradients first."""
+        """Return a scalar that has the ELBO's gradient in the model's parameters.
+
+        Its value is not the ELBO. Gradients must be enabled by the caller.
+        """
         plan = self.plan
         total = plan.trace.workspace.zeros()
         for block_index in plan.with_tied_sites:
@@ -116,11 +120,11 @@ class ElboEstimate(PieceAverages):
         return total + fresh.expected_log_joint()
 
     def scores_the_elbo(self, block_index: int) -> bool:
-        """Whether ``score`` is a part of the ELBO, and not the log joint at the block's mean."""
+        """Return whether ``score`` is a part of the ELBO, and not the log joint at the mean."""
         return not self.expectation.seeks_mode(self.factors[block_index])
 
     def score(self, block_index: int) -> Score:
-        """What a step of the block must not lower."""
+        """Return the quantity that a step of the block must not lower, summed over the ranks."""
         if not self.scores_the_elbo(block_index):
             return self._at_mean(block_index)._score(block_index)
         # Each step sets the terms outside the plan anew, so a score with those is never kept.
@@ -129,7 +133,7 @@ class ElboEstimate(PieceAverages):
         return self._scores[block_index]
 
     def _at_mean(self, block_index: int) -> "ElboEstimate":
-        """The estimate in which one block has no variance."""
+        """Return the estimate in which one block has no variance."""
         pieces = [piece for piece in self.plan.touching[block_index] if piece.body in NOT_CLOSED]
         for piece in pieces:
             if block_index not in piece.body_blocks:
@@ -141,18 +145,25 @@ class ElboEstimate(PieceAverages):
         return mode
 
     def _score(self, block_index: int) -> Score:
-        plan, factor = self.plan, self.factors[block_index]
-        block, share = plan.blocks[block_index], plan.share(block_index)
+        """Sum the block's entropy and the terms that depend on it, with bounds on the error."""
+        plan = self.plan
+        factor = self.factors[block_index]
+        block = plan.blocks[block_index]
+        share = plan.share(block_index)
         entropy = share * self._entropy(block_index)
         eps = torch.finfo(entropy.dtype).eps
-        values, magnitudes, errors = [entropy], [entropy.abs()], [torch.zeros_like(entropy)]
+        values = [entropy]
+        magnitudes = [entropy.abs()]
+        errors = [torch.zeros_like(entropy)]
         for rows in self.expected_rows(plan.touching[block_index]):
             values.append(rows.values.sum())
             magnitudes.append(rows.values.abs().sum())
             if rows.errors is not None:
                 errors.append(rows.errors.abs().sum())
-        if terms := plan.outside.get(block_index):
+        terms = plan.outside.get(block_index)
+        if terms:
             values.append(terms.value(factor))
+            # These are computed in the model's own type, which may round more coarsely.
             magnitudes.append(values[-1].abs() * torch.finfo(block.latents[0].dtype).eps / eps)
         totals = [torch.stack(parts).sum() for parts in (values, magnitudes, errors)]
         value, magnitude, error = torch.stack(totals).tolist()
@@ -169,7 +180,7 @@ class ElboEstimate(PieceAverages):
         return Score(value, rounding, error)
 
     def gain_beyond_score(self, proposal: "ElboEstimate", block_index: int) -> float:
-        """What to add to a change in ``score``, where the model cuts a gradient.
+        """Return what to add to the change in ``score`` up to ``proposal``, if a gradient is cut.
 
         A term with a cut counts by the work of its gradient along the step, by the trapezoidal
         rule, and not by the change in its value.
@@ -180,13 +191,15 @@ class ElboEstimate(PieceAverages):
             return 0.0
         if plan.blocks[block_index].family.is_discrete:
             return 0.0
-        old, new = self.sampled_averages(True), proposal.sampled_averages(True)
+        old = self.sampled_averages(differentiate=True)
+        new = proposal.sampled_averages(differentiate=True)
         assert old.cut_gradients is not None and new.cut_gradients is not None
         noise = self.noise.by_block[block_index]
         move = proposal.factors[block_index].draw(noise) - self.factors[block_index].draw(noise)
         slopes = old.cut_gradients[block_index] + new.cut_gradients[block_index]
         gain = (slopes * move).sum() / (2 * len(noise))
-        old_scales, new_scales = self.opaque_scales(), proposal.opaque_scales()
+        old_scales = self.opaque_scales()
+        new_scales = proposal.opaque_scales()
         for key in filter(self.sampled.terms.is_cut, old.values):
             gain = gain + (old.values[key] * old_scales.get(key, 1.0)).sum()
             gain = gain - (new.values[key] * new_scales.get(key, 1.0)).sum()
@@ -195,7 +208,10 @@ class ElboEstimate(PieceAverages):
     def messages(
         self, block_index: int, exact_only: bool = False, skipped: Container[BlockPiece] = ()
     ) -> Messages:
-        """All that the block receives: without sampled terms if ``exact_only``, or ``skipped``."""
+        """Return all that the block receives, except from the ``skipped`` pieces.
+
+        With ``exact_only``, the sampled terms are left out too.
+        """
         is_kept = block_index in self.plan.with_tied_sites and not (exact_only or skipped)
         if is_kept and block_index in self._kept_messages:
             return self._kept_messages[block_index]
@@ -205,7 +221,7 @@ class ElboEstimate(PieceAverages):
         return messages
 
     def conjugate_messages(self, block_index: int) -> Messages:
-        """The messages of the sites that are wholly conjugate in the block, such as its prior."""
+        """Return the messages of the sites that are wholly conjugate in the block, like a prior."""
         plan = self.plan
         if block_index not in plan.conjugate_parts:
             pieces = plan.site_pieces
@@ -216,10 +232,12 @@ class ElboEstimate(PieceAverages):
         return conjugate.messages(block_index, exact_only=True)
 
     def site(self, piece: BlockPiece, block_index: int) -> tuple[Tensor, Tensor]:
-        """The ``(R,)`` slope and curvature in the exponent or the predictor that has the block."""
-        scale, body = self.scale(piece), self.body(piece)
+        """Return a piece's ``(R,)`` slope and curvature in the block's exponent or predictor."""
+        scale = self.scale(piece)
+        body = self.body(piece)
         if piece.exponent and block_index in piece.exponent.designs:
-            factor, design = self.factors[block_index], piece.exponent.designs[block_index]
+            factor = self.factors[block_index]
+            design = piece.exponent.designs[block_index]
             return self.expectation.exponent_site(factor, design, scale * body.value)
         assert body.slope is not None and body.curvature is not None
         return scale * body.slope, scale * body.curvature
@@ -237,7 +255,10 @@ class ElboEstimate(PieceAverages):
             self._averages = self.sampled.repaired(self.sampled_averages(differentiate=True))
 
     def pathwise_gradients(self, block_index: int) -> tuple[Tensor, Tensor]:
-        """The block's noise, and the ``(S, D)`` gradients of the sampled terms at its S draws."""
+        """Return the block's noise, and the ``(S, D)`` gradients of the sampled terms at its draws.
+
+        Like the messages, the gradients are divided by the weight of the block's entropy.
+        """
         gradients = self.sampled_averages(differentiate=True).gradients
         assert gradients is not None and self.noise is not None
         weight = self.plan.blocks[block_index].weight

@@ -36,17 +36,17 @@ class Expectation(ExpectationTraits):
         return False
 
     def redrawn(self) -> Self:
-        """The expectation for the next step: itself, unless it has random numbers to renew."""
+        """Return the expectation for the next step, which is new only if it has random numbers."""
         return self
 
     def under(self, plan: Plan) -> Self:
-        """The same expectation, on the same random numbers, for another plan of the program."""
+        """Return the same expectation, on the same random numbers, for another plan."""
         other = copy.copy(self)
         other.plan = plan
         return other
 
     def function_moments(self, piece: BlockPiece, mean: Tensor, variance: Tensor) -> Moments:
-        """E[f], E[f′] and -E[f″] for the piece's function f of one normal predictor.
+        """Return E[f], E[f′] and -E[f″] for the piece's function f of one normal predictor.
 
         ``mean`` and ``variance`` are the predictor's, and they and the results are ``(R,)``. With
         gradients enabled, the first result must be differentiable in both, and in the parameters
@@ -62,7 +62,7 @@ class Expectation(ExpectationTraits):
         return moments._replace(value=moments.value + (change - change.detach()))
 
     def joint_moments(self, piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
-        """The ``(R,)`` expectation of a function of several predictors."""
+        """Return the ``(R,)`` expectation of a function of several predictors."""
         return cubature_moments(piece, factors)
 
     def send_joint(
@@ -87,19 +87,19 @@ class Expectation(ExpectationTraits):
     def log_mean_exp(
         self, piece: BlockPiece, block_index: int, factor: Factor, design: Design
     ) -> Tensor:
-        """log E[exp(A u)], ``(R,)``, for one block's share A u of the piece's exponent."""
+        """Return the ``(R,)`` log E[exp(A u)] for one block's share A u of the piece's exponent."""
         return factor.log_mean_exp(design)
 
     def exponent_site(self, factor: Factor, design: Design, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope and the curvature in the exponent, of rows whose expectation is ``value``."""
+        """Return the ``(R,)`` slope and curvature in the exponent, given the rows' expectation."""
         return value, -value
 
     def seeks_mode(self, factor: Factor) -> bool:
-        """Whether the factor's mean goes to the mode of the log joint, and not to its best ELBO."""
+        """Return whether the factor's mean goes to the log joint's mode, and not the best ELBO."""
         return False
 
     def value_at_mean(self, piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
-        """The piece's function at the factors' means. It is needed only to seek a mode."""
+        """Return the piece's body at the factors' means. It is needed only to seek a mode."""
         raise NotImplementedError
 
 
@@ -114,5 +114,5 @@ def expectation(name: str) -> Callable[[Class], Class]:
 
 
 def expectation_for(plan: Plan) -> Expectation:
-    """The expectation that the plan's method names."""
+    """Return the expectation that the plan's method names."""
     return cast(type[Expectation], EXPECTATIONS[plan.method.expectation])(plan)

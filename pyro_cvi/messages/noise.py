@@ -7,70 +7,93 @@ from torch import Tensor
 
 from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE, Plan
 
+# A full curvature takes this many antithetic pairs for each column. With fewer, the noise's own
+# covariance would be too near singular to be made exact.
+PAIRS_PER_COLUMN = 2
+# With fewer pairs than this, rescaling a column would leave little of it but its signs.
+_LEAST_RESCALED_PAIRS = 4
+# Seeds stay below this, so that adding the position of a chunk of draws cannot overflow 64 bits.
+_SEED_RANGE = 2**62
+
 
 @dataclass(frozen=True)
 class NoiseGroup:
     """Columns whose curvature is estimated together: in full, or on the diagonal alone."""
 
-    blocks: tuple[int, ...]
+    blocks: tuple[int, ...]  # whose columns lie end to end, in this order
     values: Tensor  # (S, columns), in antithetic pairs
     full: bool
 
 
 @dataclass(frozen=True)
 class Noise:
+    """The noise for S draws of all the sampled blocks."""
+
     groups: tuple[NoiseGroup, ...]
-    by_block: dict[int, Tensor]
+    by_block: dict[int, Tensor]  # (S, noise_size) views of the groups' values
     count: int  # S
     seed: int | None  # for the model's own randomness, which must also repeat within a step
 
 
 def jointly_sampled(plan: Plan) -> tuple[int, ...]:
-    """The sampled blocks between whose coordinates the curvature is estimated."""
-    numbers = [
-        n
-        for n in sorted(plan.sampled_blocks)
-        if plan.blocks[n].family.has_normal_predictors
-        and not plan.blocks[n].structure.has_tied_sites
+    """Return the sampled blocks between whose coordinates the curvature is estimated in full.
+
+    They are the dense Gaussians and points, and also the other global ones if all are few.
+    """
+    blocks = plan.blocks
+    candidates = [
+        index
+        for index in sorted(plan.sampled_blocks)
+        if blocks[index].family.has_normal_predictors and not blocks[index].structure.has_tied_sites
     ]
-    small = sum(plan.blocks[number].size for number in numbers) <= MAX_SAMPLED_DENSE
+    are_few = sum(blocks[index].size for index in candidates) <= MAX_SAMPLED_DENSE
     return tuple(
-        n
-        for n in numbers
-        if (small and not plan.blocks[n].is_local) or plan.blocks[n].structure.is_full
+        index
+        for index in candidates
+        if (are_few and not blocks[index].is_local) or blocks[index].structure.is_full
     )
 
 
-def _matched(pairs: int, columns: int, full: bool, rescaled: bool, like: Tensor) -> Tensor:
-    """Antithetic noise with exact second moments, so that a Gaussian target has no noise."""
+def _matched_noise(pairs: int, columns: int, full: bool, rescaled: bool, like: Tensor) -> Tensor:
+    """Return ``(2 pairs, columns)`` antithetic noise, with exact second moments if there is enough.
+
+    With ``full`` its covariance is the identity, so that a Gaussian target has no noise. Failing
+    that, with ``rescaled`` each column has a variance of one.
+    """
     half = torch.randn(pairs, columns, dtype=like.dtype, device=like.device)
-    if full and pairs >= 2 * columns:
+    if full and pairs >= PAIRS_PER_COLUMN * columns:
         tril = torch.linalg.cholesky(half.mT @ half / pairs)
         half = torch.linalg.solve_triangular(tril.mT, half, upper=True, left=False)
-    elif rescaled and pairs >= 4:  # with fewer, rescaling would leave little but signs
+    elif rescaled and pairs >= _LEAST_RESCALED_PAIRS:
         half = half * half.square().mean(0).rsqrt()
     return torch.cat([half, -half])
 
 
 def draw_noise(plan: Plan, pairs: int) -> Noise:
+    """Draw this many antithetic pairs for the plan's sampled blocks, from torch's generators.
+
+    If only some of the blocks are points, every draw is repeated with the points' noise negated.
+    """
     joint = jointly_sampled(plan)
-    members = [(joint, True)] if joint else []
-    members += [((number,), False) for number in sorted(plan.sampled_blocks.difference(joint))]
-    points = {number for number in plan.sampled_blocks if plan.blocks[number].family.is_point}
-    paired = 0 < len(points) < len(plan.sampled_blocks)
+    layout: list[tuple[tuple[int, ...], bool]] = []  # each group's blocks, and whether it is full
+    if joint:
+        layout.append((joint, True))
+    layout += [((index,), False) for index in sorted(plan.sampled_blocks.difference(joint))]
+    points = {index for index in plan.sampled_blocks if plan.blocks[index].family.is_point}
+    has_some_points = 0 < len(points) < len(plan.sampled_blocks)
     groups = []
     by_block: dict[int, Tensor] = {}
-    for numbers, full in members:
-        sizes = [plan.blocks[number].noise_size for number in numbers]
+    for block_indices, full in layout:
+        sizes = [plan.blocks[index].noise_size for index in block_indices]
         # Rescaling thins the tails, where a Gamma with a small shape has all its weight.
-        gaussian = plan.blocks[numbers[0]].family.has_normal_predictors
-        values = _matched(pairs, sum(sizes), full, gaussian, plan.trace.workspace.zeros())
-        if paired:
+        rescaled = plan.blocks[block_indices[0]].family.has_normal_predictors
+        values = _matched_noise(pairs, sum(sizes), full, rescaled, plan.trace.workspace.zeros())
+        if has_some_points:
             # A point's tiny displacement shows only between draws that agree in all else.
-            shares = zip(numbers, values.split(sizes, -1), strict=True)
-            flipped = [-share if number in points else share for number, share in shares]
+            shares = zip(block_indices, values.split(sizes, -1), strict=True)
+            flipped = [-share if index in points else share for index, share in shares]
             values = torch.cat([values, torch.cat(flipped, -1)])
-        groups.append(NoiseGroup(numbers, values, full))
-        by_block.update(zip(numbers, values.split(sizes, -1), strict=True))
-    seed = int(torch.randint(2**62, (), device="cpu")) if plan.trace.random else None
+        groups.append(NoiseGroup(block_indices, values, full))
+        by_block.update(zip(block_indices, values.split(sizes, -1), strict=True))
+    seed = int(torch.randint(_SEED_RANGE, (), device="cpu")) if plan.trace.random else None
     return Noise(tuple(groups), by_block, len(groups[0].values), seed)

@@ -18,11 +18,15 @@ from pyro_cvi.utils.numerics import compact
 # A piece, or the name of a site that only another run of the model can evaluate.
 Key = BlockPiece | str
 
+# This many rows may be added in the model's own type, where so short a sum loses little.
 _SHORT_SUM = 16
+# A positive draw is kept so large that this power of it does not underflow. A Gamma of small shape
+# has draws that would, and the model may still multiply two of them.
+_SAFE_POWER = 2.5
 
 
 def _total(rows: Tensor, dtype: torch.dtype) -> Tensor:
-    """The sum in a wider type, by way of short sums, which is quicker than widening every row."""
+    """Sum a vector in a wider type by way of short sums, which is quicker than widening it all."""
     if len(rows) % _SHORT_SUM:
         return rows.sum(dtype=dtype)
     return rows.reshape(-1, _SHORT_SUM).sum(-1).sum(dtype=dtype)
@@ -43,14 +47,14 @@ def _seeded(seed: int | None, device: torch.device) -> Iterator[None]:
 
 
 def _as_model_sees(latent: Latent, draw: Tensor) -> Tensor:
+    """Return unconstrained draws in the latent's type and on its device, safe from underflow."""
     if latent.is_positive:
-        # A Gamma of small shape would underflow; products of two draws still must not.
-        draw = draw.clamp(min=math.log(torch.finfo(latent.dtype).tiny) / 2.5)
+        draw = draw.clamp(min=math.log(torch.finfo(latent.dtype).tiny) / _SAFE_POWER)
     return draw.to(latent.device, torch.long if latent.states else latent.dtype)
 
 
 def graph_inputs(trace: Trace, draws: Mapping[str, Tensor]) -> dict[Node, Tensor]:
-    """The values from which the graph is replayed, for ``(S, *free_shape)`` draws by latent.
+    """Return the values from which the graph is replayed, for ``(S, *free_shape)`` draws by latent.
 
     Transforms that mix elements are applied here to the whole batch, since vmap rejects some.
     """
@@ -63,37 +67,51 @@ def graph_inputs(trace: Trace, draws: Mapping[str, Tensor]) -> dict[Node, Tensor
 
 
 def graph_program(trace: Trace, roots: Iterable[Node]) -> list[Node]:
-    """The calls that lead from ``graph_inputs`` to the roots, in order."""
+    """Return the calls that lead from ``graph_inputs`` to the roots, in order."""
     given = {node for pair in trace.mixed.values() for node in pair}
     return [node for node in ancestors(roots, stop=given) if node.func is not None]
 
 
 class OpaqueTerms:
+    """Evaluates a plan's opaque pieces, and the sites that could not be traced, at S draws.
+
+    The pieces are found by replaying the graph on the whole batch. The untraced sites take a run of
+    the model for each draw.
+    """
+
     def __init__(self, plan: Plan) -> None:
-        self.trace, self.pieces = plan.trace, plan.opaque
-        self.space = plan.trace.workspace
-        self.roots = {bound: bound.node for bound in self.pieces if bound.node}
+        trace = plan.trace
+        self.trace = trace
+        self.pieces = plan.opaque
+        self.space = trace.workspace
+        self.roots = {piece: piece.node for piece in self.pieces if piece.node}
         self.program = graph_program(
-            self.trace, (root for bound, root in self.roots.items() if not self.is_cut(bound))
+            trace, (root for piece, root in self.roots.items() if not self.is_cut(piece))
         )
         self.cut_program = graph_program(
-            self.trace, (root for bound, root in self.roots.items() if self.is_cut(bound))
+            trace, (root for piece, root in self.roots.items() if self.is_cut(piece))
         )
         self.batch_map = BatchMap()
-        # Elements computed for each draw.
+        # The number of elements that are computed for each draw.
         self.cost = max(1, sum(node.numel for node in (*self.program, *self.cut_program)))
-        # Whether gradients can miss a part of the dependence that is to be followed.
-        discrete = self.trace.discrete
-        jumping = (node.jumps and not node.latents <= discrete for node in self.program)
-        is_rerun = self.trace.escape is not None and not (
-            self.trace.cut_sites and self.trace.cut_sites.issuperset(self.trace.untraced_sites)
+        # Whether gradients can miss a part of the dependence that is to be followed. A site with a
+        # cut is to follow only its gradient, even if it is untraced.
+        only_cuts_are_rerun = trace.cut_sites and trace.cut_sites.issuperset(trace.untraced_sites)
+        may_jump_in_rerun = trace.escape is not None and not only_cuts_are_rerun
+        discrete = trace.discrete
+        self.jumps = may_jump_in_rerun or any(
+            node.jumps and not node.latents <= discrete for node in self.program
         )
-        self.jumps = is_rerun or any(jumping)
-        self.eps = max(torch.finfo(latent.dtype).eps for latent in self.trace.latents.values())
+        # The machine epsilon of the coarsest type in which the model computes.
+        self.eps = max(torch.finfo(latent.dtype).eps for latent in trace.latents.values())
 
     def __call__(self, draws: Mapping[str, Tensor], seed: int | None) -> dict[Key, Tensor]:
-        """At ``(S, *free_shape)`` draws, each term as ``(S, 1)`` totals, or as ``(S, R)`` rows
-        without their weights if an exponent or a condition multiplies it."""
+        """Return each term at the ``(S, *free_shape)`` unconstrained draws of the named latents.
+
+        A term is given as its ``(S, 1)`` weighted totals. If an exponent or a condition multiplies
+        it, it is given as ``(S, R)`` rows without their weights. ``seed`` fixes the model's own
+        randomness.
+        """
         results: dict[Key, Tensor] = {}
         with _seeded(seed, self.space.device):
             if self.pieces:
@@ -103,10 +121,12 @@ class OpaqueTerms:
         return results
 
     def is_cut(self, key: Key) -> bool:
-        """Whether the term's gradient is the model's own, and not that of the term's value."""
-        return (key if isinstance(key, str) else key.site) in self.trace.cut_sites
+        """Return whether the term's gradient is the model's own, and not that of its value."""
+        site = key if isinstance(key, str) else key.site
+        return site in self.trace.cut_sites
 
     def replay_batch(self, draws: Mapping[str, Tensor]) -> list[Tensor]:
+        """Return each opaque piece at all the draws, as ``(S, 1)`` or ``(S, R)``."""
         inputs = graph_inputs(self.trace, draws)
 
         def one_draw(*values: Tensor) -> list[Tensor]:
@@ -115,18 +135,19 @@ class OpaqueTerms:
         return self.batch_map(one_draw, *inputs.values())
 
     def replay_one(self, inputs: Mapping[Node, Tensor]) -> list[Tensor]:
-        values, cut_values = (
-            replay(self.program, inputs),
-            replay(self.cut_program, inputs, cuts=True),
-        )
+        """Return each opaque piece at one draw of the graph's inputs, as ``(1,)`` or ``(R,)``."""
+        values = replay(self.program, inputs)
+        cut_values = replay(self.cut_program, inputs, cuts=True)
         results = []
-        for bound, root in self.roots.items():
-            rows = (cut_values if self.is_cut(bound) else values)[root]
-            rows, weight = rows.reshape(-1).to(self.space.device), compact(bound.weight)
-            rows = rows if bound.positions is None else rows[bound.positions]
-            if bound.has_random_scale:
+        for piece, root in self.roots.items():
+            rows = cut_values[root] if self.is_cut(piece) else values[root]
+            rows = rows.reshape(-1).to(self.space.device)
+            weight = compact(piece.weight)
+            if piece.positions is not None:
+                rows = rows[piece.positions]
+            if piece.has_random_scale:
                 rows = rows.to(weight.dtype)
-                results.append(rows.clamp(min=IMPOSSIBLE) if bound.conditions else rows)
+                results.append(rows.clamp(min=IMPOSSIBLE) if piece.conditions else rows)
             elif len(weight) == 1:
                 results.append(_total(rows, weight.dtype) * weight)
             else:
@@ -134,13 +155,16 @@ class OpaqueTerms:
         return results
 
     def rerun_batch(self, draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Run the model at each draw, and return the ``(S, 1)`` totals of each untraced site."""
         latents = self.trace.latents
         values = {
             name: latents[name].constrain(_as_model_sees(latents[name], draw))
             for name, draw in draws.items()
         }
         # Autograd saves copies, since these are the models that edit tensors in place.
-        with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda tensor: tensor.detach().clone(), lambda tensor: tensor
+        ):
             runs = [
                 untraced_densities(self.trace, dict(zip(values, draw, strict=True)))
                 for draw in zip(*values.values(), strict=True)

@@ -8,68 +8,103 @@ from torch import Tensor
 
 from pyro_cvi.messages.quadrature import hermite_rule
 
+# ``(V, E, P)`` points and ``(P,)`` weights. The rows take the V variants of the points in turn.
+Rule = tuple[Tensor, Tensor]
+
+# The budget of evaluations that a piece's rows share, which bounds the time of a step.
 _POINTS_OVER_ALL_ROWS = 2**18
-_LEAST_POINTS, _MOST_POINTS = 64, 4096
-_LEAST_NODES, _MOST_NODES = 4, 16  # along each axis of a product rule
-_MOST_AXES = 4  # with more, its few nodes err alike in all rows, and scattered points do better
+# One row's budget stays between these: enough to be of use, and no more than accuracy needs.
+_LEAST_POINTS = 64
+_MOST_POINTS = 4096
+# The nodes along each axis of a product rule. With fewer, scattered points do better. More would
+# add only far nodes of next to no weight, which only a single axis can afford.
+_LEAST_NODES = 4
+_MOST_NODES = 16
+_MOST_NODES_ON_ONE_AXIS = 32
+# With more axes, a product rule's few nodes err alike in all rows, and scattered points do better.
+_MOST_AXES = 4
+# The far corners of a product rule, with less weight than this, add nothing but may overflow.
+_LEAST_WEIGHT = 1e-12
+# Added to a root before it is rounded down, so that the cube root of 64 is 4 and not 3.
+_ROOT_SLACK = 1e-9
+# With this many scattered points for each axis, making their covariance exact moves them little.
 _LEAST_POINTS_PER_AXIS = 16
+# No scattered point lies in a tail with less than this share of its own weight, which it would
+# overstate.
+_LEAST_TAIL_SHARE = 0.25
+# The variants of a scattered rule. The errors of rows with different ones tend to cancel.
 _ROTATIONS = 64
-_FEW_NODES = (7, 5, 4)  # along each axis, by the number of axes
+# For a costly function: the nodes along each of one, two or three axes, and the points for more.
+_FEW_NODES = (7, 5, 4)
+_FEW_POINTS = 64
+# Far more rules than one model uses, but a bound on the memory of a long-lived process.
+_CACHED_RULES = 64
 
 
-def _product_rule(nodes: int, length: int) -> tuple[Tensor, Tensor]:
+def _product_rule(nodes: int, length: int) -> Rule:
+    """Return the Gauss-Hermite product rule with ``nodes`` along each of ``length`` axes.
+
+    It has one variant, and is in float64 on the CPU.
+    """
     axis, projection = hermite_rule(nodes, torch.device("cpu"), torch.float64)
     points = torch.cartesian_prod(*[axis] * length).reshape(-1, length)
     weights = torch.cartesian_prod(*[projection[0]] * length).reshape(-1, length).prod(-1)
-    kept = weights > 1e-12  # the far corners add nothing, but may overflow
+    kept = weights > _LEAST_WEIGHT
     return points[kept].mT[None], weights[kept] / weights[kept].sum()
 
 
-def _scattered_rule(count: int, length: int, shared: int) -> tuple[Tensor, Tensor]:
-    """Sobol points with exact moments to the third. Rows turn them, so that errors cancel."""
+def _scattered_rule(count: int, length: int, shared: int) -> Rule:
+    """Return ``count`` Sobol points of equal weight, whose moments are exact up to the third.
+
+    Each variant rotates all but the first ``shared`` of the ``length`` axes at random, from a fixed
+    seed. The rule is in float64 on the CPU.
+    """
     with torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(length, True, seed=0).draw(
-            count // 2, dtype=torch.float64
-        )
-        half = torch.special.ndtri(uniform.clamp(0.25 / count, 1 - 0.25 / count)).mT
+        engine = torch.quasirandom.SobolEngine(length, scramble=True, seed=0)
+        uniform = engine.draw(count // 2, dtype=torch.float64)
+        least_tail = _LEAST_TAIL_SHARE / count
+        half = torch.special.ndtri(uniform.clamp(least_tail, 1 - least_tail)).mT
+        # Whitening makes the second moments exact, and the mirror images make the odd ones so.
         half = torch.linalg.solve_triangular(
             torch.linalg.cholesky(2 * half @ half.mT / count), half, upper=False
         )
         rotations = torch.eye(length, dtype=torch.float64).repeat(_ROTATIONS, 1, 1)
-        own = torch.empty_like(rotations[:, shared:, shared:]).normal_(
+        normals = torch.empty_like(rotations[:, shared:, shared:]).normal_(
             generator=torch.Generator().manual_seed(0)
         )
-        rotations[:, shared:, shared:] = torch.linalg.qr(own).Q
+        rotations[:, shared:, shared:] = torch.linalg.qr(normals).Q
     return rotations @ torch.cat([half, -half], -1), half.new_full((count,), 1 / count)
 
 
-@lru_cache(maxsize=64)
-def _rule(
-    budget: int, length: int, shared: int, device: torch.device, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    """``(variants, E, P)`` standard normal points, and ``(P,)`` weights."""
-    nodes = min(_MOST_NODES * (2 if length == 1 else 1), int(budget ** (1 / length) + 1e-9))
+@lru_cache(maxsize=_CACHED_RULES)
+def _rule(budget: int, length: int, shared: int, device: torch.device, dtype: torch.dtype) -> Rule:
+    """Return a product rule if ``budget`` points allow a good one, and else a scattered rule."""
+    most_nodes = _MOST_NODES_ON_ONE_AXIS if length == 1 else _MOST_NODES
+    nodes = min(most_nodes, int(budget ** (1 / length) + _ROOT_SLACK))
     if nodes >= _LEAST_NODES and length <= _MOST_AXES:
         points, weights = _product_rule(nodes, length)
     else:
-        least = 2 ** math.ceil(math.log2(_LEAST_POINTS_PER_AXIS * length))
-        points, weights = _scattered_rule(max(budget, least), length, shared)
+        least_count = 2 ** math.ceil(math.log2(_LEAST_POINTS_PER_AXIS * length))
+        points, weights = _scattered_rule(max(budget, least_count), length, shared)
     return points.to(device, dtype), weights.to(device, dtype)
 
 
-def rule_for_rows(rows: int, length: int, shared: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Many rows take few points each, since their errors cancel and their variances are small."""
+def rule_for_rows(rows: int, length: int, shared: int, like: Tensor) -> Rule:
+    """Return the rule for ``rows`` of ``length`` predictors, with the type and device of ``like``.
+
+    The first ``shared`` predictors have the same points in all rows. Many rows take few points
+    each, since their errors cancel and their variances are small.
+    """
     wanted = 2 ** int(math.log2(max(1, _POINTS_OVER_ALL_ROWS // rows)))
-    return _rule(
-        min(_MOST_POINTS, max(_LEAST_POINTS, wanted)), length, shared, like.device, like.dtype
-    )
+    budget = min(_MOST_POINTS, max(_LEAST_POINTS, wanted))
+    return _rule(budget, length, shared, like.device, like.dtype)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_CACHED_RULES)
 def few_points(length: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """``(P, E)`` points and ``(P,)`` weights, for a function that is costly at each."""
+    """Return ``(P, E)`` points and ``(P,)`` weights, for a function that is costly at each."""
     if length <= len(_FEW_NODES):
         points, weights = _product_rule(_FEW_NODES[length - 1], length)
     else:
-        points, weights = _scattered_rule(_LEAST_POINTS, length, length)
+        points, weights = _scattered_rule(_FEW_POINTS, length, length)
     return points[0].mT.to(device, dtype), weights.to(device, dtype)

@@ -14,19 +14,40 @@ from pyro_cvi.factors.families.positive_parameters import PositiveParameters
 from pyro_cvi.factors.gaussian.base import WhitenedGaussian
 from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.factors.gaussian.point import Point
-from pyro_cvi.messages.noise import Noise, NoiseGroup, jointly_sampled
+from pyro_cvi.messages.noise import PAIRS_PER_COLUMN, Noise, NoiseGroup, jointly_sampled
 from pyro_cvi.messages.opaque import Key, OpaqueTerms
-from pyro_cvi.messages.stein import mutual_part, pathwise, quadratic_features, with_jumps
+from pyro_cvi.messages.stein import (
+    DRAWS_PER_FEATURE,
+    mutual_part,
+    pathwise,
+    quadratic_features,
+    with_jumps,
+)
 
+# Draws are evaluated in chunks of about this many elements, which bounds the memory of the graph.
 _ELEMENTS_PER_CHUNK = 2**22
+# The elements that all the draws of one step may compute, which bounds its time.
 _ELEMENTS_PER_STEP = 2**25
+# Up to this many elements, more pairs cost next to nothing beside the overhead of the calls.
 _CHEAP_ELEMENTS = 2**17
-_RARE = 0.1  # the share of draws whose gradients may be replaced by the mean of the others
-_MIN_PAIRS, _MAX_PAIRS, _MAX_LOOPED_PAIRS = 16, 4096, 256
+# The share of draws whose gradients may be replaced by the mean of the others, with little bias.
+_RARE = 0.1
+# The pairs with which a fit starts, unless they are costly and no full curvature needs them.
+_MIN_PAIRS = 16
+# Values are noisier than gradients, so a model with jumps starts with at least this many.
+_MIN_PAIRS_WITH_JUMPS = 32
+# It starts with enough for a regression on the values, up to this limit on the first steps' cost.
+_MAX_REGRESSION_PAIRS = 256
+# Beyond this many pairs, noise is cut by shorter steps instead.
+_MAX_PAIRS = 4096
+# The same limit for draws that are evaluated in a Python loop, and so cost far more each.
+_MAX_LOOPED_PAIRS = 256
 
 
 @dataclass(frozen=True)
 class Averages:
+    """The sampled terms over S draws. The gradients are in each block's draws."""
+
     values: dict[Key, Tensor]  # (R,) or (1,), as OpaqueTerms returns them, averaged over draws
     totals: Tensor | None = None  # (S,), the sum of the terms without a cut at each draw
     gradients: dict[int, Tensor] | None = None  # (S, D) by block
@@ -36,135 +57,180 @@ class Averages:
 
 
 def _totals(results: Mapping[Key, Tensor], scales: Mapping[Key, Tensor], like: Tensor) -> Tensor:
+    """Return the ``(S,)`` sum of the terms at each draw, each times its scale if it has one."""
     shares = ((rows * scales[key] if key in scales else rows) for key, rows in results.items())
     return sum((share.sum(-1) for share in shares), like.new_zeros(len(like)))
 
 
+def _draws(factors: Sequence[Factor], noise: Noise) -> dict[int, Tensor]:
+    """Return the ``(S, free_size)`` draws of each sampled block."""
+    return {index: factors[index].draw(normals) for index, normals in noise.by_block.items()}
+
+
 class SampledTerms:
+    """Averages a plan's opaque terms over draws, and turns their gradients into messages.
+
+    It depends only on the plan, so every q and every step can share it.
+    """
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.terms = OpaqueTerms(plan)
-        self.columns = sum(plan.blocks[number].size for number in jointly_sampled(plan))
+        # The number of coordinates between which the curvature is estimated in full.
+        self.columns = sum(plan.blocks[index].size for index in jointly_sampled(plan))
 
     @property
     def least_pairs(self) -> int:
-        if self.terms.jumps and self.columns:
-            return max(2 * self.columns, min(2 * quadratic_features(self.columns), 256), 32)
-        # Few draws serve until q has stopped drifting, but these many cost next to nothing.
-        cheap = min(_MIN_PAIRS, self.affordable_pairs, _CHEAP_ELEMENTS // self.terms.cost)
-        return max(2 * self.columns, _MIN_PAIRS if self.columns else cheap, 1)
+        """The fewest antithetic pairs with which a step is taken."""
+        if not self.columns:
+            # Few draws serve until q has stopped drifting, so take only those that are cheap.
+            cheap = min(_MIN_PAIRS, self.affordable_pairs, _CHEAP_ELEMENTS // self.terms.cost)
+            return max(cheap, 1)
+        for_curvature = PAIRS_PER_COLUMN * self.columns
+        if not self.terms.jumps:
+            return max(for_curvature, _MIN_PAIRS)
+        for_regression = DRAWS_PER_FEATURE * quadratic_features(self.columns) // 2
+        return max(for_curvature, min(for_regression, _MAX_REGRESSION_PAIRS), _MIN_PAIRS_WITH_JUMPS)
 
     @property
     def affordable_pairs(self) -> int:
-        redrawn = sum(
-            self.plan.blocks[n].size
-            for n in self.plan.sampled_blocks
-            if self.plan.blocks[n].family.is_discrete
-        )
-        return _ELEMENTS_PER_STEP // (2 * self.terms.cost * (1 + redrawn))
+        """The number of pairs that one step's budget pays for, which may be zero."""
+        blocks = (self.plan.blocks[index] for index in self.plan.sampled_blocks)
+        # The terms are evaluated again for each state of each discrete unit.
+        states = sum(block.size for block in blocks if block.family.is_discrete)
+        return _ELEMENTS_PER_STEP // (2 * self.terms.cost * (1 + states))
 
     @property
     def most_pairs(self) -> int:
-        looped = self.plan.trace.escape or not self.terms.batch_map.is_vectorized
-        most = _MAX_LOOPED_PAIRS if looped else _MAX_PAIRS
+        """The most pairs to which a fit may go in order to cut its noise."""
+        is_looped = self.plan.trace.escape or not self.terms.batch_map.is_vectorized
+        most = _MAX_LOOPED_PAIRS if is_looped else _MAX_PAIRS
         return max(self.least_pairs, min(self.affordable_pairs, most))
 
     def average(
         self, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor] | None = None
     ) -> Averages:
-        """With ``scales``, the factor on each piece that has an exponent, also differentiate."""
-        draws = {number: factors[number].draw(part) for number, part in noise.by_block.items()}
+        """Average each term over the draws that the factors make of the noise.
+
+        If ``scales`` is given, the terms' total is also differentiated at each draw. It has the
+        ``(R,)`` expected multiplier of each piece that has an exponent or a condition.
+        """
+        draws = _draws(factors, noise)
         length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
-        sums: dict[Key, Tensor] = {}
-        totals, gradients, cut_gradients = [], [], []
+        means: dict[Key, Tensor] = {}
+        totals = []
+        gradients = []
+        cut_gradients = []
         for start in range(0, noise.count, length):
             with torch.set_grad_enabled(self.needs_graph(scales)):
-                chunk = {n: draw[start : start + length].clone() for n, draw in draws.items()}
+                chunk = {
+                    index: draw[start : start + length].clone() for index, draw in draws.items()
+                }
                 for draw in chunk.values():
                     draw.requires_grad_(scales is not None)
                 seed = None if noise.seed is None else noise.seed + start
                 results = self.evaluate(chunk, seed)
                 if scales is not None:
-                    cut = {key: x for key, x in results.items() if self.terms.is_cut(key)}
-                    uncut = {key: x for key, x in results.items() if key not in cut}
+                    cut = {key: rows for key, rows in results.items() if self.terms.is_cut(key)}
+                    uncut = {key: rows for key, rows in results.items() if key not in cut}
                     inputs = list(chunk.values())
-                    total, gradient = self.differentiate(uncut, scales, inputs, bool(cut))
+                    total, gradient = self.differentiate(
+                        uncut, scales, inputs, keeps_graph=bool(cut)
+                    )
                     if self.plan.trace.cut_sites:
-                        cut_gradients.append(self.differentiate(cut, scales, inputs)[1])
-                        gradient = list(map(torch.add, gradient, cut_gradients[-1]))
+                        _, cut_gradient = self.differentiate(cut, scales, inputs)
+                        cut_gradients.append(cut_gradient)
+                        gradient = list(map(torch.add, gradient, cut_gradient))
                     totals.append(total)
                     gradients.append(gradient)
             for key, result in results.items():
-                sums[key] = sums.get(key, 0) + result.detach().sum(0) / noise.count
+                means[key] = means.get(key, 0) + result.detach().sum(0) / noise.count
         if scales is None:
-            return Averages(sums)
+            return Averages(means)
 
         def by_block(chunks: Sequence[Sequence[Tensor]]) -> dict[int, Tensor]:
+            """Join the chunks' gradients, which are each listed in the order of the blocks."""
             return dict(zip(draws, map(torch.cat, zip(*chunks, strict=True)), strict=True))
 
         cuts = by_block(cut_gradients) if cut_gradients else None
-        return Averages(sums, torch.cat(totals), by_block(gradients), cuts)
+        return Averages(means, torch.cat(totals), by_block(gradients), cuts)
 
     def repaired(self, averages: Averages) -> Averages:
-        """With stand-ins for the gradients that are not finite, unless no draw has one that is.
+        """Return the averages with stand-ins for the gradients that are not finite.
 
-        A rare one, as at a wild draw, is replaced by the mean of the others. Common ones, as from
-        the branch of a ``where`` that is not taken, count as zero, and Gaussians then learn what is
-        missing from the terms' values.
+        A rare one, as at a wild draw, is replaced by the mean of the others. In a Gaussian, common
+        ones, as from the branch of a ``where`` that is not taken, count as zero, and the terms'
+        values then make up for them. A block is left as it is if neither applies, or if one of its
+        coordinates has no finite gradient at all.
         """
         assert averages.gradients is not None
-        gradients, misses_slopes = {}, False
-        for number, own in averages.gradients.items():
-            is_finite = own.isfinite()
-            share = is_finite.to(own.dtype).mean(0)
-            zeroed, least = own.where(is_finite, 0.0), float(share.min())
-            if least >= 1 - _RARE:
-                own = own.where(is_finite, zeroed.mean(0) / share)
-            elif least > 0 and self.plan.blocks[number].family.is_gaussian:
-                own, misses_slopes = zeroed, True
-            gradients[number] = own
+        gradients = {}
+        misses_slopes = False
+        for block_index, gradient in averages.gradients.items():
+            is_finite = gradient.isfinite()
+            finite_share = is_finite.to(gradient.dtype).mean(0)
+            zeroed = gradient.where(is_finite, 0.0)
+            least_share = float(finite_share.min())
+            if least_share >= 1 - _RARE:
+                gradient = gradient.where(is_finite, zeroed.mean(0) / finite_share)
+            elif least_share > 0 and self.plan.blocks[block_index].family.is_gaussian:
+                gradient = zeroed
+                misses_slopes = True
+            gradients[block_index] = gradient
         return replace(averages, gradients=gradients, misses_slopes=misses_slopes)
 
     def differentiable_averages(self, factors: Sequence[Factor], noise: Noise) -> Averages:
-        """With the graph from the model's parameters."""
-        draws = {number: factors[number].draw(part) for number, part in noise.by_block.items()}
+        """Return the terms' averages, with their autograd graph from the model's parameters."""
+        draws = _draws(factors, noise)
         length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
-        sums: dict[Key, Tensor] = {}
+        means: dict[Key, Tensor] = {}
         for start in range(0, noise.count, length):
-            chunk = {n: draw[start : start + length] for n, draw in draws.items()}
+            chunk = {index: draw[start : start + length] for index, draw in draws.items()}
             seed = None if noise.seed is None else noise.seed + start
             for key, result in self.evaluate(chunk, seed).items():
-                sums[key] = sums.get(key, 0) + result.sum(0) / noise.count
-        return Averages(sums)
+                means[key] = means.get(key, 0) + result.sum(0) / noise.count
+        return Averages(means)
 
-    def pulls(self, number: int, points: Mapping[int, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The terms' total at one point, and the sums of their pieces' positive and of their
-        negative gradients in one block."""
+    def pulls(
+        self, block_index: int, points: Mapping[int, Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the terms' total at one point, and its gradient in one block as two parts.
+
+        ``points`` has the ``(D,)`` value of each sampled block. With g the gradient of one term,
+        the parts are Σ max(g, 0) and Σ max(-g, 0), as a multiplicative update needs them.
+        """
         with torch.enable_grad():
-            own = points[number].clone().requires_grad_()
-            results = self.evaluate(
-                {n: (own if n == number else x)[None] for n, x in points.items()}, None
-            )
-            totals = [result.sum() for result in results.values()]
+            leaf = points[block_index].clone().requires_grad_()
+            draws = {
+                index: (leaf if index == block_index else point)[None]
+                for index, point in points.items()
+            }
+            totals = [result.sum() for result in self.evaluate(draws, None).values()]
             gradients = [
-                torch.autograd.grad(x, own, retain_graph=True)[0] for x in totals if x.requires_grad
+                torch.autograd.grad(total, leaf, retain_graph=True)[0]
+                for total in totals
+                if total.requires_grad
             ]
-        zero = own.new_zeros(())
-        up, down = (sum(((sign * x).clamp_(min=0) for x in gradients), zero) for sign in (1, -1))
+        zero = leaf.new_zeros(())
+        up, down = (
+            sum(((sign * gradient).clamp_(min=0) for gradient in gradients), zero)
+            for sign in (1, -1)
+        )
         return torch.stack(totals).sum().detach(), up, down
 
     def needs_graph(self, scales: Mapping[Key, Tensor] | None) -> bool:
+        """Return whether ``average`` must evaluate the terms with gradients enabled."""
         # A model that is run again may call autograd itself.
         return scales is not None or self.plan.trace.escape is not None
 
     def evaluate(self, draws: Mapping[int, Tensor], seed: int | None) -> dict[Key, Tensor]:
-        named = {
-            latent.name: share
-            for number, draw in draws.items()
-            for block in [self.plan.blocks[number]]
-            for latent, share in block.unpack(mapped(draw, block.based_spans))
-        }
-        return self.terms(named, seed)
+        """Return the terms as ``OpaqueTerms`` does, at ``(S, free_size)`` draws of each block."""
+        by_latent = {}
+        for block_index, draw in draws.items():
+            block = self.plan.blocks[block_index]
+            for latent, share in block.unpack(mapped(draw, block.based_spans)):
+                by_latent[latent.name] = share
+        return self.terms(by_latent, seed)
 
     @staticmethod
     def differentiate(
@@ -173,6 +239,7 @@ class SampledTerms:
         draws: list[Tensor],
         keeps_graph: bool = False,
     ) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return the ``(S,)`` totals of the scaled terms, and their gradients in ``draws``."""
         total = _totals(results, scales, draws[0])
         if not total.requires_grad:
             return total, [torch.zeros_like(draw) for draw in draws]
@@ -182,18 +249,27 @@ class SampledTerms:
 
     def send(
         self,
-        number: int,
+        block_index: int,
         factors: Sequence[Factor],
         noise: Noise,
         averages: Averages,
         scales: Callable[[], Mapping[Key, Tensor]],
         messages: Messages,
     ) -> None:
+        """Add the message of all the sampled terms to one block's ``messages``.
+
+        A Gaussian or a point gets a gradient and a curvature, and any other family a message in its
+        natural parameters.
+
+        :param averages: The result of ``average`` on this noise, with gradients.
+        :param scales: Gives the scales for ``average``, which only a discrete block needs again.
+        """
         assert averages.gradients is not None
-        factor, block = factors[number], self.plan.blocks[number]
+        factor = factors[block_index]
+        block = self.plan.blocks[block_index]
         messages.noisy = True
         if block.family.is_discrete:
-            messages.add_natural(self.conditional_means(number, factors, noise, scales()))
+            messages.add_natural(self.conditional_means(block_index, factors, noise, scales()))
             return
         if self.terms.jumps and not block.family.is_gaussian:
             raise UnsupportedError(
@@ -201,49 +277,65 @@ class SampledTerms:
                 "term that may jump (a comparison, rounding, or a latent read into Python), which "
                 "only a Gaussian factor can follow. Remove the site from families=."
             )
+        normals = noise.by_block[block_index]
+        gradients = averages.gradients
         if not block.family.has_normal_predictors:
             assert isinstance(factor, PositiveParameters)
-            messages.add_natural(
-                factor.sampled_message(noise.by_block[number], averages.gradients[number])
-            )
+            messages.add_natural(factor.sampled_message(normals, gradients[block_index]))
             return
         assert isinstance(factor, (WhitenedGaussian, Point))
-        group = next(group for group in noise.groups if number in group.blocks)
-        own, gradients, cut = noise.by_block[number], averages.gradients, averages.cut_gradients
-        if cut:
-            gradients = {n: gradient - cut[n] for n, gradient in gradients.items()}
+        group = next(group for group in noise.groups if block_index in group.blocks)
+        cut = averages.cut_gradients
+        if cut:  # those terms have no symmetric Hessian, and are sent apart below
+            gradients = {index: gradient - cut[index] for index, gradient in gradients.items()}
         if self.terms.jumps or (averages.misses_slopes and block.family.is_gaussian):
             assert averages.totals is not None
-            message = self.message_with_jumps(number, factors, group, gradients, averages.totals)
+            message = self.message_with_jumps(
+                block_index, factors, group, gradients, averages.totals
+            )
         else:
-            message = pathwise(own, factor.whiten(gradients[number]), group.full)
+            message = pathwise(normals, factor.whiten(gradients[block_index]), group.full)
         messages.sampled = factor.unwhiten(message)
         if cut:
-            message = pathwise(own, factor.whiten(cut[number]), group.full, is_symmetric=False)
+            whitened = factor.whiten(cut[block_index])
+            message = pathwise(normals, whitened, group.full, is_symmetric=False)
             messages.sampled += mutual_part(factor.unwhiten(message))
 
     def conditional_means(
-        self, number: int, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor]
+        self,
+        block_index: int,
+        factors: Sequence[Factor],
+        noise: Noise,
+        scales: Mapping[Key, Tensor],
     ) -> Tensor:
-        """E[f] given each state of each unit, ``(U, K)``, over the same draws of all else."""
-        draws = {other: factors[other].draw(part) for other, part in noise.by_block.items()}
-        own, states = draws[number], self.plan.blocks[number].latents[0].states
+        """Return the terms' mean total given each state of each unit of a block, as ``(U, K)``.
+
+        All the means are over the same draws of everything else.
+        """
+        draws = _draws(factors, noise)
+        drawn_states = draws[block_index]
+        states = self.plan.blocks[block_index].latents[0].states
         means = []
-        for unit, state in itertools.product(range(own.shape[-1]), range(states)):
-            changed = own.clone()
+        for unit, state in itertools.product(range(drawn_states.shape[-1]), range(states)):
+            changed = drawn_states.clone()
             changed[:, unit] = state
-            results = self.evaluate({**draws, number: changed}, noise.seed)
-            means.append(_totals(results, scales, own).mean())
+            results = self.evaluate({**draws, block_index: changed}, noise.seed)
+            means.append(_totals(results, scales, drawn_states).mean())
         return torch.stack(means).reshape(-1, states)
 
     def message_with_jumps(
         self,
-        number: int,
+        block_index: int,
         factors: Sequence[Factor],
         group: NoiseGroup,
         gradients: Mapping[int, Tensor],
         totals: Tensor,
     ) -> SampledMessage:
+        """Return a block's message in whitened coordinates, from gradients and ``(S,)`` totals.
+
+        The totals vary with all the blocks of the group. So the message is estimated for the whole
+        group, and the block's share is cut out of it.
+        """
         whitened = []
         for member in group.blocks:
             factor = factors[member]
@@ -254,7 +346,7 @@ class SampledTerms:
                 whitened.append(factor.whiten(gradients[member]))
         joint = pathwise(group.values, torch.cat(whitened, -1), group.full)
         joint = with_jumps(group.values, totals, joint)
-        start = sum(part.shape[-1] for part in whitened[: group.blocks.index(number)])
-        own = slice(start, start + self.plan.blocks[number].size)
-        curvature = joint.curvature[own, own] if group.full else joint.curvature
-        return SampledMessage(joint.gradient[own], curvature)
+        start = sum(part.shape[-1] for part in whitened[: group.blocks.index(block_index)])
+        span = slice(start, start + self.plan.blocks[block_index].size)
+        curvature = joint.curvature[span, span] if group.full else joint.curvature
+        return SampledMessage(joint.gradient[span], curvature)

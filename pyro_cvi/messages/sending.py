@@ -34,28 +34,35 @@ class Sender:
         self.messages = Messages(self.plan.trace.workspace.zeros(self.block.size))
 
     def collect(self, exact_only: bool, skipped: Container[BlockPiece]) -> Messages:
-        """All the messages, except those of sampled terms if ``exact_only``, or of ``skipped``."""
-        index = self.block_index
+        """Return all the messages, except those of the ``skipped`` pieces.
+
+        With ``exact_only``, the sampled terms are left out too.
+        """
+        block_index = self.block_index
         if not exact_only:
             self._send_sampled()
-        if terms := self.plan.outside.get(index):
-            message, earlier = terms.message(self.factor), self.messages.sampled
+        terms = self.plan.outside.get(block_index)
+        if terms:
+            message = terms.message(self.factor)
+            earlier = self.messages.sampled
             self.messages.sampled = message + earlier if earlier else message
-        for piece in self.plan.touching[index]:
+        for piece in self.plan.touching[block_index]:
             if piece in skipped:
                 continue
             self._send_conditions(piece)
-            if index in piece.exponent_blocks:
+            if block_index in piece.exponent_blocks:
                 self._send_exponent(piece)
-            elif index in piece.body_blocks:
+            elif block_index in piece.body_blocks:
                 self._send_body(piece)
         return self._as_a_step_takes_them()
 
     def _send_sampled(self) -> None:
-        averages, index = self.averages, self.block_index
-        if averages.sampled and averages.noise and index in self.plan.sampled_blocks:
+        """Add the one message of all the sampled terms, if the block is in any."""
+        averages = self.averages
+        block_index = self.block_index
+        if averages.sampled and averages.noise and block_index in self.plan.sampled_blocks:
             averages.sampled.send(
-                index,
+                block_index,
                 averages.factors,
                 averages.noise,
                 averages.sampled_averages(differentiate=True),
@@ -64,7 +71,7 @@ class Sender:
             )
 
     def _send_conditions(self, piece: BlockPiece) -> None:
-        """A state's indicator gets the expectation of all else in the piece."""
+        """Send each of the block's indicators in a piece the expectation of all else in it."""
         for position, (conditioned, design) in enumerate(piece.conditions):
             if conditioned != self.block_index:
                 continue
@@ -75,8 +82,10 @@ class Sender:
             self.messages.add(design, value.expand(scale.shape))
 
     def _send_exponent(self, piece: BlockPiece) -> None:
+        """Add the message of a piece that has the block in its exponent."""
         assert piece.exponent is not None
-        averages, design = self.averages, piece.exponent.designs[self.block_index]
+        averages = self.averages
+        design = piece.exponent.designs[self.block_index]
         value = averages.body(piece).value
         tied = self.plan.tied_precisions.get(self.block_index)
         if tied in piece.body_blocks and piece.predictor:
@@ -88,17 +97,23 @@ class Sender:
         )
 
     def _send_body(self, piece: BlockPiece) -> None:
-        averages, index, messages = self.averages, self.block_index, self.messages
+        """Add the message of a piece that has the block in its body."""
+        averages = self.averages
+        block_index = self.block_index
+        messages = self.messages
         scale = averages.scale(piece)
         if piece.body is Body.QUADRATIC:
-            tied, sums = self.plan.tied_precisions.get(index), averages.row_sums(piece)
-            vectors.send_quadratic(piece, index, averages.factors, scale, messages, tied, sums)
+            tied = self.plan.tied_precisions.get(block_index)
+            sums = averages.row_sums(piece)
+            vectors.send_quadratic(
+                piece, block_index, averages.factors, scale, messages, tied, sums
+            )
         elif piece.conditional:
             averages.conditional_term(piece).send(scale, messages)
         elif piece.predictor is None:
             averages.expectation.send_joint(
                 piece,
-                index,
+                block_index,
                 averages.factors,
                 scale,
                 lambda: averages.body(piece),
@@ -109,27 +124,35 @@ class Sender:
             self._send_function_of_predictor(piece, scale)
 
     def _send_function_of_predictor(self, piece: BlockPiece, scale: Tensor) -> None:
+        """Add the message of a body with a scalar predictor, given the piece's ``(R,)`` scale."""
         assert piece.predictor is not None
-        index, messages, factor = self.block_index, self.messages, self.factor
-        design = piece.predictor.designs.get(index)
+        block_index = self.block_index
+        messages = self.messages
+        factor = self.factor
+        design = piece.predictor.designs.get(block_index)
         if piece.body is Body.LINEAR and design:
             messages.add(design, scale)
             return
         body = self.averages.body(piece)
         if body.natural is not None:
             assert isinstance(factor, ScalarFamily) and isinstance(design, SparseDesign)
-            shares, units = scale.unsqueeze(-1) * body.natural, units_read(design, factor)
+            shares = scale.unsqueeze(-1) * body.natural
+            units = units_read(design, factor)
             messages.add_natural(torch.zeros_like(factor.eta).index_add_(0, units, shares))
             return
         assert body.slope is not None and body.curvature is not None
         if design is None:  # the block is in a side of the piece's inner product
-            vectors.send_product(piece, index, self.averages.factors, scale, body.slope, messages)
+            vectors.send_product(
+                piece, block_index, self.averages.factors, scale, body.slope, messages
+            )
         else:
             messages.add(design, scale * body.slope, scale * body.curvature)
 
     def _as_a_step_takes_them(self) -> Messages:
-        """The messages divided by the weight of the block's entropy, and summed over the ranks."""
-        block, messages, ranks = self.block, self.messages, self.plan.ranks
+        """Return the messages divided by the block's weight in the ELBO, and summed over ranks."""
+        block = self.block
+        messages = self.messages
+        ranks = self.plan.ranks
         if isinstance(block.weight, Tensor):
             assert isinstance(self.factor, Categorical)
             return self.factor.unweighted(messages, block.weight.to(self.factor.mean))

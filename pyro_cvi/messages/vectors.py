@@ -14,29 +14,51 @@ from pyro_cvi.factors.families.wishart import Wishart
 from pyro_cvi.messages.conjugate import Moments, mean_of, variance_of
 from pyro_cvi.utils.numerics import row_chunks
 
-# All pairs of vectors are multiplied at once if at least this share of them is used.
+# All pairs of vectors are multiplied at once if at least this share of them is used, since a matrix
+# product is that much quicker than gathering.
 _DENSE_SHARE = 0.05
-_MOST_ROUNDING = 1e-10  # of a row's quadratic form, in nats
+# A table is used only while it rounds a row's quadratic form by less than this many nats.
+_MOST_ROUNDING = 1e-10
+# About how many temporaries of its size a chunk of vectors gives rise to.
+_TEMPORARIES = 4
 
-Sums = tuple[Tensor, Tensor]  # Σ w E[p] and Σ w E[p] E[p]ᵀ, over a piece's rows
+# Σ w E[p] and Σ w E[p] E[p]ᵀ over a piece's rows, as (E,) and (E, E), where w is a row's scale.
+Sums = tuple[Tensor, Tensor]
 
 
 def _covariance(
     vectors: Predictor, factors: Sequence[Factor], skipped: int | None = None
 ) -> Tensor:
-    """``(R, E, E)``, or ``(1, E, E)`` if the rows share it."""
+    """Return the vectors' covariances as ``(R, E, E)``, or as ``(1, E, E)`` if the rows share one.
+
+    The share of the block with index ``skipped`` is left out.
+    """
     length = vectors.offset.shape[-1]
-    own = (factors[n].variance(design) for n, design in vectors.designs.items() if n != skipped)
-    return sum(own, vectors.offset.new_zeros(1, length, length))
+    shares = (
+        factors[block_index].variance(design)
+        for block_index, design in vectors.designs.items()
+        if block_index != skipped
+    )
+    return sum(shares, vectors.offset.new_zeros(1, length, length))
+
+
+def _mean_shift(vectors: Predictor, factors: Sequence[Factor], zero: Tensor) -> Tensor:
+    """Return ``zero`` + Σ_blocks A E[u], which is the vectors' mean without their offset."""
+    shares = (
+        design.apply(factors[block_index].mean) for block_index, design in vectors.designs.items()
+    )
+    return sum(shares, zero)
 
 
 def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
-    return (
-        vectors @ matrices[0] if len(matrices) == 1 else (vectors.unsqueeze(-1) * matrices).sum(-2)
-    )
+    """Return each row's vᵀ M, for ``(R, E)`` vectors and ``(R, E, E)`` matrices or a single one."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0]
+    return (vectors.unsqueeze(-1) * matrices).sum(-2)
 
 
 def _send(messages: Messages, design: Design, gradient: Tensor, curvature: Tensor) -> None:
+    """Add ``(R, E)`` gradients and ``(R, E, E)`` curvatures, summed if the design has one row."""
     assert isinstance(design, VectorDesign)
     rows, length, _ = design.index.shape
     messages.add(
@@ -44,99 +66,143 @@ def _send(messages: Messages, design: Design, gradient: Tensor, curvature: Tenso
     )
 
 
-def _matrices(bound: BlockPiece, factors: Sequence[Factor]) -> Tensor:
-    assert bound.matrix is not None
-    wishart = factors[bound.matrix[0]]
+def _matrices(piece: BlockPiece, factors: Sequence[Factor]) -> Tensor:
+    """Return E[Λ] for each row of a quadratic form, as ``(R, E, E)`` or ``(1, E, E)``."""
+    assert piece.matrix is not None
+    wishart_index, which = piece.matrix
+    wishart = factors[wishart_index]
     assert isinstance(wishart, Wishart)
-    return wishart.mean_matrix[bound.matrix[1]]
+    return wishart.mean_matrix[which]
 
 
-def _mean_columns(bound: BlockPiece, factors: Sequence[Factor]) -> Iterator[tuple[slice, Tensor]]:
-    """E[p] as ``(E, rows)`` chunks that stay in cache."""
-    assert bound.predictor is not None
-    shape = len(bound.weight), bound.predictor.offset.shape[-1]
-    shares = (design.apply(factors[n].mean) for n, design in bound.predictor.designs.items())
-    own = sum(shares, bound.weight.new_zeros(1, 1)).expand(shape).mT
-    offset = bound.predictor.offset.expand(shape).mT
-    return ((rows, offset[:, rows] + own[:, rows]) for rows in row_chunks(shape[0], 4 * shape[1]))
+def _mean_columns(piece: BlockPiece, factors: Sequence[Factor]) -> Iterator[tuple[slice, Tensor]]:
+    """Return E[p] in chunks that stay in cache: each is a slice of n rows and their ``(E, n)``."""
+    assert piece.predictor is not None
+    count = len(piece.weight)
+    length = piece.predictor.offset.shape[-1]
+    shift = _mean_shift(piece.predictor, factors, piece.weight.new_zeros(1, 1))
+    shift = shift.expand(count, length).mT
+    offset = piece.predictor.offset.expand(count, length).mT
+    chunks = row_chunks(count, _TEMPORARIES * length)
+    return ((rows, offset[:, rows] + shift[:, rows]) for rows in chunks)
 
 
 class Tabulated:
-    """The quadratic forms of one table, at one q."""
+    """The K quadratic forms that share one table, at one q."""
 
     def __init__(self, table: VectorTable, factors: Sequence[Factor]) -> None:
-        self.table, self.factors = table, factors
-        self.matrices = torch.cat([_matrices(bound, factors) for bound in table.pieces])
+        self.table = table
+        self.factors = factors
+        # (K, E, E), each form's E[Λ]
+        self.matrices = torch.cat([_matrices(piece, factors) for piece in table.pieces])
         zero = table.centre.new_zeros(1, len(table.centre))
-        shares = (x.predictor.designs.items() for x in table.pieces)
+        # (K, E), what each form adds to the data vectors on average
         self.shifts = torch.cat(
-            [sum((x.apply(factors[n].mean) for n, x in own), zero) for own in shares]
+            [_mean_shift(piece.predictor, factors, zero) for piece in table.pieces]
         )
 
     @cached_property
     def is_exact(self) -> bool:
-        """The statistics cancel where the data spans very many sds of a component."""
+        """Whether the table's rounding is negligible at this q.
+
+        Its statistics cancel where the data spans very many standard deviations of a component.
+        """
         largest = (self.matrices.abs() @ self.table.reach @ self.table.reach).max()
         return bool(largest * torch.finfo(largest.dtype).eps < _MOST_ROUNDING)
 
     def bodies(self) -> dict[BlockPiece, Moments]:
-        covariances = [_covariance(bound.predictor, self.factors) for bound in self.table.pieces]
+        """Return the ``(R,)`` expectation of each piece's body, as ``quadratic_moments`` would."""
+        covariances = [_covariance(piece.predictor, self.factors) for piece in self.table.pieces]
         spreads = (self.matrices * torch.cat(covariances)).sum((-2, -1))
         values = self.table.quadratics(self.matrices, self.shifts, spreads)
         return dict(zip(self.table.pieces, map(Moments, values), strict=True))
 
     def sums(self, scales: Sequence[Tensor]) -> dict[BlockPiece, Sums]:
-        found = zip(*self.table.moments(torch.stack(list(scales)), self.shifts), strict=True)
-        return dict(zip(self.table.pieces, found, strict=True))
+        """Return the weighted sums of each piece's vectors, given each piece's ``(R,)`` scale."""
+        firsts, seconds = self.table.moments(torch.stack(list(scales)), self.shifts)
+        return dict(zip(self.table.pieces, zip(firsts, seconds, strict=True), strict=True))
 
 
-def quadratic_moments(bound: BlockPiece, factors: Sequence[Factor]) -> Moments:
-    """E[pᵀ Λ p] = E[p]ᵀ E[Λ] E[p] + tr(E[Λ] Cov[p])."""
-    assert bound.predictor is not None
-    matrices = _matrices(bound, factors)
-    spread = (matrices * _covariance(bound.predictor, factors)).sum((-2, -1))
+def quadratic_moments(piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
+    """Return E[pᵀ Λ p] = E[p]ᵀ E[Λ] E[p] + tr(E[Λ] Cov[p]) in each row, with shape ``(R,)``."""
+    assert piece.predictor is not None
+    matrices = _matrices(piece, factors)
+    spread = (matrices * _covariance(piece.predictor, factors)).sum((-2, -1))
     if len(matrices) == 1:
         squares = [
-            (matrices[0] @ mean).mul_(mean).sum(0) for _, mean in _mean_columns(bound, factors)
+            (matrices[0] @ mean).mul_(mean).sum(0) for _, mean in _mean_columns(piece, factors)
         ]
         return Moments(torch.cat(squares).add_(spread))
-    mean = mean_of(bound.predictor, factors)
+    mean = mean_of(piece.predictor, factors)
     return Moments(torch.linalg.vecdot(_times(mean, matrices), mean) + spread)
 
 
 def send_quadratic(
-    bound: BlockPiece,
-    number: int,
+    piece: BlockPiece,
+    block_index: int,
     factors: Sequence[Factor],
     scale: Tensor,
     messages: Messages,
     tied: int | None,
     sums: Sums | None = None,
 ) -> None:
-    """``tied`` is a Gaussian block whose covariance the Wishart's message leaves out."""
-    assert bound.predictor is not None and bound.matrix is not None
-    predictor, which = bound.predictor, bound.matrix[1]
-    if number != bound.matrix[0]:
-        design, matrices = predictor.designs[number], _matrices(bound, factors)
-        assert isinstance(design, VectorDesign)
-        if len(matrices) == len(design.index) == 1:
-            chunks = (mean @ scale[rows] for rows, mean in _mean_columns(bound, factors))
-            totals = [sums[0]] if sums else list(chunks)
-            weighted, scale = torch.stack(totals).sum(0, True), scale.sum(0, True)
-        else:
-            weighted = scale[:, None] * mean_of(predictor, factors)
-        _send(
-            messages, design, 2 * _times(weighted, matrices), -2 * scale[:, None, None] * matrices
-        )
-        return
-    covariance = _covariance(predictor, factors, tied)
+    """Add the message of Σ_rows w pᵀ Λ p to the Wishart's block, or to a block in the vectors p.
+
+    :param scale: The ``(R,)`` multipliers w.
+    :param tied: A Gaussian block whose covariance the Wishart's message leaves out.
+    :param sums: The weighted sums of the vectors, if a table has given them.
+    """
+    assert piece.matrix is not None
+    if block_index == piece.matrix[0]:
+        _send_to_wishart(piece, factors, scale, messages, tied, sums)
+    else:
+        _send_to_vectors(piece, block_index, factors, scale, messages, sums)
+
+
+def _send_to_vectors(
+    piece: BlockPiece,
+    block_index: int,
+    factors: Sequence[Factor],
+    scale: Tensor,
+    messages: Messages,
+    sums: Sums | None,
+) -> None:
+    """Add each row's gradient 2 w E[Λ] E[p] and curvature -2 w E[Λ]."""
+    assert piece.predictor is not None
+    design = piece.predictor.designs[block_index]
+    matrices = _matrices(piece, factors)
+    assert isinstance(design, VectorDesign)
+    if len(matrices) == len(design.index) == 1:
+        # All rows meet the same matrix and the same coordinates, so they can be summed first.
+        chunks = (mean @ scale[rows] for rows, mean in _mean_columns(piece, factors))
+        totals = [sums[0]] if sums else list(chunks)
+        weighted = torch.stack(totals).sum(0, True)
+        scale = scale.sum(0, True)
+    else:
+        weighted = scale[:, None] * mean_of(piece.predictor, factors)
+    _send(messages, design, 2 * _times(weighted, matrices), -2 * scale[:, None, None] * matrices)
+
+
+def _send_to_wishart(
+    piece: BlockPiece,
+    factors: Sequence[Factor],
+    scale: Tensor,
+    messages: Messages,
+    tied: int | None,
+    sums: Sums | None,
+) -> None:
+    """Add each row's w E[p pᵀ] to the coefficients of its matrix's entries."""
+    assert piece.predictor is not None and piece.matrix is not None
+    which = piece.matrix[1]
+    covariance = _covariance(piece.predictor, factors, tied)
     if len(which) == 1:
         spread = torch.tensordot(scale.sum_to_size(len(covariance)), covariance, 1)
-        outer = ((mean * scale[rows]) @ mean.mT for rows, mean in _mean_columns(bound, factors))
-        scatter = sum(sums[1:] if sums else outer, spread)[None]
+        outer = ((mean * scale[rows]) @ mean.mT for rows, mean in _mean_columns(piece, factors))
+        scatter = sum([sums[1]] if sums else outer, spread)[None]
     else:
-        mean = mean_of(predictor, factors)
+        mean = mean_of(piece.predictor, factors)
         scatter = scale[:, None, None] * (mean.unsqueeze(-1) * mean.unsqueeze(-2) + covariance)
+    # The coordinates are all the log-determinants, all the entries, and then those of the inverses.
     entries = scatter[0].numel()
     count = len(messages.linear) // (1 + 2 * entries)
     index = count + which[:, None] * entries + torch.arange(entries, device=which.device)
@@ -144,32 +210,40 @@ def send_quadratic(
 
 
 class _Pairs:
-    """The rows of a product, as pairs of a left and a right vector."""
+    """The R rows of an inner product, as pairs of one of V left vectors and one of W right ones.
+
+    ``left`` and ``right`` are the vectors' means, ``(V, E)`` and ``(W, E)``. Their covariances, and
+    the second moments of the right ones, have one more axis of length E.
+    """
 
     def __init__(self, left: ProductSide, right: ProductSide, factors: Sequence[Factor]) -> None:
-        self.left_row, self.right_row = left.row, right.row
-        self.left, self.right = (mean_of(side.vectors, factors) for side in (left, right))
-        self.left_covariance, self.right_covariance = (
-            _covariance(side.vectors, factors).expand(len(mean), -1, -1)
-            for side, mean in ((left, self.left), (right, self.right))
-        )
-        self.right_second = self.right_covariance + self.right.unsqueeze(-1) * self.right.unsqueeze(
-            -2
-        )
+        self.left_row = left.row
+        self.right_row = right.row
+        self.left = mean_of(left.vectors, factors)
+        self.right = mean_of(right.vectors, factors)
+        self.left_covariance = _covariance(left.vectors, factors).expand(len(self.left), -1, -1)
+        self.right_covariance = _covariance(right.vectors, factors).expand(len(self.right), -1, -1)
+        right_outer = self.right.unsqueeze(-1) * self.right.unsqueeze(-2)
+        self.right_second = self.right_covariance + right_outer
         self.is_dense = len(left.row) >= _DENSE_SHARE * len(self.left) * len(self.right)
 
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
-        """For each row, the inner product of its entries in two tables."""
-        left, right = left.flatten(1), right.flatten(1)
+        """Return the ``(R,)`` inner products of entries in ``(V, ...)`` and ``(W, ...)`` tables."""
+        left = left.flatten(1)
+        right = right.flatten(1)
         if self.is_dense:
             return (left @ right.mT)[self.left_row, self.right_row]
-        chunks = row_chunks(len(self.left_row), left.shape[1])
-        return torch.cat(
-            [torch.linalg.vecdot(left[self.left_row[c]], right[self.right_row[c]]) for c in chunks]
-        )
+        chunks = [
+            torch.linalg.vecdot(left[self.left_row[rows]], right[self.right_row[rows]])
+            for rows in row_chunks(len(self.left_row), left.shape[1])
+        ]
+        return torch.cat(chunks)
 
     def sums(self, weights: Tensor, right: Tensor) -> Tensor:
-        """For each left vector, the weighted sum of its rows' entries in a right table."""
+        """Return, for each left vector, the weighted sum of its rows' entries in a right table.
+
+        The weights are ``(R,)``, the table is ``(W, ...)``, and the result is ``(V, ...)``.
+        """
         flat = right.flatten(1)
         if self.is_dense:
             matrix = weights.new_zeros(len(self.left) * len(right))
@@ -184,34 +258,43 @@ class _Pairs:
         return total.reshape(-1, *right.shape[1:])
 
 
-def product_moments(bound: BlockPiece, factors: Sequence[Factor]) -> Moments:
-    """Of (a + c ⟨l, r⟩)², with the slope and curvature in a. No variance is a difference."""
-    assert bound.product is not None and bound.predictor is not None
-    coef, left, right = bound.product
+def product_moments(piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
+    """Return the ``(R,)`` expectation of (a + c ⟨l, r⟩)², with its slope and curvature in a.
+
+    Var ⟨l, r⟩ is taken as tr(Cov[l] E[r rᵀ]) + E[l]ᵀ Cov[r] E[l], in which nothing can cancel.
+    """
+    assert piece.product is not None and piece.predictor is not None
+    coef, left, right = piece.product
     pairs = _Pairs(left, right, factors)
-    mean = mean_of(bound.predictor, factors) + coef * pairs.dots(pairs.left, pairs.right)
-    outer = pairs.left.unsqueeze(-1) * pairs.left.unsqueeze(-2)
-    spread = pairs.dots(pairs.left_covariance, pairs.right_second) + pairs.dots(
-        outer, pairs.right_covariance
-    )
-    value = mean.square() + coef.square() * spread + variance_of(bound.predictor, factors)
+    mean = mean_of(piece.predictor, factors) + coef * pairs.dots(pairs.left, pairs.right)
+    left_outer = pairs.left.unsqueeze(-1) * pairs.left.unsqueeze(-2)
+    spread = pairs.dots(pairs.left_covariance, pairs.right_second)
+    spread = spread + pairs.dots(left_outer, pairs.right_covariance)
+    value = mean.square() + coef.square() * spread + variance_of(piece.predictor, factors)
     return Moments(value, 2 * mean, torch.full_like(mean, -2))
 
 
 def send_product(
-    bound: BlockPiece,
-    number: int,
+    piece: BlockPiece,
+    block_index: int,
     factors: Sequence[Factor],
     scale: Tensor,
     slope: Tensor,
     messages: Messages,
 ) -> None:
-    """To a block on either side of the inner product."""
-    assert bound.product is not None
-    coef, own, other = bound.product
-    if number not in own.vectors.designs:
-        own, other = other, own
-    pairs, weights = _Pairs(own, other, factors), 2 * scale * coef.square()
+    """Add the message of Σ_rows w (a + c ⟨l, r⟩)² to a block on either side of the inner product.
+
+    Say that its side is l. Each row gives its vector the gradient w c s E[r] + 2 w c² Cov[r] E[l]
+    and the curvature -2 w c² E[r rᵀ]. Here w is the ``(R,)`` ``scale``, and s is the ``(R,)``
+    ``slope`` from ``product_moments``.
+    """
+    assert piece.product is not None
+    coef, receiving, other = piece.product
+    if block_index not in receiving.vectors.designs:
+        receiving, other = other, receiving
+    pairs = _Pairs(receiving, other, factors)
+    weights = 2 * scale * coef.square()
     gradient = pairs.sums(scale * coef * slope, pairs.right)
     gradient = gradient + _times(pairs.left, pairs.sums(weights, pairs.right_covariance))
-    _send(messages, own.vectors.designs[number], gradient, -pairs.sums(weights, pairs.right_second))
+    curvature = -pairs.sums(weights, pairs.right_second)
+    _send(messages, receiving.vectors.designs[block_index], gradient, curvature)

@@ -26,7 +26,7 @@ class Workspace:
         return torch.float64 if precision.has_float64(self.device) else torch.float32
 
     def real(self, value: Any) -> Tensor:
-        """A number or tensor as a constant of the working type."""
+        """Return a number or a tensor as a dense tensor of the working type, on this device."""
         if isinstance(value, Tensor):
             dense = value if value.layout == torch.strided else value.to_dense()
             return dense.to(self.device, self.dtype)
@@ -43,14 +43,20 @@ class Workspace:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In the working type, if it is in float32. What repeats in memory still does."""
+    """Return a float32 tensor in the working type, and any other as it is.
+
+    Axes along which its memory repeats still repeat, and so take no more memory.
+    """
     if tensor.dtype != torch.float32:
         return tensor
     return Workspace(tensor.device).real(compact(tensor)).expand(tensor.shape)
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> Shape:
-    """The common shape of compatible shapes. Torch's version imports sympy on first use."""
+    """Return the common shape of some shapes, without checking that they are compatible.
+
+    Torch's version imports sympy on first use, which is slow.
+    """
     rank = max(map(len, shapes), default=0)
     result = [1] * rank
     for shape in shapes:
@@ -62,19 +68,28 @@ def broadcast_shapes(*shapes: Sequence[int]) -> Shape:
 
 def compact(tensor: Tensor) -> Tensor:
     """Undo ``expand``: shrink to size one every axis along which memory repeats."""
-    for axis, stride in enumerate(tensor.stride() if tensor.layout == torch.strided else ()):
+    if tensor.layout != torch.strided:
+        return tensor
+    for axis, stride in enumerate(tensor.stride()):
         if stride == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor
 
 
 def shrunk(tensor: Tensor, axes: Iterable[int] | None = None) -> Tensor:
-    """Shrink to size one each of the axes along which the values repeat."""
-    for axis in range(tensor.dim()) if axes is None else axes:
+    """Shrink to size one each of the ``axes``, or of all axes, along which the values repeat.
+
+    Unlike ``compact``, this compares values, and so may wait for the device.
+    """
+    if axes is None:
+        axes = range(tensor.dim())
+    for axis in axes:
         if tensor.shape[axis] > 1:
             first = tensor.narrow(axis, 0, 1)
-            if tensor.stride(axis) == 0 or torch.equal(tensor, first.expand(tensor.shape)):
-                tensor = first if tensor.stride(axis) == 0 else first.clone()
+            if tensor.stride(axis) == 0:
+                tensor = first
+            elif torch.equal(tensor, first.expand(tensor.shape)):
+                tensor = first.clone()  # a view would keep all the repeats in memory
     return tensor
 
 
@@ -84,6 +99,9 @@ def with_rank(tensor: Tensor, rank: int) -> Tensor:
 
 
 def row_chunks(rows: int, width: int) -> Iterator[slice]:
-    """Slices of ``rows`` whose temporaries, ``width`` elements per row, stay small."""
+    """Divide ``rows`` into slices whose temporaries, ``width`` elements per row, stay small.
+
+    There is always at least one slice, and the last may reach beyond the end.
+    """
     length = max(1, CHUNK_ELEMENTS // max(1, width))
     return (slice(start, start + length) for start in range(0, max(1, rows), length))

@@ -6,13 +6,19 @@ from collections.abc import Callable, Iterator
 
 
 def _is_watched() -> bool:
+    """Return whether the output goes to a notebook or a terminal."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextlib.contextmanager
 def progress_bar(show: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with each step's loss. The number of steps is not known ahead."""
-    if not (_is_watched() if show is None else show):
+    """Yield a function to call with each step's loss, which advances a bar without a total.
+
+    If ``show`` is None, the bar is shown only in a notebook or a terminal.
+    """
+    if show is None:
+        show = _is_watched()
+    if not show:
         yield lambda loss: None
         return
     from tqdm.auto import tqdm

@@ -9,13 +9,24 @@ from pyro_cvi.errors import UnknownSiteError
 
 Entry = TypeVar("Entry")
 
+# The most names that an error offers, since a loop may have thousands of sites.
+_MAX_OFFERED = 20
+
 
 def unknown_site(name: str, known: Mapping[str, object], kind: str = "site") -> UnknownSiteError:
-    names = ", ".join(list(known)[:20]) + (", ..." if len(known) > 20 else "")
+    """Return the error for a name that is not among the ``known`` ones, which it lists."""
+    names = ", ".join(list(known)[:_MAX_OFFERED])
+    if len(known) > _MAX_OFFERED:
+        names += ", ..."
     return UnknownSiteError(f"There is no {kind} named {name!r}. Choose from: {names}.")
 
 
 class SiteTable(Mapping[str, Entry]):
+    """A read-only mapping from site names, which prints as a table in text or in HTML.
+
+    A subclass gives the ``header``, the ``_rows``, and the columns that are ``right_aligned``.
+    """
+
     header: Sequence[str]
     right_aligned: range = range(0)
 
@@ -34,7 +45,8 @@ class SiteTable(Mapping[str, Entry]):
         return len(self._entries)
 
     @abstractmethod
-    def _rows(self) -> Iterator[Sequence[str]]: ...
+    def _rows(self) -> Iterator[Sequence[str]]:
+        """Yield the cells of each row, in the order of the header."""
 
     def __repr__(self) -> str:
         rows = [self.header, *self._rows()]
@@ -42,8 +54,8 @@ class SiteTable(Mapping[str, Entry]):
 
         def line(row: Sequence[str]) -> str:
             cells = (
-                cell.rjust(widths[n]) if n in self.right_aligned else cell.ljust(widths[n])
-                for n, cell in enumerate(row)
+                cell.rjust(width) if column in self.right_aligned else cell.ljust(width)
+                for column, (cell, width) in enumerate(zip(row, widths, strict=True))
             )
             return "  ".join(cells).rstrip()
 
@@ -51,7 +63,9 @@ class SiteTable(Mapping[str, Entry]):
 
     def _repr_html_(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:
-            sides = ("right" if n in self.right_aligned else "left" for n in range(len(row)))
+            sides = (
+                "right" if column in self.right_aligned else "left" for column in range(len(row))
+            )
             cells = (
                 f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
                 for side, cell in zip(sides, row, strict=True)

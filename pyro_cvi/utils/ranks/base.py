@@ -15,18 +15,24 @@ Result = TypeVar("Result")
 
 
 class Ranks:
-    count, own = 1, 0
+    """The exchanges between the processes of a fit. This base class is a single process.
+
+    Each method is collective: all ranks must call it from the same line, and get the same answer.
+    """
+
+    count = 1  # the number of ranks
+    own = 0  # this process's rank
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
-        """The same one, since a copy of a fit runs in the same processes."""
+        """Return the same object, since a copy of a fit runs in the same processes."""
         return self
 
     def together(self) -> contextlib.AbstractContextManager[Any]:
-        """A block that every rank leaves in the same way: with an error, if any has met one."""
+        """Return a context that all ranks leave alike: with an error, if any has met one."""
         return contextlib.nullcontext()
 
     def attempt(self, work: Callable[[], Result]) -> Result | None:
-        """The result of the work, or None on all ranks if on any the numbers were out of range.
+        """Return the work's result, or None on all ranks if on any the numbers were out of range.
 
         That is a ``ValueError``, as from a model's validation, or a failed factorization.
         """
@@ -37,20 +43,23 @@ class Ranks:
             return None
 
     def gathered(self, *values: float) -> list[Sequence[float]]:
-        """Each value, from all the ranks in order."""
+        """Return, for each of the values, what all the ranks gave for it, in order of rank."""
         return [(value,) for value in values]
 
     def texts(self, text: str) -> list[str]:
+        """Return the text of each rank, in order of rank."""
         return [text]
 
     def sum(self, tensor: Tensor) -> Tensor:
+        """Return the elementwise sum of the ranks' tensors, which must have one shape."""
         return tensor
 
     def first(self, tensor: Tensor) -> Tensor:
-        """That of rank 0."""
+        """Return the tensor of rank 0."""
         return tensor
 
     def total(self, value: float) -> float:
+        """Return the sum of the ranks' numbers."""
         return sum(self.gathered(value)[0])
 
     def max(self, value: float) -> float:

@@ -53,10 +53,21 @@ def _section(name: str, kind: type, is_made: bool) -> Iterator[str]:
         )
 
 
+def _function(name: str, function: Any) -> Iterator[str]:
+    yield f"## `{name}`\n"
+    yield f"`{name}{_signature(function)}`\n"
+    yield _markdown(inspect.getdoc(function) or "") + "\n"
+
+
 def page() -> str:
     public = [(name, getattr(pyro_cvi, name)) for name in pyro_cvi.__all__]
     public += [(f"gp.{name}", getattr(pyro_cvi.gp, name)) for name in pyro_cvi.gp.__all__]
-    sections = [_section(name, kind, not issubclass(kind, Exception)) for name, kind in public]
+    sections = [
+        _section(name, kind, not issubclass(kind, Exception))
+        if isinstance(kind, type)
+        else _function(name, kind)
+        for name, kind in public
+    ]
     sections += [_section(x.__name__, x, False) for x in (FitResult, SiteReport, Diagnosis)]
     return "\n".join([_OPENING, *(line for section in sections for line in section)])
 

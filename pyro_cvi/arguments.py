@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyro import infer
 from pyro.optim import PyroOptim
 
 from pyro_cvi.compiler.planning.method import EXPECTATIONS, UPDATES, Method
@@ -13,15 +12,9 @@ from pyro_cvi.compiler.planning.plan import Options
 from pyro_cvi.errors import OptionError
 from pyro_cvi.factors.catalogue import FAMILIES
 from pyro_cvi.fitting.updates.state import Settings, StepSize, checked_rate
+from pyro_cvi.guides.custom.losses import Losses
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 from pyro_cvi.utils.ranks.group import Group
-
-# By exact class, since TraceTailAdaptive_ELBO and others derive from these but are not the ELBO.
-_ELBOS = {
-    getattr(infer, f"{jit}{name}_ELBO")
-    for jit in ("", "Jit")
-    for name in ("Trace", "TraceMeanField", "TraceGraph", "TraceEnum")
-}
 
 
 def _name(value: Any) -> str:
@@ -42,17 +35,20 @@ def check_optim(optim: Any) -> None:
         raise OptionError(f"optim must be None or from pyro.optim, but is {_name(optim)}.")
 
 
-def elbo_settings(loss: Any) -> tuple[int, float]:
-    """The ``num_particles`` and ``max_plate_nesting`` of an ELBO, or of one of its methods."""
-    if loss is None:
-        return 1, math.inf
-    elbo = getattr(loss, "__self__", loss)
-    if type(elbo) not in _ELBOS:
+def checked_losses(loss: Any, loss_and_grads: Any, is_natural: bool) -> Losses | None:
+    """The two functions that ``SVI`` makes of these arguments, or None if there is no loss."""
+    if loss is None and loss_and_grads is None:
+        return None
+    if isinstance(loss, type) or not callable(loss or loss_and_grads):
+        raise OptionError(f"loss must be an ELBO such as Trace_ELBO(), but is {loss!r}.")
+    losses = Losses.of(loss or loss_and_grads, loss_and_grads)
+    if is_natural and losses.elbo is None:
         raise OptionError(
-            f"CVI maximizes the ELBO, and the loss {_name(elbo)} is not an instance of Trace_ELBO, "
-            "TraceMeanField_ELBO, TraceGraph_ELBO or TraceEnum_ELBO. Pass one of those, or None."
+            f"An AutoNatural maximizes the ELBO, and the loss {losses.name} is not an instance of "
+            "Trace_ELBO, TraceMeanField_ELBO, TraceGraph_ELBO or TraceEnum_ELBO. Pass one of "
+            "those, or None."
         )
-    return elbo.num_particles, elbo.max_plate_nesting
+    return losses
 
 
 def check_choice(name: str, value: Any, offered: Sequence[str]) -> None:

@@ -1,12 +1,15 @@
 """The public class, which takes the place of ``SVI``."""
 
 import copy
+import math
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.abstract_infer import TracePosterior
 from pyro.infer.autoguide import AutoGuide
 
 from pyro_cvi import arguments
@@ -16,6 +19,8 @@ from pyro_cvi.fitting.encoding import decoded, encoded
 from pyro_cvi.fitting.loop import FitResult, warn_if_unconverged
 from pyro_cvi.fitting.updates.state import StepSize
 from pyro_cvi.guides.checkpoints.checkpointer import Checkpointer
+from pyro_cvi.guides.custom.frozen import FrozenParameters
+from pyro_cvi.guides.custom.losses import Loss, Losses
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
 from pyro_cvi.guides.drivers.custom import CustomDriver
 from pyro_cvi.guides.drivers.natural import NaturalDriver
@@ -30,17 +35,22 @@ from pyro_cvi.utils.progress import progress_bar
 Result = TypeVar("Result")
 
 
-class CVI:
+class CVI(SVI):
     """Conjugate-computation variational inference, in place of :class:`pyro.infer.SVI`.
 
-    Each method passes its arguments to the model untouched.
+    Each method passes its arguments to the model untouched. It has all of ``SVI``'s attributes, and
+    ``model``, ``guide``, ``optim``, ``loss`` and ``loss_and_grads`` may be assigned.
 
     :param model: A Pyro model.
     :param guide: An :class:`AutoNatural`, one of Pyro's autoguides, or a guide of your own.
     :param optim: Trains whatever has no natural parameters. With ``None``, CVI does that too.
     :param loss: A ``Trace_ELBO``, ``TraceMeanField_ELBO``, ``TraceGraph_ELBO`` or
         ``TraceEnum_ELBO``, or a ``Jit`` form of one. Its ``num_particles`` is the least number of
-        draws on sampled terms, and its ``max_plate_nesting`` is used in shape checks.
+        draws on sampled terms, and its ``max_plate_nesting`` is used in shape checks. With
+        any other loss and a guide of your own, every step is SVI's.
+    :param loss_and_grads: As for ``SVI``.
+    :param num_steps: As for ``SVI``, whose deprecated ``run`` takes so many steps.
+    :param num_chains: As for ``SVI``.
     :param step_size: β in (0, 1], or a function of the step number (from 0); ``None`` adapts it. A
         given β is shortened only to keep q valid and the loss finite. Local latents of a minibatch
         ignore it.
@@ -49,8 +59,8 @@ class CVI:
         expand it to second order about the mean.
     :param update: ``"mirror"`` for mirror descent in mean-parameter space, ``"proximal"`` for the
         KL proximal-gradient step, or ``"gradient"`` for ascent on a location and a scale matrix.
-    :param num_samples: Draws per step on sampled terms, rounded up to an even number; ``None``
-        adapts it.
+    :param num_samples: Draws per step on sampled terms, rounded up to an even number; ``None`` or
+        0 adapts it. ``run`` keeps so many traces, as ``SVI``'s does.
     :param max_steps: The most steps that one ``fit`` takes: by default 1,000, or 20,000 on
         minibatches.
     :param tol: ``fit`` stops when the natural gradient, in the Fisher metric, is shorter than
@@ -69,43 +79,89 @@ class CVI:
         guide: Callable[..., Any],
         optim: Any = None,
         loss: Any = None,
+        loss_and_grads: Loss | None = None,
+        num_samples: int | None = None,
+        num_steps: int = 0,
         *,
         step_size: StepSize = None,
         expectation: str = "auto",
         update: str = "mirror",
-        num_samples: int | None = None,
         max_steps: int | None = None,
         tol: float = 1e-3,
         progress: bool | None = None,
         sharded_plate: str | None = None,
         process_group: Any = None,
+        num_chains: int = 1,
     ) -> None:
-        num_particles, self._max_plate_nesting = arguments.elbo_settings(loss)
+        TracePosterior.__init__(self, num_chains)
+        is_natural = isinstance(guide, AutoNatural)
+        if type(num_samples) is int and num_samples == 0:
+            num_samples = None
+        self._losses = arguments.checked_losses(loss, loss_and_grads, is_natural)
         arguments.check_optim(optim)
         method = arguments.checked_method(expectation, update, step_size, num_samples)
-        settings = arguments.checked_settings(
-            step_size, tol, max_steps, num_samples, num_particles, method
+        self._settings = arguments.checked_settings(
+            step_size, tol, max_steps, num_samples, method=method
         )
         arguments.check_programs(model, guide)
         arguments.check_guide(
             method, guide._knowledge.options if isinstance(guide, AutoNatural) else None
         )
-        arguments.check_sharded_plate(sharded_plate, isinstance(guide, AutoNatural))
+        arguments.check_sharded_plate(sharded_plate, is_natural)
         self._sharded_plate = sharded_plate
         self._ranks = arguments.checked_ranks(bool(sharded_plate), process_group, "sharded_plate=")
-        self.model, self.guide, self.optim = model, guide, optim
+        self.model = model
+        self.guide = guide
+        self.optim = optim
+        self.num_steps = num_steps
+        self.num_samples = num_samples or 0
         self._progress = False if self._ranks.own else progress
         self._has_invalid_rows = False
-        self._loss, self._settings = loss, settings
+        self._module_parameters: Mapping[str, torch.Tensor] = {}  # see ``pyro_cvi.ELBO``
         self._start()
 
     def _start(self) -> None:
+        """Begin anew with the present model, guide and loss."""
         self._driver = (
             NaturalDriver(self.guide, self._settings)
             if isinstance(self.guide, AutoNatural)
-            else CustomDriver(SVIFallback(self.model, self.guide, self._loss), self._settings)
+            else CustomDriver(SVIFallback(self.model, self.guide, self._losses), self._settings)
         )
         self._checkpointer = Checkpointer(self.model, self.guide, self._driver)
+        self._follow_loss()
+
+    @property
+    def loss(self) -> Loss:
+        """The function of a model, a guide and their arguments that ``SVI`` has by this name."""
+        return (self._losses or Losses.of(Trace_ELBO())).loss
+
+    @loss.setter
+    def loss(self, loss: Loss) -> None:
+        self._set_losses(loss, self.loss_and_grads)
+
+    @property
+    def loss_and_grads(self) -> Loss:
+        """The same, but it also leaves the loss's gradient in the parameters."""
+        return (self._losses or Losses.of(Trace_ELBO())).loss_and_grads
+
+    @loss_and_grads.setter
+    def loss_and_grads(self, loss_and_grads: Loss) -> None:
+        self._set_losses(self.loss, loss_and_grads)
+
+    def _set_losses(self, loss: Loss, loss_and_grads: Loss) -> None:
+        is_natural = isinstance(self.guide, AutoNatural)
+        self._losses = arguments.checked_losses(loss, loss_and_grads, is_natural)
+        if isinstance(self._driver, CustomDriver):
+            self._driver.use(SVIFallback(self.model, self.guide, self._losses))
+        self._driver.engine.forget_program()
+        self._follow_loss()
+
+    def _follow_loss(self) -> None:
+        """Take the number of particles and the plates' nesting from the ELBO, if there is one."""
+        elbo = self._losses.elbo if self._losses else None
+        self._max_plate_nesting = elbo.max_plate_nesting if elbo else math.inf
+        particles = elbo.num_particles if elbo else 1
+        self._driver.engine.settings = replace(self._settings, num_particles=particles)
 
     @torch.inference_mode(False)
     def step(self, *args: Any, **kwargs: Any) -> float:
@@ -118,17 +174,23 @@ class CVI:
         It is exact unless a term is sampled, or the guide was fitted with a structure that these
         arguments do not give.
         """
-        return self._run(lambda program: self._driver.evaluate_loss(program), args, kwargs)
+        return self._run(
+            lambda program: self._driver.evaluate_loss(program, self.optim), args, kwargs
+        )
 
     def explain(self, *args: Any, **kwargs: Any) -> Report:
         """How each site's log-density is handled, and each latent's family and structure."""
-        return self._run(lambda program: self._driver.explain(program), args, kwargs)
+        return self._run(lambda program: self._driver.explain(program, self.optim), args, kwargs)
 
     @torch.inference_mode(False)
     def fit(self, *args: Any, **kwargs: Any) -> FitResult:
         """Step until convergence, and warn if it does not come. Call it again to go on."""
         with progress_bar(self._progress) as show:
-            result = self._run(lambda x: self._driver.fit(x, self.optim, show), args, kwargs)
+
+            def fitted(program: Program) -> FitResult:
+                return self._driver.fit(replace(program, is_frugal=False), self.optim, show)
+
+            result = self._run(fitted, args, kwargs)
         warn_if_unconverged(self._driver.engine, result)
         return result
 
@@ -171,7 +233,7 @@ class CVI:
         return twin
 
     def _follow_changes(self) -> None:
-        """Of the param store, and of the attributes ``model`` and ``guide``."""
+        """Follow the param store, and the attributes ``model``, ``guide`` and ``optim``."""
         checkpointer, driver = self._checkpointer, self._driver
         is_adopting = isinstance(driver, CustomDriver) and not isinstance(self.guide, AutoNatural)
         if checkpointer.ledger.is_cleared or not (is_adopting or self.guide is checkpointer.guide):
@@ -182,7 +244,20 @@ class CVI:
             driver.engine.analysis.checker = Checker()
             driver.engine.forget_program()
             if isinstance(driver, CustomDriver):
-                driver.use(SVIFallback(self.model, self.guide, self._loss))
+                driver.use(SVIFallback(self.model, self.guide, self._losses))
+        driver = self._driver
+        if isinstance(driver, CustomDriver) and driver.adapter.frozen.optim is not self.optim:
+            driver.adapter.frozen = FrozenParameters(self.optim)
+            driver.engine.forget_program()
+
+    @property
+    def _stands_in_for_svi(self) -> bool:
+        """Whether it was given just what ``SVI`` needs, and so must keep to about SVI's work."""
+        settings = self._settings
+        is_default = settings.method.is_default_expectation and settings.method.is_default_update
+        is_adaptive = settings.step_size is None and settings.num_samples is None
+        has_own_guide = not isinstance(self.guide, AutoNatural)
+        return has_own_guide and self.optim is not None and is_default and is_adaptive
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None
@@ -194,6 +269,8 @@ class CVI:
             self._max_plate_nesting,
             ranks=self._ranks,
             sharded_plate=self._sharded_plate,
+            module_parameters=self._module_parameters,
+            is_frugal=self._stands_in_for_svi,
         )
 
     def _run(

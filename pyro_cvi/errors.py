@@ -90,5 +90,9 @@ DATA_ERRORS: dict[type, type[Exception]] = {
 }
 
 
+class FallbackWarning(UserWarning):
+    """CVI cannot take its own steps on this program, and takes SVI's."""
+
+
 class ConvergenceWarning(UserWarning):
     """``fit`` stopped before it met its tolerance."""

@@ -23,7 +23,10 @@ def hidden_markov():
 # How to make an object, and the private names that are read from it.
 PRIVATE = {
     "Tensor": (lambda: ONE, "_version _make_wrapper_subclass _is_all_true _is_any_true"),
-    "torch._C": (lambda: torch._C, "DisableTorchFunctionSubclass _jit_get_schemas_for_operator"),
+    "torch._C": (
+        lambda: torch._C,
+        "DisableTorchFunctionSubclass _jit_get_schemas_for_operator _storage_Use_Count",
+    ),
     "kernel": (lambda: torch.ops.aten.add.Tensor, "_schema is_view tags overloadpacket"),
     "torch.utils": (lambda: torch.utils, "_python_dispatch _pytree"),
     "Module": (torch.nn.Module, "_apply _parameters _load_from_state_dict"),
@@ -41,7 +44,10 @@ PRIVATE = {
     "GaussianHMM": (hidden_markov, "_init _trans _obs"),
     "runtime": (lambda: poutine.runtime, "_PYRO_STACK"),
     "param store": (pyro.get_param_store, "_params _constraints"),
-    "optimizer": (lambda: pyro.optim.Adam({}), "optim_objs _state_waiting_to_be_consumed"),
+    "optimizer": (
+        lambda: pyro.optim.Adam({}),
+        "optim_objs _state_waiting_to_be_consumed _get_optim_args",
+    ),
     "AutoGuide": (lambda: AutoNormal(print), "_model _pyro_name _prototype_frames _create_plates"),
     "strategy": (
         lambda: models.Model(ONE).variational_strategy,

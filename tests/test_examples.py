@@ -31,6 +31,7 @@ def test_logistic_regression(float32, tmp_path, monkeypatch, capsys):
         ("topic_model", r"fitted one: ([\d.]+)", 0, 0.15),
         ("from_svi", r"CVI after 1: Beta\(([\d.]+), 14.00\)", 16, 16),
         ("gaussian_process", r"accuracy: ([\d.]+)%", 80, 100),
+        ("module_style", r"accuracy: ([\d.]+)%", 96, 100),
         ("time_series", r"two sds: ([\d.]+)%", 88, 100),
         ("hidden_markov", r"recovered: ([\d.]+)%", 93, 100),
         ("language_model", r"of theta: ([\d.]+)", 0, 0.25),

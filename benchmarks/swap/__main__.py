@@ -6,14 +6,15 @@ from collections.abc import Callable
 
 from pyro.infer import SVI
 
-from benchmarks.swap import mixtures, networks, regressions
+from benchmarks.swap import awkward, mixtures, networks, regressions
 from benchmarks.swap.case import Case
-from benchmarks.swap.race import Checkpoint, run
+from benchmarks.swap.race import Checkpoint, run, unchanged_loop
 from benchmarks.swap.tuning import TUNED, near, tune
 from pyro_cvi import CVI
 
-CASES = [*regressions.CASES, *mixtures.CASES, *networks.CASES]
-_PATIENCE = 1.6  # CVI's time, over that of SVI's whole run
+CASES = [*regressions.CASES, *mixtures.CASES, *networks.CASES, *awkward.CASES]
+_PATIENCE = 1.3  # CVI's time, over that of SVI's whole run
+_LOOP_STEPS = 300  # the shortest loop whose time CVI undertakes to match
 
 
 def _cells(theirs: Checkpoint | None, ours: Checkpoint | None) -> tuple[str, float]:
@@ -22,7 +23,8 @@ def _cells(theirs: Checkpoint | None, ours: Checkpoint | None) -> tuple[str, flo
     return f"{' | '.join(times)} | {ratio:.3g}", ratio
 
 
-def race(make: Callable[[], Case]) -> tuple[float, float]:
+def race(make: Callable[[], Case]) -> tuple[float, float, float]:
+    """Print the program's row, and return its two speed-ups and its unchanged loop's ratio."""
     name, steps = make.__name__, make().steps
     rate, quick = tune(make) if "--tune" in sys.argv else TUNED[name]
     for kind in (SVI, CVI):
@@ -40,14 +42,16 @@ def race(make: Callable[[], Case]) -> tuple[float, float]:
     soonest = (min(filter(None, x), key=lambda y: y.seconds, default=None) for x in (theirs, ours))
     close, second = _cells(*soonest)
     losses = f"{best.final:,.2f} | {own.final - best.final:+,.2f} ± {noise:.2f}"
-    print(f"| {name} | {losses} | {exact} | {close} |", flush=True)
-    return first, second
+    loop = unchanged_loop(make, rate, _LOOP_STEPS)
+    print(f"| {name} | {losses} | {exact} | {close} | {loop:.2f} |", flush=True)
+    return first, second, loop
 
 
 def main() -> None:
     named = [make for make in CASES if make.__name__ in sys.argv]
     print(
-        "program, SVI's final loss, CVI's less that; SVI, CVI and ratio to it; the same to near it"
+        "program, SVI's final loss, CVI's less that; SVI, CVI and ratio to it; the same to near it;",
+        "CVI's time for an unchanged loop over SVI's",
     )
     ratios = [race(make) for make in named or CASES]
     print("median ratios:", *(f"{statistics.median(x):.3g}" for x in zip(*ratios, strict=True)))

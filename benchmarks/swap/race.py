@@ -9,12 +9,15 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.infer import SVI
 from torch import Tensor
 
 from benchmarks.swap.case import Case
+from pyro_cvi import CVI
 
 DECAY = 0.02  # of the learning rate over a run
-_STILL = 20  # steps with one loss, after which a run has ended
+_STILL = 50  # steps with one loss, after which a run has ended
+_TURN = 20  # steps of one contender in a row, in an unchanged loop
 _GROWTH = 1.2  # of the steps from one checkpoint to the next
 
 
@@ -65,6 +68,30 @@ class Run:
         return self.checkpoints[high]
 
 
+def _built(kind: Any, case: Case, rate: float, steps: int) -> Any:
+    optim = pyro.optim.ClippedAdam({"lr": rate, "lrd": DECAY ** (1 / steps), "clip_norm": 1e9})
+    return kind(case.model, case.guide, optim, case.loss)
+
+
+def unchanged_loop(make: Callable[[], Case], rate: float, steps: int) -> float:
+    """CVI's time for a loop of fixed length, over SVI's. The two take turns, on Pyro's defaults."""
+    sides = []
+    for kind in (SVI, CVI):
+        pyro.set_rng_seed(0)
+        with pyro.get_param_store().scope() as store:
+            case = make()
+            sides.append((_built(kind, case, rate, steps), case, store))
+    seconds = [0.0, 0.0]
+    for _ in range(steps // _TURN):
+        for side, (inference, case, store) in enumerate(sides):
+            with pyro.get_param_store().scope(store), warnings.catch_warnings(action="ignore"):
+                start = time.perf_counter()
+                for _ in range(_TURN):
+                    inference.step(*case.args)
+                seconds[side] += time.perf_counter() - start
+    return seconds[1] / seconds[0]
+
+
 def run(
     make: Callable[[], Case], kind: Any, rate: float, steps: int, limit: float = math.inf
 ) -> Run:
@@ -72,8 +99,7 @@ def run(
     pyro.set_rng_seed(0)
     with pyro.get_param_store().scope() as store, pyro.validation_enabled(False):
         result = Run(case := make(), rate, steps, store)
-        optim = pyro.optim.ClippedAdam({"lr": rate, "lrd": DECAY ** (1 / steps), "clip_norm": 1e9})
-        inference, seconds, due = kind(case.model, case.guide, optim, case.loss), 0.0, 1.0
+        inference, seconds, due = _built(kind, case, rate, steps), 0.0, 1.0
         last, still = math.inf, 0
         for step in range(1, steps + 1):
             start = time.perf_counter()

@@ -18,6 +18,7 @@ from pyro_cvi.compiler.recording.templates import Template, template_of
 from pyro_cvi.tracing.graph import Node, ancestors, leaves
 from pyro_cvi.tracing.signature import SavedInputs, Signature, contents_of, signature_of
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils import work
 from pyro_cvi.utils.numerics import compact
 from pyro_cvi.utils.ranks.base import ALONE
 
@@ -28,6 +29,7 @@ _MOST_UNUSED_RECORDINGS = 4
 # With more elements in its inputs, arithmetic takes most of an analysis's time, and a recording
 # would only hold on to more memory.
 _MOST_ELEMENTS = 2**24
+_RECORDING = 4  # times the work of SVI's step, that recording adds to an analysis
 
 
 @dataclass
@@ -174,6 +176,7 @@ class PlanCache:
         changing = [n for n, place in enumerate(compiled.arguments) if place in compiled.changing]
         recorder = Recorder(arguments, changing)
         plan = recorder.record(lambda: make_plan(trace, options))
+        work.add(_RECORDING * plan.svi_work)
         template = template_of(plan, recorder, signature.parts)
         if template is None:
             return plan

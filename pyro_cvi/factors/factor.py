@@ -253,6 +253,15 @@ class Factor(Family, ABC):
         """
         raise NotImplementedError
 
+    def restricted(self, new: "Factor", constants: Mapping[str, Tensor]) -> "Factor":
+        """Return the factor nearest to ``new`` that shares some of its arguments with this one.
+
+        ``constants`` has a mask of those elements for each of the ``Arguments``, in the factor's
+        own layout. For a short step, nearness is in the Fisher metric, so that steps stop exactly
+        where the ELBO is flat in the other arguments.
+        """
+        raise NotImplementedError
+
     def symmetric_divergence(self, other: "Factor") -> Tensor:
         """Return KL(self ‖ other) + KL(other ‖ self), for a factor of the same class."""
         return other.divergence(self) + self.divergence(other)

@@ -102,6 +102,10 @@ class GuideAdapter(ABC):
         """By block, the terms of the ELBO that are functions of q, and so are in no graph."""
         return {}
 
+    def constant_arguments(self, plan: Plan) -> Mapping[int, Mapping[str, Tensor]]:
+        """By block, masks of the arguments that the guide cannot change. See ``Factor``."""
+        return {}
+
     def plain_programs(self, plan: Plan) -> PlainPrograms | None:
         """What to run to see whether the objective has changed; None if every step must trace."""
         return None

@@ -9,7 +9,7 @@ from pyro import poutine
 
 from pyro_cvi.compiler.cache import PlanCache
 from pyro_cvi.compiler.planning.method import Method
-from pyro_cvi.compiler.planning.plan import Plan
+from pyro_cvi.compiler.planning.plan import Options, Plan
 from pyro_cvi.compiler.planning.planner import make_plan
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.fitting.adapter import GuideAdapter, GuideFacts, ModelRun
@@ -78,25 +78,30 @@ class Analysis:
         """
 
         def is_one_of_many(plan: Plan) -> bool:
-            return self.cache.is_one_of_many(plan.trace, adapter.options(plan.trace, self.method))
+            return self.cache.is_one_of_many(plan.trace, self._options(adapter, plan.trace))
 
         trace_of = partial(_aligned_trace, adapter)
         plan_of = partial(self._accepted_plan, adapter, as_held)
         plan = self.checker.plan(program, trace_of, plan_of, is_one_of_many)
         plan.outside = adapter.factor_terms(plan)
+        plan.constant_arguments = adapter.constant_arguments(plan)
         return plan
 
     def plan_anew(self, adapter: GuideAdapter, program: Program) -> Plan:
         """The same plan again as ``plan`` has just given, without the cache or the check."""
         trace = traced(adapter, replace(program, corrections=dict(self.checker.corrections)))
-        plan = make_plan(trace, adapter.options(trace, self.method))
+        plan = make_plan(trace, self._options(adapter, trace))
+        plan.constant_arguments = adapter.constant_arguments(plan)
         plan.is_checked = True
         return plan
+
+    def _options(self, adapter: GuideAdapter, trace: Trace) -> Options:
+        return adapter.options(trace, replace(self.method, is_frugal=trace.program.is_frugal))
 
     def _accepted_plan(self, adapter: GuideAdapter, as_held: bool, trace: Trace) -> Plan:
         """The trace's plan, or if the guide cannot follow that, the plan of its next run."""
         while True:
-            options = adapter.options(trace, self.method)
+            options = self._options(adapter, trace)
             blocks = adapter.held_blocks(trace) if as_held else None
             try:
                 if blocks:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -24,6 +24,7 @@ from pyro_cvi.fitting.updates.state import Settings, StepContext
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.batches import Batches
 from pyro_cvi.tracing.program import Program
+from pyro_cvi.utils import work
 from pyro_cvi.utils.precision import full_precision
 
 FIRST_REVIEW = 32  # the step from which q is taken to be near its optimum, converged or not
@@ -32,6 +33,16 @@ FIRST_REVIEW = 32  # the step from which q is taken to be near its optimum, conv
 def is_power_of_two(count: int) -> bool:
     """Whether work that is done ever more rarely is due at this count."""
     return count.bit_count() == 1
+
+
+class StepResult(NamedTuple):
+    loss: float  # before the step
+    estimate: ElboEstimate  # after it
+    planning: work.Work | None  # what it took to get the plan and a start; None if q stood still
+
+
+# Given the sweeps so far and the operations of SVI's step, whether to take another on this trace.
+MaySweep = Callable[[int, float], bool]
 
 
 class Engine:
@@ -44,7 +55,9 @@ class Engine:
         self.state = FitState()
         self.replayer = Replayer()
         self._written: Written | None = None  # the last step's q, if a replay may go on from it
-        self._standstill: Standstill | None = None  # at a q that no step would improve
+        self._standstill: Standstill | None = None
+        self._is_settled = False  # no step would improve the last step's q
+        self._is_current = False  # the last call was a step, whose plan still holds
 
     def resume(self, progress: Mapping[str, Any]) -> None:
         """Take up what ``state.progress`` returned."""
@@ -56,6 +69,7 @@ class Engine:
         self.analysis.cache.forget_step()
         self.replayer = Replayer()
         self._written = self._standstill = None
+        self._is_settled = self._is_current = False
 
     def next_batch(self, program: Program) -> Program:
         """The program, with the next rows for each plate that leaves its subsample to chance."""
@@ -117,60 +131,113 @@ class Engine:
     def loss(self, estimate: ElboEstimate) -> float:
         return self.with_loss(estimate).loss()
 
+    @property
+    def is_standing(self) -> bool:
+        """Whether the last call left q as it was, and found its objective unchanged."""
+        return self._standstill is not None
+
+    @property
+    def is_resting(self) -> bool:
+        """Whether q stands only because the caller has asked for a ``rest``."""
+        return self._standstill is not None and not self._is_settled
+
+    def rest(self, program: Program, estimate: ElboEstimate) -> float | None:
+        """The loss of the last step's estimate, or None if the objective may have changed."""
+        adapter = self.adapter()
+        if self._standstill is None and self._is_current:
+            with torch.no_grad():
+                self._standstill = Standstill.at(adapter, program, estimate, estimate.loss())
+        elif self._standstill and not self._standstill.holds(adapter, program):
+            self._standstill = None
+        self._is_current = False
+        return self._standstill.loss if self._standstill else None
+
     @full_precision
     def step(
-        self, program: Program, optim: Any, max_sweeps: int = 1, follows_at_once: bool = True
-    ) -> tuple[float, ElboEstimate]:
-        """Update the guide, and return the loss before that and the estimate after it.
+        self,
+        program: Program,
+        optim: Any,
+        may_sweep: MaySweep = lambda sweeps, svi_work: False,
+        follows_at_once: bool = True,
+    ) -> StepResult:
+        """Update the guide once, unless its q has settled and the objective is unchanged.
 
-        :param max_sweeps: How often to sweep the blocks on this one trace, if nothing is noisy.
+        :param may_sweep: Says whether to sweep the blocks again, if nothing is noisy.
         :param follows_at_once: Whether q follows a change in the model's parameters now, which
             takes another trace, or in the next step.
         """
-        state, cache, adapter = self.state, self.analysis.cache, self.adapter()
-        standstill, written = self._standstill, self._written
-        if standstill and not self.is_review_due and standstill.holds(adapter, program):
+        state, adapter, standstill = self.state, self.adapter(), self._standstill
+        may_stand = self._is_settled and not self.is_review_due
+        if standstill and may_stand and standstill.holds(adapter, program):
             state.current = replace(state.current, steps=state.current.steps + 1)
-            return standstill.loss, standstill.written.estimate
-        self._standstill = self._written = None
-        batch, estimate = self.next_batch(program), None
-        if written and written.is_held(adapter):
-            estimate = self.replayed(written.estimate, batch)
-        is_replayed = estimate is not None
-        estimate = estimate or self.estimate_for_step(batch)
-        was_converged, last_norm = state.current.converged, state.current.gradient_norm
+            return StepResult(standstill.loss, standstill.written.estimate, None)
+        with work.counted() as planning:
+            estimate, is_replayed = self._start_of_step(self.next_batch(program))
+            with torch.no_grad():
+                estimate, guides_loss = self._initialized(estimate)
+        earlier, cache = state.current, self.analysis.cache
         context = StepContext(is_minibatch=estimate.plan.trace.is_batch or cache.has_changed)
         loss, estimate = self.advance(estimate, optim, context, follows_at_once)
+        loss = loss if guides_loss is None else guides_loss
         plan = estimate.plan
         # The plan holds the parameters as they were before this step.
         is_current = not (context.is_minibatch or plan.trace.parameters)
-        is_adaptive = not self.settings.step_size
-        if is_current and is_adaptive and not (estimate.is_noisy or plan.is_one_step):
-            for _ in range(max_sweeps - 1):
-                if not state.current.converged and not state.current.stalls:
-                    _, estimate = self.advance(estimate, optim, context)
-        has_arrived = state.current.converged and not was_converged
-        if plan.is_one_step and not context.is_minibatch:
-            has_arrived = not plan.is_checked_at_optimum and is_power_of_two(state.current.steps)
-        is_stalled = stopping.is_stalled(state.current)
-        if is_stalled or (has_arrived and is_adaptive):
-            check_bounds(estimate, is_stalled)
-            if is_current and not self.passes_at_optimum(estimate):
-                self.adapter().keep(estimate)
-                cache.forget_step()
-                return loss, self.step(program, optim, max_sweeps, follows_at_once)[1]
+        if is_current and not (self.settings.step_size or estimate.is_noisy or plan.is_one_step):
+            estimate = self._swept_again(estimate, may_sweep)
+        if not self._passes_on_arrival(estimate, earlier.converged, context, is_current):
+            adapter.keep(estimate)
+            cache.forget_step()
+            return self.step(program, optim, may_sweep, follows_at_once)._replace(loss=loss)
         if not adapter.keep(estimate):
             self.forget_program()
-            return loss, estimate
+            return StepResult(loss, estimate, planning)
         if not is_replayed:
-            cache.remember_step(estimate.plan)
+            cache.remember_step(plan)
         if self.replayer.is_ready:
             self._written = Written(adapter, estimate)
+        self._is_current = is_current
         is_left_to_optim = optim is not None and bool(plan.trace.parameters)
-        may_stand = is_adaptive and not (context.is_minibatch or is_left_to_optim)
-        if may_stand and stopping.is_settled(state.current, estimate, last_norm, self.settings):
+        if not (self.settings.step_size or context.is_minibatch or is_left_to_optim):
+            norm = earlier.gradient_norm
+            self._is_settled = stopping.is_settled(state.current, estimate, norm, self.settings)
+        if self._is_settled:
             self._standstill = Standstill.at(adapter, program, estimate, self.loss(estimate))
-        return loss, estimate
+        return StepResult(loss, estimate, planning)
+
+    def _start_of_step(self, program: Program) -> tuple[ElboEstimate, bool]:
+        """The estimate at the guide's q, and whether a replay gave it in place of a trace."""
+        written = self._written
+        self._written = self._standstill = None
+        self._is_settled = self._is_current = False
+        if written and written.is_held(self.adapter()):
+            estimate = self.replayed(written.estimate, program)
+            if estimate is not None:
+                return estimate, True
+        return self.estimate_for_step(program), False
+
+    def _swept_again(self, estimate: ElboEstimate, may_sweep: MaySweep) -> ElboEstimate:
+        """The estimate after any more sweeps of an exact step, on the same trace."""
+        sweeps = 1
+        while may_sweep(sweeps, estimate.plan.svi_work):
+            if self.state.current.converged or self.state.current.stalls:
+                break
+            _, estimate = self.advance(estimate, None, StepContext())
+            sweeps += 1
+        return estimate
+
+    def _passes_on_arrival(
+        self, estimate: ElboEstimate, was_converged: bool, context: StepContext, is_current: bool
+    ) -> bool:
+        """Check a q that has just converged or stalled. False if its plan proved wrong there."""
+        state, plan = self.state.current, estimate.plan
+        has_arrived = state.converged and not was_converged
+        if plan.is_one_step and not context.is_minibatch:
+            has_arrived = not plan.is_checked_at_optimum and is_power_of_two(state.steps)
+        is_stalled = stopping.is_stalled(state)
+        if not (is_stalled or (has_arrived and not self.settings.step_size)):
+            return True
+        check_bounds(estimate, is_stalled)
+        return not is_current or self.passes_at_optimum(estimate)
 
     @torch.no_grad()
     def advance(

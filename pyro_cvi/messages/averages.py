@@ -19,14 +19,18 @@ from pyro_cvi.factors.families.positive_parameters import ScalarFamily
 from pyro_cvi.messages import vectors
 from pyro_cvi.messages.conditional import ConditionalTerm
 from pyro_cvi.messages.conjugate import Moments, mean_of, square_moments, variance_of
+from pyro_cvi.messages.edges import away_from_edges
 from pyro_cvi.messages.expectation import Expectation, expectation_for
 from pyro_cvi.messages.noise import Noise, draw_noise
 from pyro_cvi.messages.opaque import Key
 from pyro_cvi.messages.sampled import Averages, SampledTerms
 from pyro_cvi.messages.scalar_quadrature import scalar_moments
+from pyro_cvi.utils import work
 
 # The roundings that a sampled term may lose, since it is computed in the model's own type.
 _MODEL_ROUNDINGS = 4
+
+_CALLS_PER_SUM = 8  # to weigh a piece's rows and add them up, as ``work`` counts them
 
 
 class ExpectedRows(NamedTuple):
@@ -87,7 +91,7 @@ class PieceAverages:
         """Return the same q on new noise, with this many antithetic pairs or the fewest allowed."""
         noise = self.noise
         if self.sampled:
-            noise = draw_noise(self.plan, pairs or self.sampled.least_pairs)
+            noise = draw_noise(self.plan, pairs or self.sampled.least_pairs, self.sampled.joint)
         expectation = self.expectation.redrawn()
         if expectation is not self.expectation:
             return type(self)(self.plan, self.factors, self.sampled, noise, expectation)
@@ -96,9 +100,16 @@ class PieceAverages:
     def replace(self, changed: Mapping[int, Factor]) -> Self:
         """Return a copy on the same noise, with the factors of some blocks changed.
 
-        The bodies and the exponentials that do not depend on those blocks stay computed.
+        The bodies and the exponentials that do not depend on those blocks stay computed. A block
+        whose guide has constant arguments changes only as far as the others allow.
         """
         factors = [changed.get(index, factor) for index, factor in enumerate(self.factors)]
+        for block_index, factor in changed.items():
+            factors[block_index] = away_from_edges(self.plan.blocks[block_index], factor)
+        for block_index, constants in self.plan.constant_arguments.items():
+            if block_index in changed:
+                old = self.factors[block_index]
+                factors[block_index] = old.restricted(changed[block_index], constants)
         other = self._copy(factors, self.noise)
         for block_index in changed:
             for piece in self.plan.touching[block_index]:
@@ -131,6 +142,7 @@ class PieceAverages:
     def _weighted_exponential(self, piece: BlockPiece) -> Tensor:
         """Return weight · E[exp(exponent)], with shape ``(R,)``."""
         if piece not in self._exponentials:
+            work.add(piece.work)
             assert piece.exponent is not None
             logs = (
                 self.expectation.log_mean_exp(piece, index, self.factors[index], design)
@@ -153,6 +165,7 @@ class PieceAverages:
             # This is as quick to compute as to fetch, and there may be very many.
             return Moments(mean_of(piece.predictor, self.factors))
         if piece not in self._bodies:
+            work.add(piece.work)
             table = self._tabulated(piece)
             if table:
                 self._bodies |= table.bodies()
@@ -221,6 +234,7 @@ class PieceAverages:
         """Yield the expectation of each piece, and then of each site that could not be traced."""
         rounding = _MODEL_ROUNDINGS * self.sampled.terms.eps if self.sampled else 0.0
         for piece in pieces:
+            work.add(_CALLS_PER_SUM, 4 * piece.weight.numel())
             body = self.body(piece)
             if piece.body is Body.OPAQUE:
                 values = self.scale(piece) * body.value if piece.has_random_scale else body.value

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.integrands import RowFunction
+from pyro_cvi.compiler.planning.costs import WITH_GRADIENT, cubature_arithmetic
 from pyro_cvi.compiler.planning.plan import BlockPiece, Columns
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.derivatives import derivative
 from pyro_cvi.messages.rules import Rule, rule_for_rows
+from pyro_cvi.utils import work
 from pyro_cvi.utils.numerics import row_chunks
 
 # A node with less weight than this is not held against q if its value is not finite.
@@ -25,6 +27,7 @@ CHUNKS_PER_PROGRAM = 8
 # Each variance is raised by the machine epsilon to this power, relative to itself. That is far
 # enough above rounding for a singular covariance to factorize, and too little to move the result.
 _FLOOR_POWER = 0.7
+_CALLS = 60  # of torch in one pass, as ``work`` counts them
 
 
 def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
@@ -46,8 +49,11 @@ def _chunks_and_rule(piece: BlockPiece, mean: Tensor) -> tuple[Iterator[slice], 
     """Return the chunks in which to take the piece's rows, and the rule for ``(R, E)`` means."""
     assert piece.columns is not None
     rows, length = mean.shape
-    points, weights = rule_for_rows(rows, length, piece.columns.shared, mean)
+    points, weights = rule_for_rows(
+        rows, length, piece.columns.shared, mean, piece.columns.is_frugal
+    )
     points_per_row = len(weights) if piece.function else 1
+    work.add(_CALLS + cubature_arithmetic(rows, points_per_row, length, piece.columns.width))
     width = max(length, piece.columns.width // CHUNKS_PER_PROGRAM)
     return row_chunks(rows, points_per_row * width), (points, weights)
 
@@ -148,6 +154,9 @@ def send_cubature(
     chunks, rule = _chunks_and_rule(piece, mean)
     # To save memory, each chunk's gradients overwrite its moments.
     by_mean, by_covariance = mean, covariance
+    points = len(rule[1]) if piece.function else 1
+    backward = cubature_arithmetic(len(mean), points, mean.shape[1], piece.columns.width)
+    work.add(_CALLS + (WITH_GRADIENT - 1) * backward)
     for rows in chunks:
         with torch.enable_grad():
             chunk_mean = mean[rows].detach().clone().requires_grad_()

@@ -6,10 +6,15 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE, Plan
+from pyro_cvi.utils import work
 
 # A full curvature takes this many antithetic pairs for each column. With fewer, the noise's own
 # covariance would be too near singular to be made exact.
 PAIRS_PER_COLUMN = 2
+# Steps with a full curvature are so much longer that it may take this many times the budget.
+OVER_BUDGET = 2
+# For D columns, matching the noise and estimating the curvature take this many times D³ products.
+_PRODUCTS_PER_CUBE = 35
 # With fewer pairs than this, rescaling a column would leave little of it but its signs.
 _LEAST_RESCALED_PAIRS = 4
 # Seeds stay below this, so that adding the position of a chunk of draws cannot overflow 64 bits.
@@ -35,10 +40,11 @@ class Noise:
     seed: int | None  # for the model's own randomness, which must also repeat within a step
 
 
-def jointly_sampled(plan: Plan) -> tuple[int, ...]:
+def jointly_sampled(plan: Plan, affordable_pairs: float, budget: float) -> tuple[int, ...]:
     """Return the sampled blocks between whose coordinates the curvature is estimated in full.
 
-    They are the dense Gaussians and points, and also the other global ones if all are few.
+    They are the dense Gaussians and points. The other global ones join them if all are few, and
+    both the draws and the algebra for that fit the ``budget`` of operations.
     """
     blocks = plan.blocks
     candidates = [
@@ -46,7 +52,10 @@ def jointly_sampled(plan: Plan) -> tuple[int, ...]:
         for index in sorted(plan.sampled_blocks)
         if blocks[index].family.has_normal_predictors and not blocks[index].structure.has_tied_sites
     ]
-    are_few = sum(blocks[index].size for index in candidates) <= MAX_SAMPLED_DENSE
+    most = min(MAX_SAMPLED_DENSE, OVER_BUDGET * affordable_pairs / PAIRS_PER_COLUMN)
+    size = sum(blocks[index].size for index in candidates)
+    algebra = work.operations(products=_PRODUCTS_PER_CUBE * size**3)
+    are_few = size <= most and algebra <= OVER_BUDGET * budget
     return tuple(
         index
         for index in candidates
@@ -60,6 +69,7 @@ def _matched_noise(pairs: int, columns: int, full: bool, rescaled: bool, like: T
     With ``full`` its covariance is the identity, so that a Gaussian target has no noise. Failing
     that, with ``rescaled`` each column has a variance of one.
     """
+    work.add(10, 10 * pairs * columns, 4 * pairs * columns**2 if full else 0)
     half = torch.randn(pairs, columns, dtype=like.dtype, device=like.device)
     if full and pairs >= PAIRS_PER_COLUMN * columns:
         tril = torch.linalg.cholesky(half.mT @ half / pairs)
@@ -69,12 +79,12 @@ def _matched_noise(pairs: int, columns: int, full: bool, rescaled: bool, like: T
     return torch.cat([half, -half])
 
 
-def draw_noise(plan: Plan, pairs: int) -> Noise:
+def draw_noise(plan: Plan, pairs: int, joint: tuple[int, ...]) -> Noise:
     """Draw this many antithetic pairs for the plan's sampled blocks, from torch's generators.
 
-    If only some of the blocks are points, every draw is repeated with the points' noise negated.
+    ``joint`` is what ``jointly_sampled`` gave. If only some of the blocks are points, every draw is
+    repeated with the points' noise negated.
     """
-    joint = jointly_sampled(plan)
     layout: list[tuple[tuple[int, ...], bool]] = []  # each group's blocks, and whether it is full
     if joint:
         layout.append((joint, True))

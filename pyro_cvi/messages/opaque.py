@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import IMPOSSIBLE
+from pyro_cvi.compiler.planning.costs import WITH_GRADIENT
 from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
 from pyro_cvi.tracing.graph import BatchMap, Node, ancestors, replay
+from pyro_cvi.tracing.graph_work import arithmetic_in
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.rerun import untraced_densities
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils import work
 from pyro_cvi.utils.numerics import compact
 
 # A piece, or the name of a site that only another run of the model can evaluate.
@@ -23,6 +26,9 @@ _SHORT_SUM = 16
 # A positive draw is kept so large that this power of it does not underflow. A Gamma of small shape
 # has draws that would, and the model may still multiply two of them.
 _SAFE_POWER = 2.5
+# For counting work: the calls for a batch of draws and for each term, the cost of a call under
+# vmap, and that of one run of the program as a share of SVI's step.
+_CALLS_PER_BATCH, _CALLS_PER_TERM, _UNDER_VMAP, _RERUN = 50, 5, 2.5, 0.8
 
 
 def _total(rows: Tensor, dtype: torch.dtype) -> Tensor:
@@ -94,6 +100,10 @@ class OpaqueTerms:
         self.batch_map = BatchMap()
         # The number of elements that are computed for each draw.
         self.cost = max(1, sum(node.numel for node in (*self.program, *self.cut_program)))
+        nodes = [*self.program, *self.cut_program]
+        self._calls = len(nodes) + _CALLS_PER_TERM * len(self.pieces)
+        self._arithmetic = arithmetic_in(nodes)
+        self._svi_work = plan.svi_work
         # Whether gradients can miss a part of the dependence that is to be followed. A site with a
         # cut is to follow only its gradient, even if it is untraced.
         only_cuts_are_rerun = trace.cut_sites and trace.cut_sites.issuperset(trace.untraced_sites)
@@ -120,6 +130,13 @@ class OpaqueTerms:
                 results.update(self.rerun_batch(draws).items())
         return results
 
+    @property
+    def work_per_draw(self) -> float:
+        """The operations that one more draw costs, with its gradient."""
+        looped = 0 if self.batch_map.is_vectorized else self._calls
+        rerun = _RERUN * self._svi_work if self.trace.escape else 0.0
+        return WITH_GRADIENT * (self._arithmetic + looped) + rerun
+
     def is_cut(self, key: Key) -> bool:
         """Return whether the term's gradient is the model's own, and not that of its value."""
         site = key if isinstance(key, str) else key.site
@@ -128,6 +145,10 @@ class OpaqueTerms:
     def replay_batch(self, draws: Mapping[str, Tensor]) -> list[Tensor]:
         """Return each opaque piece at all the draws, as ``(S, 1)`` or ``(S, R)``."""
         inputs = graph_inputs(self.trace, draws)
+        count = len(next(iter(draws.values())))
+        calls = self._calls * (_UNDER_VMAP if self.batch_map.is_vectorized else count)
+        passes = WITH_GRADIENT if torch.is_grad_enabled() else 1
+        work.add(_CALLS_PER_BATCH + (passes + 1) / 2 * calls + passes * count * self._arithmetic)
 
         def one_draw(*values: Tensor) -> list[Tensor]:
             return self.replay_one(dict(zip(inputs, values, strict=True)))
@@ -169,6 +190,7 @@ class OpaqueTerms:
                 untraced_densities(self.trace, dict(zip(values, draw, strict=True)))
                 for draw in zip(*values.values(), strict=True)
             ]
+        work.add_runs(_RERUN * len(runs))
         zero = self.space.zeros()  # for a site that one branch lacks
         sites = dict.fromkeys(site for run in runs for site in run)
         return {

@@ -6,29 +6,25 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from pyro_cvi.compiler.planning.costs import (
+    LEAST_NODES,
+    LEAST_POINTS_PER_AXIS,
+    MOST_AXES,
+    points_per_row,
+)
 from pyro_cvi.messages.quadrature import hermite_rule
 
 # ``(V, E, P)`` points and ``(P,)`` weights. The rows take the V variants of the points in turn.
 Rule = tuple[Tensor, Tensor]
 
-# The budget of evaluations that a piece's rows share, which bounds the time of a step.
-_POINTS_OVER_ALL_ROWS = 2**18
-# One row's budget stays between these: enough to be of use, and no more than accuracy needs.
-_LEAST_POINTS = 64
-_MOST_POINTS = 4096
-# The nodes along each axis of a product rule. With fewer, scattered points do better. More would
-# add only far nodes of next to no weight, which only a single axis can afford.
-_LEAST_NODES = 4
+# The nodes along each axis of a product rule. More would add only far nodes of next to no weight,
+# which only a single axis can afford.
 _MOST_NODES = 16
 _MOST_NODES_ON_ONE_AXIS = 32
-# With more axes, a product rule's few nodes err alike in all rows, and scattered points do better.
-_MOST_AXES = 4
 # The far corners of a product rule, with less weight than this, add nothing but may overflow.
 _LEAST_WEIGHT = 1e-12
 # Added to a root before it is rounded down, so that the cube root of 64 is 4 and not 3.
 _ROOT_SLACK = 1e-9
-# With this many scattered points for each axis, making their covariance exact moves them little.
-_LEAST_POINTS_PER_AXIS = 16
 # No scattered point lies in a tail with less than this share of its own weight, which it would
 # overstate.
 _LEAST_TAIL_SHARE = 0.25
@@ -81,23 +77,22 @@ def _rule(budget: int, length: int, shared: int, device: torch.device, dtype: to
     """Return a product rule if ``budget`` points allow a good one, and else a scattered rule."""
     most_nodes = _MOST_NODES_ON_ONE_AXIS if length == 1 else _MOST_NODES
     nodes = min(most_nodes, int(budget ** (1 / length) + _ROOT_SLACK))
-    if nodes >= _LEAST_NODES and length <= _MOST_AXES:
+    if nodes >= LEAST_NODES and length <= MOST_AXES:
         points, weights = _product_rule(nodes, length)
     else:
-        least_count = 2 ** math.ceil(math.log2(_LEAST_POINTS_PER_AXIS * length))
+        least_count = 2 ** math.ceil(math.log2(LEAST_POINTS_PER_AXIS * length))
         points, weights = _scattered_rule(max(budget, least_count), length, shared)
     return points.to(device, dtype), weights.to(device, dtype)
 
 
-def rule_for_rows(rows: int, length: int, shared: int, like: Tensor) -> Rule:
+def rule_for_rows(
+    rows: int, length: int, shared: int, like: Tensor, is_frugal: bool = False
+) -> Rule:
     """Return the rule for ``rows`` of ``length`` predictors, with the type and device of ``like``.
 
-    The first ``shared`` predictors have the same points in all rows. Many rows take few points
-    each, since their errors cancel and their variances are small.
+    The first ``shared`` predictors have the same points in all rows.
     """
-    wanted = 2 ** int(math.log2(max(1, _POINTS_OVER_ALL_ROWS // rows)))
-    budget = min(_MOST_POINTS, max(_LEAST_POINTS, wanted))
-    return _rule(budget, length, shared, like.device, like.dtype)
+    return _rule(points_per_row(rows, is_frugal), length, shared, like.device, like.dtype)
 
 
 @lru_cache(maxsize=_CACHED_RULES)

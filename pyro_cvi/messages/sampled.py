@@ -1,12 +1,15 @@
 """Monte Carlo expectations of the opaque terms, and the messages that they send."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.compiler.planning.blocks import Block
+from pyro_cvi.compiler.planning.costs import budget
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
@@ -23,6 +26,7 @@ from pyro_cvi.messages.stein import (
     quadratic_features,
     with_jumps,
 )
+from pyro_cvi.utils import work
 
 # Draws are evaluated in chunks of about this many elements, which bounds the memory of the graph.
 _ELEMENTS_PER_CHUNK = 2**22
@@ -42,6 +46,9 @@ _MAX_REGRESSION_PAIRS = 256
 _MAX_PAIRS = 4096
 # The same limit for draws that are evaluated in a Python loop, and so cost far more each.
 _MAX_LOOPED_PAIRS = 256
+# Without a full curvature a fit takes far more steps, so each starts with this part of the budget.
+_SHORT_STEPS = 5
+_CALLS_PER_BLOCK = 20  # to draw from it, as ``work`` counts them
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,13 @@ def _draws(factors: Sequence[Factor], noise: Noise) -> dict[int, Tensor]:
     return {index: factors[index].draw(normals) for index, normals in noise.by_block.items()}
 
 
+def _drawing_work(block: Block) -> float:
+    """Return the operations of one draw of a block, and of turning its gradient into a message."""
+    is_quantile = not block.family.has_normal_predictors  # which is interpolated from a table
+    elements = block.noise_size * (100 if is_quantile else 20)
+    return work.operations(0, elements, 4 * block.size**2 if block.structure.is_full else 0)
+
+
 class SampledTerms:
     """Averages a plan's opaque terms over draws, and turns their gradients into messages.
 
@@ -76,36 +90,62 @@ class SampledTerms:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.terms = OpaqueTerms(plan)
+        blocks = [plan.blocks[index] for index in plan.sampled_blocks]
+        # The terms are evaluated again for each state of each discrete unit.
+        self._repeats = 1 + sum(block.size for block in blocks if block.family.is_discrete)
+        if 0 < sum(block.family.is_point for block in blocks) < len(blocks):
+            self._repeats *= 2  # see ``draw_noise``
+        self._drawing = sum(map(_drawing_work, blocks))
+        # Shards differ in size, and ranks must lay out their noise alike.
+        limits: tuple[float, float] = math.inf, math.inf
+        if plan.ranks.count == 1:
+            limits = self.affordable_pairs, budget(plan.svi_work, plan.method)
+        self.joint = jointly_sampled(plan, *limits)
         # The number of coordinates between which the curvature is estimated in full.
-        self.columns = sum(plan.blocks[index].size for index in jointly_sampled(plan))
+        self.columns = sum(plan.blocks[index].size for index in self.joint)
+
+    @property
+    def affordable_pairs(self) -> int:
+        """The number of pairs that the budget for one evaluation pays for, which may be zero."""
+        per_pair = 2 * self._repeats * self.terms.work_per_draw + 2 * self._drawing
+        return int(budget(self.plan.svi_work, self.plan.method) / per_pair)
+
+    @property
+    def reads_values(self) -> bool:
+        """Whether the terms' values are to make up for the jumps that their gradients miss.
+
+        That takes many draws. A frugal step that cannot afford them has SVI's gradient instead.
+        """
+        is_affordable = self.affordable_pairs >= _MIN_PAIRS_WITH_JUMPS
+        return self.terms.jumps and (is_affordable or not self.plan.method.is_frugal)
 
     @property
     def least_pairs(self) -> int:
         """The fewest antithetic pairs with which a step is taken."""
         if not self.columns:
             # Few draws serve until q has stopped drifting, so take only those that are cheap.
-            cheap = min(_MIN_PAIRS, self.affordable_pairs, _CHEAP_ELEMENTS // self.terms.cost)
+            affordable = self.affordable_pairs // _SHORT_STEPS
+            cheap = min(_MIN_PAIRS, affordable, _CHEAP_ELEMENTS // self.terms.cost)
             return max(cheap, 1)
-        for_curvature = PAIRS_PER_COLUMN * self.columns
-        if not self.terms.jumps:
-            return max(for_curvature, _MIN_PAIRS)
-        for_regression = DRAWS_PER_FEATURE * quadratic_features(self.columns) // 2
-        return max(for_curvature, min(for_regression, _MAX_REGRESSION_PAIRS), _MIN_PAIRS_WITH_JUMPS)
-
-    @property
-    def affordable_pairs(self) -> int:
-        """The number of pairs that one step's budget pays for, which may be zero."""
-        blocks = (self.plan.blocks[index] for index in self.plan.sampled_blocks)
-        # The terms are evaluated again for each state of each discrete unit.
-        states = sum(block.size for block in blocks if block.family.is_discrete)
-        return _ELEMENTS_PER_STEP // (2 * self.terms.cost * (1 + states))
+        wanted = _MIN_PAIRS
+        if self.reads_values:
+            for_regression = DRAWS_PER_FEATURE * quadratic_features(self.columns) // 2
+            wanted = max(min(for_regression, _MAX_REGRESSION_PAIRS), _MIN_PAIRS_WITH_JUMPS)
+        if self.plan.method.is_frugal:
+            wanted = min(wanted, self.affordable_pairs)
+        return max(PAIRS_PER_COLUMN * self.columns, wanted)
 
     @property
     def most_pairs(self) -> int:
         """The most pairs to which a fit may go in order to cut its noise."""
         is_looped = self.plan.trace.escape or not self.terms.batch_map.is_vectorized
-        most = _MAX_LOOPED_PAIRS if is_looped else _MAX_PAIRS
-        return max(self.least_pairs, min(self.affordable_pairs, most))
+        most = min(
+            _MAX_LOOPED_PAIRS if is_looped else _MAX_PAIRS,
+            _ELEMENTS_PER_STEP // (2 * self.terms.cost * self._repeats),
+        )
+        if self.plan.method.is_frugal:
+            most = min(most, self.affordable_pairs)
+        return max(self.least_pairs, most)
 
     def average(
         self, factors: Sequence[Factor], noise: Noise, scales: Mapping[Key, Tensor] | None = None
@@ -116,6 +156,7 @@ class SampledTerms:
         ``(R,)`` expected multiplier of each piece that has an exponent or a condition.
         """
         draws = _draws(factors, noise)
+        work.add(_CALLS_PER_BLOCK * len(draws) + noise.count * self._drawing / 2)
         length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
         means: dict[Key, Tensor] = {}
         totals = []
@@ -288,7 +329,7 @@ class SampledTerms:
         cut = averages.cut_gradients
         if cut:  # those terms have no symmetric Hessian, and are sent apart below
             gradients = {index: gradient - cut[index] for index, gradient in gradients.items()}
-        if self.terms.jumps or (averages.misses_slopes and block.family.is_gaussian):
+        if self.reads_values or (averages.misses_slopes and block.family.is_gaussian):
             assert averages.totals is not None
             message = self.message_with_jumps(
                 block_index, factors, group, gradients, averages.totals

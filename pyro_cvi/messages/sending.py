@@ -14,6 +14,7 @@ from pyro_cvi.factors.families.positive_parameters import ScalarFamily
 from pyro_cvi.messages import vectors
 from pyro_cvi.messages.averages import PieceAverages
 from pyro_cvi.messages.scalar_quadrature import units_read
+from pyro_cvi.utils import work
 from pyro_cvi.utils.numerics import compact
 from pyro_cvi.utils.ranks.base import ALONE
 
@@ -49,12 +50,18 @@ class Sender:
         for piece in self.plan.touching[block_index]:
             if piece in skipped:
                 continue
+            work.add(piece.work)
             self._send_conditions(piece)
             if block_index in piece.exponent_blocks:
                 self._send_exponent(piece)
             elif block_index in piece.body_blocks:
                 self._send_body(piece)
-        return self._as_a_step_takes_them()
+        messages = self._as_a_step_takes_them()
+        is_constant = self.plan.constant_arguments.get(self.block_index, {}).get("loc")
+        if is_constant is not None:
+            # Through the curvature, the pull on a mean that cannot move would mislead the others.
+            messages.gradient = messages.gradient.masked_fill(is_constant, 0.0)
+        return messages
 
     def _send_sampled(self) -> None:
         """Add the one message of all the sampled terms, if the block is in any."""

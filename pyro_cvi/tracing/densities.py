@@ -239,14 +239,19 @@ def _one_hot(densities: Densities, fn: Any, value: Any) -> Tensor:
 
 
 def _multinomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
-    """Return log(n! / Πₖ xₖ!) + Σₖ xₖ log pₖ, or None unless p is made of latent probabilities."""
-    probs = densities.probabilities(fn._categorical)
-    if probs is None:
+    """Return log(n! / Πₖ xₖ!) + Σₖ xₖ log pₖ, or None if p depends on no latent.
+
+    An outcome that was never seen adds nothing, even if its probability is zero.
+    """
+    if not traced(fn._categorical._param):
         return None
     _validate(fn, value)
-    value = value.to(probs.dtype)
+    value = value.to(fn._categorical._param.dtype)
     ways = (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)
-    return ways + torch.xlogy(value, densities.nonzero(probs, probs)).sum(-1)
+    probs = densities.probabilities(fn._categorical)
+    if probs is not None:
+        return ways + torch.xlogy(value, densities.nonzero(probs, probs)).sum(-1)
+    return ways + (value * torch.where(value == 0, 0.0, fn.logits)).sum(-1)
 
 
 def _dirichlet(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:

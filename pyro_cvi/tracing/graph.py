@@ -86,6 +86,11 @@ class Node:
         return result if self.output is None else result[self.output]
 
 
+def nodes_made() -> int:
+    """Return a number that grows by one with each new node, and with each call."""
+    return next(_creation_order)
+
+
 class Spec(NamedTuple):
     """The shape and type of a result, for making a node when no tensor is at hand."""
 

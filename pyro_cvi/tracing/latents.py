@@ -237,8 +237,14 @@ def mark_full_plate(site: Site) -> None:
 
 
 def note_subsample(site: Site, rows: dict[str, Tensor]) -> None:
-    """Add a plate's chosen rows to ``rows``, unless they are simply all of its rows in order."""
+    """Add a plate's chosen rows to ``rows``, unless they are simply all of its rows in order.
+
+    A plate may also be given data or predictions, only for their length. Those name no rows.
+    """
     if site_is_subsample(site) and not site["infer"].get("_all_rows"):
+        given = site["value"]
+        if isinstance(given, Tensor) and (given.is_floating_point() or given.dim() > 1):
+            return
         size = site["fn"].size
         device = getattr(site["value"], "device", site["fn"].device)
         chosen = torch.as_tensor(site["value"], dtype=torch.long, device=device)

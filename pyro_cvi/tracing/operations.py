@@ -220,6 +220,7 @@ _MOVES = INDEXING | functions(
     """select narrow permute transpose t T mT swapaxes swapdims movedim moveaxis flip fliplr
     flipud roll repeat tile repeat_interleave diagonal split chunk tensor_split unbind"""
 )
+_MOVES |= {Tensor.unfold}  # the function of that name pads with zeros
 _MOVES_WITH_ZEROS = functions("tril triu diag diag_embed")
 _JOINS = functions("cat concat concatenate stack hstack vstack column_stack")
 

@@ -1,5 +1,6 @@
 """A learnable parameter of the model."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import pyro
@@ -51,6 +52,37 @@ def describe_parameter(site: Site) -> Parameter | None:
     is_simple = constraint is not None and kind_of(constraint) in (REAL, POSITIVE, UNIT, SIMPLEX)
     is_read_whole = value.shape == leaf.shape and not isinstance(value, nn.Parameter)
     return Parameter(leaf, value.detach(), constraint if is_simple and is_read_whole else None)
+
+
+def leaves_behind(tensors: Iterable[Tensor]) -> set[int]:
+    """Return the identities of the tensors, and of the leaves that autograd reaches from them."""
+    found = set()
+    pending = []
+    for tensor in tensors:
+        found.add(id(tensor))
+        pending.append(tensor.grad_fn)
+    seen = set()
+    while pending:
+        function = pending.pop()
+        if function is None or function in seen:
+            continue
+        seen.add(function)
+        if hasattr(function, "variable"):
+            found.add(id(function.variable))
+        pending += [parent for parent, _ in function.next_functions]
+    return found
+
+
+def undeclared_parameters(
+    candidates: Mapping[str, Tensor], declared: Mapping[str, Parameter], results: Iterable[Tensor]
+) -> dict[str, Parameter]:
+    """Return the candidates that the results depend on, but that no param statement declared."""
+    read = leaves_behind(results) - {id(parameter.leaf) for parameter in declared.values()}
+    return {
+        name: Parameter(leaf, leaf.detach(), None)
+        for name, leaf in candidates.items()
+        if id(leaf) in read
+    }
 
 
 def latent_name(parameter: str) -> str:

@@ -46,6 +46,9 @@ class Program:
     sharded_plate: str | None = None  # of which each rank has its own rows
     corrections: Mapping[str, Correction] = field(default_factory=dict)  # by site
     varies: bool = False  # the caller knows that the next run will see other data
+    # Learnable tensors that the program may read without a param statement.
+    module_parameters: Mapping[str, Tensor] = field(default_factory=dict)
+    is_frugal: bool = False  # the call stands in for one of SVI's, and must cost about as little
     is_read_only: bool = False  # the call only evaluates the guide, and must leave it as it is
 
     def __call__(self) -> None:

@@ -47,6 +47,7 @@ from pyro_cvi.tracing.tape import (
     is_validating,
     validating_constraint,
 )
+from pyro_cvi.tracing.writes import assigned, owns_its_memory
 
 # These read a tensor's shape, type or device, and never its values.
 _METADATA = functions(
@@ -83,6 +84,13 @@ _FIXED_SHAPE = INDEXING | functions("sum all any cumsum prod amax amin cat stack
 _AUGMENTED = functions(
     "__setitem__ __iadd__ __isub__ __imul__ __itruediv__ __ipow__ __iand__ __ior__ __ixor__"
 )
+# The edits that the analysis can see through, each with a function that returns its result.
+_OUT_OF_PLACE: dict[Function, Function] = {
+    func: getattr(torch, name)
+    for name in ("add", "sub", "mul", "div")
+    for func in functions(f"{name}_ __i{name}__")
+}
+_OUT_OF_PLACE[Tensor.__setitem__] = lambda target, index, new: assigned(target, index, new, traced)
 _FILLS_TRIANGLE = vec_to_tril_matrix.__code__  # in the bijection onto correlation factors
 _FULL_PRECISION = (torch.float32, torch.float64)
 _AS_LISTED = Behaviour()  # for a call that is not observed, since the tables describe it
@@ -319,7 +327,11 @@ class _Call:
         func = self.func
         if func in _UNTRACEABLE or (func is torch.where and len(self.args) == 1):
             return True
-        discrete = [tensor for tensor in self.inputs if not tensor.example.is_floating_point()]
+        discrete = [
+            tensor
+            for tensor in self.inputs
+            if not (tensor.example.is_floating_point() or tensor.example.is_complex())
+        ]
         if func is Tensor.__getitem__:
             return any(
                 tensor.example.dtype == torch.bool and tensor is not self.args[0]
@@ -441,14 +453,22 @@ class _Call:
     def edit_in_place(self, name: str) -> Any:
         """Run a call that edits its first argument, and give that tensor a node for its new value.
 
-        Only an edit of a traced tensor that shares no memory can be recorded. Any other is an
+        Only an edit of a tensor that shares no memory can be recorded. Any other is an
         escape, apart from the writes in ``OrderedLogistic``'s constructor.
         """
         target = self.args[0] if self.args else None
         if not isinstance(target, Symbolic) and repairs_ordinal():
             return self.evaluate()
+        if self.is_first_write(target):
+            return self.edit_plain_tensor(name)
         if not isinstance(target, Symbolic) or not traced(target) or target.aliased:
             return self.escape(f"edits a shared tensor in place with '{name}' and a latent")
+        edited = self.edited(target)
+        if edited is not None:
+            self.evaluate()
+            target.node = edited.node
+            target.aliased = False  # the views that spelled the edit are gone
+            return None if self.func is Tensor.__setitem__ else target
         if self.func in _UNTRACEABLE or self.has_latent_index():
             return self.escape(f"applies '{name}', which cannot be traced, to a latent")
         if self.func is Tensor.detach_:
@@ -469,7 +489,7 @@ class _Call:
             original, mask, fill = args
             func = torch.where
             args = (mask, fill, original)
-        # No algebra is claimed for an edit, only that an elementwise one is elementwise.
+        # No algebra is claimed for any other edit, only that an elementwise one is elementwise.
         meaning = POINTWISE if interpret(func, args, kwargs).op in ELEMENTWISE else OPAQUE
         if meaning is OPAQUE:
             func = functools.partial(_edited_copy, self.func)
@@ -478,6 +498,37 @@ class _Call:
             func, args, kwargs, target.node, meaning=meaning, label=name, behaviour=self.behaviour
         )
         return target if result is target.concrete else result
+
+    def edited(self, target: Tensor) -> Symbolic | None:
+        """Return what the target will hold after the edit, if known operations can spell that."""
+        if self.func not in _OUT_OF_PLACE or self.kwargs or not target.is_floating_point():
+            return None
+        edited = _OUT_OF_PLACE[self.func](target, *self.args[1:])
+        is_alike = traced(edited) and (edited.shape, edited.dtype) == (target.shape, target.dtype)
+        return edited if is_alike else None
+
+    def is_first_write(self, target: Any) -> bool:
+        """Whether a latent is being written into a plain tensor that has its memory to itself."""
+        if type(target) is not Tensor or self.func not in _OUT_OF_PLACE or self.kwargs:
+            return False
+        return target.is_floating_point() and owns_its_memory(target)
+
+    def edit_plain_tensor(self, name: str) -> Any:
+        """Run the edit, and make its target symbolic for the rest of the run.
+
+        The model goes on using that very object, so its class is changed and not its name.
+        """
+        target, tape = self.args[0], self.inputs[0].tape
+        edited = self.edited(target.clone())
+        if edited is None:
+            return self.escape(f"edits a shared tensor in place with '{name}' and a latent")
+        self.evaluate()
+        example = target.view_as(target)
+        target.__class__ = Symbolic
+        vars(target).update(example=example, deferred=None, node=edited.node, tape=tape)
+        target.aliased = False
+        tape.borrowed.append(target)
+        return None if self.func is Tensor.__setitem__ else target
 
     def has_latent_index(self) -> bool:
         """Whether an integer or boolean function of latents may choose the elements to edit."""

@@ -82,7 +82,18 @@ class Tape:
         self.cuts: set[Node] = set()  # where the user's own code stops a gradient
         # The (lower, upper) pairs of tensors that validation has compared since the last site.
         self.comparisons: list[tuple[Any, Any]] = []
+        self.borrowed: list[Tensor] = []  # the model's plain tensors that were made symbolic
         self._constants: dict[int, tuple[Tensor, int]] = {}
+
+    def close(self) -> None:
+        """End the recording, and make the model's own tensors plain again."""
+        self.recording = False
+        self.comparisons = []
+        for tensor in self.borrowed:
+            for name in ("example", "deferred", "node", "tape", "aliased"):
+                delattr(tensor, name)
+            tensor.__class__ = Tensor
+        self.borrowed = []
 
     def note_escape(self, how: str) -> None:
         """Record how a latent first left the graph, and at which line of the user's code.

@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_cvi.errors import OutOfBoundsError, UnsupportedError
 from pyro_cvi.tracing.bounds import Bound
 from pyro_cvi.tracing.densities import CorrelatedPrior, Densities
-from pyro_cvi.tracing.graph import Node, ancestors, call_node
+from pyro_cvi.tracing.graph import Node, ancestors, call_node, nodes_made
 from pyro_cvi.tracing.latents import (
     Latent,
     Site,
@@ -34,7 +34,12 @@ from pyro_cvi.tracing.missing import (
 )
 from pyro_cvi.tracing.mixtures import hidden_component, learned_mixture
 from pyro_cvi.tracing.operations import Meaning, Op
-from pyro_cvi.tracing.parameters import Parameter, as_latent, describe_parameter
+from pyro_cvi.tracing.parameters import (
+    Parameter,
+    as_latent,
+    describe_parameter,
+    undeclared_parameters,
+)
 from pyro_cvi.tracing.placeholders import standard_normal, where_masked
 from pyro_cvi.tracing.primitives import pick
 from pyro_cvi.tracing.program import Program, log_density
@@ -44,6 +49,7 @@ from pyro_cvi.tracing.site_bounds import bounds_of, latents_out_of_bounds
 from pyro_cvi.tracing.state_space import hidden_states, joint_log_prob
 from pyro_cvi.tracing.symbolic import Symbolic, concrete, traced
 from pyro_cvi.tracing.tape import Tape
+from pyro_cvi.utils import work
 from pyro_cvi.utils.numerics import Workspace, broadcast_shapes
 
 # The unconstrained value at which to run the model for a latent.
@@ -54,6 +60,9 @@ DECLARED = "_cvi_declared"  # the site's latent, and the point at which to run i
 GUIDED = "_cvi_guided"  # the site is the guide's, and only declares a latent
 PLACEHOLDER = "_cvi_placeholder"  # the distribution of masked elements
 GUIDE_ROLE = "_cvi_guide"  # the site is a factor for a log-density of the guide
+
+# For counting work: a run without its backward pass, and what tracing adds for a site and a node.
+_TRACED_RUN, _CALLS_PER_SITE, _CALLS_PER_NODE = 0.6, 60, 10
 
 
 @dataclass(frozen=True)
@@ -331,7 +340,7 @@ def _run(
     program: Program, point: Point, promoted: Collection[str], escape: str | None = None
 ) -> tuple[Trace, Tape]:
     tracer = _Tracer(program, point, escape, promoted)
-    before = random_state()
+    before, first_node = random_state(), nodes_made()
     try:
         with tracer, torch.enable_grad():
             program()
@@ -340,9 +349,10 @@ def _run(
             raise _out_of_bounds(names, error) from error
         raise
     finally:
-        tracer.tape.recording = False
-        tracer.tape.comparisons = []
+        tracer.tape.close()
     trace = tracer.trace
+    work.add_runs(_TRACED_RUN)
+    work.add(_CALLS_PER_SITE * len(trace.roles) + _CALLS_PER_NODE * (nodes_made() - first_node))
     trace.escape, trace.seeds = tracer.tape.escape or trace.escape, before
     trace.has_own_cuts = bool(tracer.tape.cuts)
     if trace.has_masks:
@@ -350,6 +360,10 @@ def _run(
     chose_batches = bool(program.batches and program.batches.chosen)
     trace.random = chose_batches or has_drawn(before)
     trace.differentiable += [tensor for tensor in tracer.tape.constants if tensor.requires_grad]
+    if program.module_parameters:
+        trace.parameters |= undeclared_parameters(
+            program.module_parameters, trace.parameters, trace.differentiable
+        )
     return trace, tracer.tape
 
 

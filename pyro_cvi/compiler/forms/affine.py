@@ -27,6 +27,9 @@ from pyro_cvi.utils.numerics import (
 
 # Beyond this many elements, checking whether a summand is zero is cheaper than copying the data.
 _MAX_COPIED_ELEMENTS = 4096
+# Of one latent in a form. Each later rule takes calls for each, and a wavelet transform would
+# double their number at every level.
+_MAX_PARTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,14 @@ class Part:
         return Part(self.latent, self.size, coef, torch.arange(self.size, device=coef.device))
 
 
+def _side_by_side(parts: list[Part]) -> Part:
+    """Return the sum of some parts of one latent, as one part with all their slots."""
+    rows = broadcast_shapes(*(x.shape[:-1] for part in parts for x in (part.stored, part.index)))
+    coef = torch.cat([part.coef.expand(*rows, part.slots) for part in parts], -1)
+    index = torch.cat([part.index.expand(*rows, part.slots) for part in parts], -1)
+    return Part(parts[0].latent, parts[0].size, coef, index)
+
+
 def _merged(parts: list[Part]) -> list[Part]:
     """Combine the parts of one latent, so that they have no more slots than it has coordinates.
 
@@ -112,7 +123,7 @@ def _merged(parts: list[Part]) -> list[Part]:
         if first.index is second.index or torch.equal(first.index, second.index):
             return [first.holding(first.coef + second.coef)]
     if sum(part.slots for part in parts) <= parts[0].size:
-        return parts
+        return parts if len(parts) <= _MAX_PARTS else [_side_by_side(parts)]
     first, *rest = (part.densified() for part in parts)
     return [first.holding(sum((part.coef for part in rest), first.coef))]
 

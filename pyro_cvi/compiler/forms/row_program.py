@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_cvi.tracing.graph import map_call, map_nested
 from pyro_cvi.tracing.operations import Function
+from pyro_cvi.utils import work
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Ref:
 
 
 POINTS = Ref(-1)  # refers to the program's input
+_CALLS = 45  # of the quadrature around one evaluation, as ``work`` counts them
 
 
 class _Call(NamedTuple):
@@ -68,6 +70,8 @@ class RowProgram:
         ``points`` has shape ``(P, n)`` for one predictor, or ``(P, E, n)`` for E of them.
         """
         values: list[Tensor] = []
+        if points.dim() == 2:  # a cubature counts its own work
+            work.add(_CALLS + len(self.steps), 3 * points.numel() * (2 + len(self.steps)))
 
         def substitute(leaf: Any) -> Any:
             if not isinstance(leaf, Ref):

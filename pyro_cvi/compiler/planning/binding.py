@@ -105,11 +105,14 @@ class Binder:
     """Rewrites pieces in the coordinates of the given blocks, and lets them share large tensors.
 
     ``most_condition`` is the largest condition estimate of q at which a float32 design may still
-    take its costly products in float32.
+    take its costly products in float32. ``is_frugal`` gives cubatures fewer points.
     """
 
-    def __init__(self, blocks: Sequence[Block], most_condition: float = 0.0) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], most_condition: float = 0.0, is_frugal: bool = False
+    ) -> None:
         self.blocks = blocks
+        self.is_frugal = is_frugal
         self.most_condition = most_condition
         self.narrow: set[int] = set()  # the blocks that have been given a float32 design
         self._indices: list[Tensor] = []  # the distinct long indices, each shifted to a least of 0
@@ -183,7 +186,15 @@ class Binder:
                 designs[block_index] = _stacked_design(columns, rows, block)
         offset = torch.stack([form.offset.expand(rows) for form in cubature.columns], -1)
         elements = {block_index: tuple(by_element) for block_index, by_element in by_block.items()}
-        return Columns(offset, designs, elements, cubature.shared, cubature.width, cubature.power)
+        return Columns(
+            offset,
+            designs,
+            elements,
+            cubature.shared,
+            cubature.width,
+            cubature.power,
+            self.is_frugal,
+        )
 
     def selection(self, index: Tensor, size: int, start: int = 0) -> Selection:
         """Return the design whose row r is coordinate ``start + index[r]`` of a block of ``size``.

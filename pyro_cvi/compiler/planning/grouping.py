@@ -15,6 +15,7 @@ from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body, Piece, Split
 from pyro_cvi.compiler.forms.splitter import Splitter
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.coordinates import choose_bases
+from pyro_cvi.compiler.planning.costs import budget, cubature_work, svi_step_work
 from pyro_cvi.compiler.planning.joining import join_latents
 from pyro_cvi.compiler.planning.partition import Partition
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE, Options
@@ -42,6 +43,7 @@ from pyro_cvi.tracing.trace import Term, Trace
 # Up to this many coordinates that meet in a sampled term gain more from their correlations, in
 # one Gaussian, than from their own families.
 _FEW_COORDINATES = 32
+_COSTLY_CUBATURE = "a cubature over its predictors would cost too many of SVI's steps"
 
 
 @dataclass
@@ -52,6 +54,7 @@ class SplitTerm:
     split: Split
     sampled_reason: str = ""  # why some or all of it is sampled, if that is so
     is_whole: bool = False  # it is sampled as a whole, and so needs no further revision
+    is_costly: bool = False  # it has a cubature, but draws are far cheaper
     tried: frozenset[str] | None = None  # the Gaussians with which a cubature was last sought
 
 
@@ -95,6 +98,7 @@ class Grouping:
         self.forced = self._forced_families()
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
+        self.svi_work = svi_step_work(trace)
         gaussians = [name for name, family in self.families.items() if family.is_gaussian]
         self.bases, self.based_forms = (
             choose_bases(trace, gaussians) if self._allows_bases() else ({}, {})
@@ -261,10 +265,19 @@ class Grouping:
             split = self.splitter.integrated(density, entry.split, gaussians)
             if split is None:
                 split = self.conditioned(entry.split)
+            elif not self._can_afford(split):
+                entry.is_costly = True
+                continue
             if split is not None:
                 entry.split = split
                 changed = True
         return changed
+
+    def _can_afford(self, split: Split) -> bool:
+        """Return whether the split's cubatures fit the budget. Ranks must decide alike."""
+        method = self.options.method
+        cost = sum(cubature_work(piece, method.is_frugal) for piece in split.pieces)
+        return cost <= budget(self.svi_work, method) or self.trace.program.ranks.count > 1
 
     def conditioned(self, split: Split) -> Split | None:
         """Return the split with its opaque pieces integrated given a few latents, or None.
@@ -390,7 +403,8 @@ class Grouping:
             return reason
         opaque = [piece for piece in pieces if piece.body is Body.OPAQUE]
         if opaque:
-            entry.sampled_reason = asked or why_opaque(opaque[0], self.splitter.forms)
+            costly = _COSTLY_CUBATURE if entry.is_costly else ""
+            entry.sampled_reason = asked or costly or why_opaque(opaque[0], self.splitter.forms)
             # Normal(f(w), tau.rsqrt()) is still conjugate in tau, whatever f is. Pieces that are
             # all Gaussian are drawn together, so that the latents' correlations count.
             scales = (name for piece in opaque for name in piece.exponent_latents)

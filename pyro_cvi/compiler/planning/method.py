@@ -45,6 +45,7 @@ class Method:
     # How many times each row's predictor is drawn on its own, as in Khan and Lin's algorithm.
     row_draws: int | None = None
     tol: float = 0.0  # an error far below this, in q's own metric, is not worth any time
+    is_frugal: bool = False  # a step may cost only a few of SVI's. See ``costs.py``.
 
     @property
     def most_condition(self) -> float:

@@ -25,6 +25,7 @@ from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Term, Trace
 from pyro_cvi.utils.numerics import compact
 from pyro_cvi.utils.ranks.base import Ranks
+from pyro_cvi.utils.work import operations
 
 # The most coordinates of a dense matrix. Factorizing one this large takes about a second per step.
 MAX_DENSE = 4096
@@ -40,6 +41,8 @@ MAX_DENSE = 4096
 # one dense Gaussian can hold their correlations. Above it, that Gaussian is unaffordable, and the
 # aids in ``fitting`` make up for the slow and noisy steps of independent coordinates.
 MAX_SAMPLED_DENSE = 512
+# For counting work: the calls for a piece beside its designs', and for a step of one factor.
+_CALLS_PER_PIECE, CALLS_PER_STEP = 6, 70
 # From this many rows, it pays to find out that adding or multiplying would change nothing.
 _MANY_ROWS = 4096
 
@@ -55,7 +58,6 @@ class Options:
     # The remaining fields describe a guide of the user's. This is the structure of each site.
     structures: Mapping[str, type[Structure]] = field(default_factory=dict)
     shared: frozenset[str] = frozenset()  # the sites that will get a message from outside the plan
-    masked: frozenset[str] = frozenset()  # the sites that the guide masks
 
 
 class FactorTerms(Protocol):
@@ -67,10 +69,6 @@ class FactorTerms(Protocol):
 
     def message(self, factor: Factor) -> SampledMessage:
         """Return the gradient and the curvature that the terms send to the factor."""
-
-    @property
-    def most_rate(self) -> float:
-        """The largest rate that a step on this message may take."""
 
     def value(self, factor: Factor) -> Tensor:
         """Return the scalar sum of the terms at the factor."""
@@ -106,6 +104,7 @@ class Columns:
     shared: int
     width: int
     power: int
+    is_frugal: bool = False  # as in ``Method``
 
 
 @dataclass(frozen=True)
@@ -140,6 +139,15 @@ class BlockPiece:
     @property
     def exponent_blocks(self) -> frozenset[int]:
         return frozenset(self.exponent.designs if self.exponent else ())
+
+    @cached_property
+    def work(self) -> float:
+        """The operations of the moments of its predictors, or of its message to one block."""
+        maps = [self.exponent, self.predictor, self.columns]
+        if self.product:
+            maps += [side.vectors for side in self.product[1:]]
+        designs = (design for each in maps if each for design in each.designs.values())
+        return operations(_CALLS_PER_PIECE, 4 * self.weight.numel()) + sum(x.work for x in designs)
 
     @cached_property
     def has_weight(self) -> bool:
@@ -182,6 +190,9 @@ class Plan:
     totals: Mapping[int, int] = field(default_factory=dict)
     narrow: frozenset[int] = frozenset()  # the blocks that have a float32 design, on any rank
     terms: Sequence[Term] = ()  # what the pieces and the constants add up to
+    svi_work: float = 0.0  # the operations of SVI's step, as ``costs.py`` estimates them
+    # By block index, the arguments of a user's guide that are constants. See ``Factor.restricted``.
+    constant_arguments: Mapping[int, Mapping[str, Tensor]] = field(default_factory=dict)
     is_checked: bool = False  # it has been compared with a plain run of the program
     is_checked_at_optimum: bool = False
     is_confirmed: bool = False  # that check reached every site, and found each as it was traced
@@ -210,6 +221,11 @@ class Plan:
     def free_size(self, block_index: int) -> int:
         """Return the number of a block's unconstrained values, over the rows of all ranks."""
         return self.totals.get(block_index, self.blocks[block_index].free_size)
+
+    @property
+    def sweep_work(self) -> float:
+        """About the operations of one step of each block, without those of any draws or rules."""
+        return 3 * sum(piece.work for piece in self.pieces) + CALLS_PER_STEP * len(self.blocks)
 
     @cached_property
     def is_one_step(self) -> bool:
@@ -297,6 +313,7 @@ class Plan:
         if (
             block_index in self.sampled_blocks
             or block_index in self.outside
+            or block_index in self.constant_arguments
             or self.by_gradient(block_index)
         ):
             return False

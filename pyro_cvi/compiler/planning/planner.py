@@ -21,7 +21,11 @@ from pyro_cvi.compiler.planning.ties import FoundTie, find_ties
 from pyro_cvi.compiler.planning.unread import check_all_read, needed_placeholders
 from pyro_cvi.errors import ModelError, OptionError, UnsupportedError
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils import work
 from pyro_cvi.utils.ranks.base import ALONE
+
+# Planning takes about this many times the work that SVI's step does on the same graph.
+_PLANNING = 3
 
 
 def _check_sites(trace: Trace, options: Options) -> None:
@@ -175,7 +179,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         blocks = agreed_blocks(ranks, blocks)
     check_memory(blocks, trace.workspace)
 
-    binder = Binder(blocks, options.method.most_condition)
+    binder = Binder(blocks, options.method.most_condition, options.method.is_frugal)
     pieces, constants = _bind_terms(grouping, binder)
     if ranks is not ALONE:
         pieces, constants = _share_of_rank(trace, pieces, constants)
@@ -192,5 +196,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         narrow=frozenset(binder.narrow),
         terms=[entry.term for entry in grouping.terms],
         rough=_rough_sites(grouping),
+        svi_work=grouping.svi_work,
     )
+    work.add(_PLANNING * grouping.svi_work)
     return plan if ranks is ALONE else agreed_plan(plan)

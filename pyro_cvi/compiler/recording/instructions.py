@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyro_cvi.tracing.graph import leaves, map_nested
+from pyro_cvi.utils import work
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +98,7 @@ class Instructions:
 
         Raises ``GuardError`` if a guard fails.
         """
+        work.add(1.5 * len(self._calls))
         values: list[Any] = [None] * self._slot_count
         for slot, value in zip(self._inputs, inputs, strict=True):
             values[slot.position] = value

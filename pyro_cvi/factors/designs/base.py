@@ -1,5 +1,6 @@
 """The linear map A from the D coordinates of a block to the R rows of a predictor."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,10 +11,13 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.utils.numerics import compact, row_chunks
+from pyro_cvi.utils.work import operations
 
 # A chunk of a wide matrix is sized as if the matrix had at most this many columns. That leaves it
 # enough rows that adding up the chunks' W × W results does not cost more than computing them.
 MAX_CHUNK_WIDTH = 512
+# For counting work: the calls of a design's product, and the elements that one gather is worth.
+_CALLS, _GATHER = 8, 4
 
 
 class Covariance(Protocol):
@@ -45,6 +49,11 @@ class Design(ABC):
     """A linear map A, known by its products with vectors. Each subclass stores it its own way."""
 
     size: int  # D
+
+    @property
+    def work(self) -> float:
+        """The operations of the rows' moments, or of their message. See ``utils/work.py``."""
+        return _CALLS
 
     @abstractmethod
     def apply(self, vector: Tensor) -> Tensor:
@@ -150,6 +159,11 @@ class DenseDesign(CurvedDesign):
     columns: Tensor | None  # (W,), distinct; None if they are all D, in order
     size: int
 
+    @property
+    def work(self) -> float:
+        elements = self.matrix.numel()
+        return operations(_CALLS, 3 * elements, elements * self.matrix.shape[1])
+
     def _spread(self, tensor: Tensor) -> Tensor:
         """Return ``(..., W)`` values at their places among ``(..., D)`` zeros."""
         if self.columns is None:
@@ -243,6 +257,11 @@ class _SlotDesign(CurvedDesign):
     coef: Tensor
     index: Tensor
     size: int
+
+    @property
+    def work(self) -> float:
+        slots = math.prod(self.index.shape[1:])
+        return operations(_CALLS, _GATHER * len(self.index) * slots * (1 + slots))
 
     @cached_property
     def _repeats(self) -> bool:

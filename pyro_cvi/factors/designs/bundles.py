@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pyro_cvi.factors.designs.base import MAX_CHUNK_WIDTH, Covariance, CurvedDesign
 from pyro_cvi.utils.numerics import row_chunks
+from pyro_cvi.utils.work import operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,15 @@ class BundledDesign(CurvedDesign):
     bundles: list[Bundle]
     size: int
     length: int | None = None
+
+    @property
+    def work(self) -> float:
+        elements = sum(bundle.coef.numel() for bundle in self.bundles)
+        slots = sum(bundle.coef.shape[-1] for bundle in self.bundles)
+        pairs = len(self.bundles) ** 2
+        return operations(
+            super().work * pairs / 2, 4 * elements * len(self.bundles), elements * slots
+        )
 
     @property
     def is_scalar(self) -> bool:

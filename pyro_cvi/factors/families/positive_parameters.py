@@ -1,7 +1,7 @@
 """What Gamma, Beta and Dirichlet share: positive natural parameters, and a small Fisher matrix."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -81,6 +81,21 @@ class ScalarFamily(PositiveParameters):
     """A family whose units are single numbers with two parameters, so that quadrature applies."""
 
     is_scalar = True
+
+    def restricted(self, new: Factor, constants: Mapping[str, Tensor]) -> Factor:
+        """Project the change Δ of η, in the Fisher metric F, onto the free parameter of each unit.
+
+        With c for the constant one, that gives Δ - F⁻¹ e_c Δ_c / (F⁻¹)_cc. A fall is taken in the
+        logarithm, which keeps η positive.
+        """
+        assert isinstance(new, ScalarFamily)
+        is_constant = constants["eta"]
+        change = new.eta - self.eta
+        column = self.solve_fisher(is_constant.to(change.dtype))
+        amount = (change * is_constant).sum(-1, True) / (column * is_constant).sum(-1, True)
+        change = torch.where(is_constant, 0.0, change - amount.nan_to_num(0.0) * column)
+        fallen = self.eta * (change / self.eta).exp()
+        return type(self)(torch.where(change < 0, fallen, self.eta + change))
 
     @abstractmethod
     def centre_and_spread(self, eta: Tensor) -> tuple[Tensor, Tensor]:

@@ -76,6 +76,13 @@ class DiagonalGaussian(WhitenedGaussian):
     def _marginal_log_prob(self, value: Tensor, kept: Tensor) -> Tensor:
         return DiagonalGaussian(self.mean[kept], self.precision[kept]).log_prob(value[..., kept])
 
+    def restricted(self, new: Factor, constants: Mapping[str, Tensor]) -> Factor:
+        assert isinstance(new, DiagonalGaussian)
+        mean = torch.where(constants["loc"], self.mean, new.mean)
+        return DiagonalGaussian(
+            mean, torch.where(constants["scale"], self.precision, new.precision)
+        )
+
     def symmetric_divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, DiagonalGaussian)
         mine, theirs = self.precision, other.precision

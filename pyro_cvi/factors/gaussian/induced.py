@@ -21,12 +21,14 @@ from pyro_cvi.factors.gaussian.interpolation import Interpolation, Transfer
 from pyro_cvi.factors.gaussian.products import symmetric_product
 from pyro_cvi.factors.gaussian.stacked import StackedGaussian, times
 from pyro_cvi.factors.structure import Structure
+from pyro_cvi.utils import work
 
 # The relative residual for the mean's direction in a step that is not conjugate. Such a step is
 # only approximate in any case, and the next one corrects it.
 _ROUGH_TOLERANCE = 1e-2
 # With more entries in the precisions than this, extrapolating takes more time than it saves.
 _MAX_EXTRAPOLATED_ENTRIES = 2**17
+_CALLS_PER_STEP = 400  # with reading and writing q, as ``work`` counts them
 
 
 def _plus_identity(matrices: Tensor, amount: float) -> Tensor:
@@ -209,6 +211,8 @@ class InducedGaussian(DiagonalGaussian):
         The mean moves by the full curvature, including what q leaves out of its covariance.
         """
         old = self.inducing
+        inducing = old.means.shape[-1]
+        work.add(_CALLS_PER_STEP, 0, 6 * old.means.numel() * inducing * (inducing + self.size))
         received = self._received(messages)
         rate = rate * self.share
         precisions = received.precisions

@@ -22,6 +22,7 @@ from pyro_cvi.fitting.checking.plain_run import plain_densities
 from pyro_cvi.tracing.deferred import costly_selections
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Term
+from pyro_cvi.utils import work
 
 # Relative to the summed sizes of a site's terms, and to the length of its gradient in each input.
 _VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 2e-5, 1e-3
@@ -111,7 +112,9 @@ class Comparison:
         self.piece_values = PieceValues(self.trace, plan.blocks, self.point)
 
     def findings(self) -> dict[str, Finding]:
-        """For each site."""
+        """What the comparison shows for each site."""
+        work.add_runs(1.0)
+        work.add(2 * sum(piece.work for piece in self.plan.site_pieces) + 40 * len(self.sites))
         try:
             densities = self._plain_run()
         except Exception:  # the model rejects the point, or cannot be run twice alike

@@ -72,5 +72,5 @@ def plain_densities(
             trace.program()
     finally:
         if run.tape:
-            run.tape.recording = False
+            run.tape.close()
     return run.densities

@@ -8,6 +8,7 @@ import torch
 from pyro.infer.util import zero_grads
 from torch import Tensor
 
+from pyro_cvi.compiler.planning.costs import PER_PARAMETER
 from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.hyperparameters.closed_form import conjugate_names, maximizers
 from pyro_cvi.fitting.hyperparameters.following import followed
@@ -18,6 +19,7 @@ from pyro_cvi.fitting.updates.advance import advance
 from pyro_cvi.fitting.updates.gradient_window import GradientWindow
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
 from pyro_cvi.messages.estimate import ElboEstimate
+from pyro_cvi.utils import work
 
 
 def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | None] = ()) -> None:
@@ -25,6 +27,7 @@ def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | N
     for leaf, share in zip(leaves, gradients, strict=False):
         if share is not None:
             leaf.grad = -share.to(leaf) if leaf.grad is None else leaf.grad - share.to(leaf)
+    work.add(PER_PARAMETER * len(leaves))
     try:
         optim(leaves)
     finally:
@@ -45,6 +48,7 @@ def noisy_update(
     value straight there.
     """
     start, shares = parameters.read(), parameters.split(gradient)
+    work.add(PER_PARAMETER * len(shares), 20 * len(gradient))
     scatter = None
     if optim is None:
         ceiling = state.schedule.ceiling

@@ -13,9 +13,11 @@ from pyro_cvi.fitting.updates.faults import UNDEFINED_DERIVATIVE, gradient_cause
 from pyro_cvi.fitting.updates.recovery import narrower
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils import work
 from pyro_cvi.utils.numerics import Workspace
 
 _STRIDES_PER_UNIT = 5.0
+_BACKWARD_PASS = 0.3  # as a share of a run with one, for counting work
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Parameters:
         raise self._not_finite(gradient, gradient_cause(estimate))
 
     def _gradient(self, estimate: ElboEstimate) -> Tensor:
+        work.add_runs(_BACKWARD_PASS)
         with torch.enable_grad():
             elbo, leaves = estimate.differentiable_elbo(), list(self.tensors.values())
             found: Sequence[Tensor] = ()

@@ -26,6 +26,7 @@ from pyro_cvi.utils.ranks.base import ALONE, Ranks
 _POWERS = (4, 2, 1, 4, 1)
 _ROWS_FOR_CANDIDATES = 2**19  # over all candidates and pieces
 _TRIAL_SWEEPS = 10
+_FRUGAL_WORK = 15  # of SVI's steps, that seeding may take where a step stands in for SVI's
 # From nearly equal components, the directions that the data supports grow first. A wide start
 # finds worse optima, and momentum makes up for the slow growth of a narrow one.
 _EM_SWEEPS, _EM_SPREAD, _EM_MOMENTUM = 30, 0.1, 0.95
@@ -132,10 +133,28 @@ class _Mixture:
             return math.inf, self.start  # the first step says what is wrong
         return loss if math.isfinite(loss) else math.inf, estimate
 
+    def scattered(self) -> ElboEstimate:
+        """From soft assignments at random, which takes a single sweep."""
+        changed = {}
+        for block_index in self.assignments:
+            like = self.start.plan.trace.workspace.zeros(*self.shape(block_index))
+            weights = self.shared(block_index, torch.randn_like(like)).softmax(0)
+            changed[block_index] = self.assigned(block_index, weights)
+        return self.fitted(self.reassigned(self.fitted(self.start.replace(changed))))
+
     def candidates(self, counts_only: bool) -> Iterator[Callable[[], ElboEstimate]]:
+        """The starts to try: as many as the rows and the budget allow, and at least one."""
         plan = self.start.plan
-        rows = int(plan.ranks.total(sum(len(bound.weight) for bound in plan.pieces)))
+        rows = int(plan.ranks.total(sum(len(piece.weight) for piece in plan.pieces)))
         count = max(1, min(len(_POWERS), _ROWS_FOR_CANDIDATES // rows))
+        if plan.method.is_frugal:
+            states = sum(self.shape(block_index)[0] for block_index in self.assignments)
+            sweeps = _EM_SWEEPS if counts_only else states
+            affordable = _FRUGAL_WORK * plan.svi_work / plan.sweep_work
+            if sweeps > affordable:
+                yield self.scattered
+                return
+            count = max(1, min(count, int(affordable / (sweeps + _TRIAL_SWEEPS)) - 1))
         for index in range(count):
             yield self.by_em if counts_only else partial(self.seeded, _POWERS[index])
         if count > 1:  # the priors may tell the components apart, and seeds may contradict them
@@ -159,6 +178,8 @@ def break_symmetry(estimate: ElboEstimate, new: Collection[int], chosen: bool) -
         number
         for number, block in enumerate(plan.blocks)
         if number in new and block.family.is_discrete and number not in plan.sampled_blocks
+        # With fewer units than states, as at a change point, the states are no components.
+        if plan.free_size(number) >= block.latents[0].states
         # A prior's weights alone are no components: their terms are the same in every row.
         if any(
             bound.site not in block.names

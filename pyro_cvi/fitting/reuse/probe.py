@@ -23,6 +23,9 @@ from pyro_cvi.tracing.latents import Site, is_latent
 from pyro_cvi.tracing.missing import with_valid_value, without_validation
 from pyro_cvi.tracing.program import Program, log_density
 from pyro_cvi.tracing.randomness import has_drawn, random_state, set_random_state
+from pyro_cvi.utils import work
+
+_MODEL_ALONE, _WITH_THE_GUIDE = 0.25, 0.5  # see ``Probe.runs``
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,9 @@ class _AtFixedValues(Messenger):
         if not self.is_in_guide and name in self.guided and not site["is_observed"]:
             site["value"] = self.guided[name].clone()  # the model may edit it
         elif is_latent(site) and not (self.is_in_guide and _is_point_mass(site["fn"])):
+            if self.is_in_guide and name not in self.fixed:  # q holds it under another name
+                with torch.random.fork_rng():
+                    self.fixed[name] = site["fn"].sample()
             site["value"] = self.fixed[name].clone()
 
     def _pyro_post_sample(self, site: Site) -> None:
@@ -82,9 +88,15 @@ class Probe:
             return None
         return Probe(programs, plan)
 
+    @property
+    def runs(self) -> float:
+        """Its work, as a share of a run of the guide and the model with a backward pass."""
+        return _MODEL_ALONE if self._guided is not None else _WITH_THE_GUIDE
+
     def __call__(self, program: Program) -> Densities | None:
         """The log-densities on the program's arguments; None if it fails or draws a number."""
         handler = _AtFixedValues(self._fixed, {})
+        work.add_runs(self.runs)
         seeds = random_state()
         try:
             with torch.no_grad(), without_validation():

@@ -54,6 +54,13 @@ class Replayer:
     def is_ready(self) -> bool:
         return self._replay is not None and self._is_trusted
 
+    def progress(self) -> tuple[int, int]:
+        """The traced steps that count towards the next recording, and how many it needs."""
+        return self._patience if self._replay else self._traced, self._patience
+
+    def resume(self, progress: tuple[int, int] | None) -> None:
+        self._traced, self._patience = progress or (0, _PATIENCE)
+
     def plan(self, program: Program, before_probe: Callable[[], object] | None) -> Plan | None:
         """The program's plan by a replay, or None if it must be traced.
 

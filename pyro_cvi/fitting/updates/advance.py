@@ -20,8 +20,10 @@ from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState, che
 from pyro_cvi.messages.bounds import is_centre_inside
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.missing import is_from_validation
+from pyro_cvi.utils import work
 
 _MAX_DRAW_ATTEMPTS = 3  # so that one unlucky draw does not end a fit
+_CALLS_PER_STEP = 50  # beside those of the terms and the factors, as ``work`` counts them
 _FEWER = 4  # times as many draws, at each further try for a reported loss
 _RATES_AT_A_BOUND = (1 / 2, 1 / 8, 1 / 32, 1 / 256)  # tried in turn, until q stays inside
 
@@ -112,6 +114,7 @@ def _step_inside_bounds(
 def _step(
     estimate: ElboEstimate, state: StepState, settings: Settings, context: StepContext
 ) -> Stepped:
+    work.add(_CALLS_PER_STEP)
     step_size = settings.step_size
     if callable(step_size):
         step_size = checked_rate(step_size(state.steps), f"step_size({state.steps})")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 _LEAST_STEPS = 40  # several times an optimizer's momentum
 _CANCELLED = 0.5  # the squared sum over the sum of squares; independent noise gives one
+_NOTABLE_GAIN = 0.1  # over a window, as a share of the tolerance
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,11 @@ class GradientWindow:
     def is_long_enough(self) -> bool:
         return self.steps >= _LEAST_STEPS
 
-    def is_drifting(self, tolerance: float, in_each: bool = False) -> bool:
-        """``in_each`` allows the tolerance to every coordinate, for some that creep on for ever."""
+    def is_drifting(self, tolerance: float) -> bool:
+        """Whether the gradients line up, and the parameters' move along them has gained notably."""
         ratios = torch.where(self.squares > 0, self.total.square() / self.squares, 0.0)
         gain = self.total @ self.shift / self.steps
-        return bool(
-            (ratios.mean() > _CANCELLED)
-            & (gain > tolerance * (len(self.total) if in_each else 0.1))
-        )
+        return bool((ratios.mean() > _CANCELLED) & (gain > _NOTABLE_GAIN * tolerance))
 
     @property
     def error(self) -> float:

@@ -11,7 +11,7 @@ from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
 from pyro_cvi.fitting.updates.sweep import Move, Moves, gradient_norm, sweep
 from pyro_cvi.messages.estimate import ElboEstimate
 
-_MAX_LOCAL_SWEEPS = 20
+_MAX_LOCAL_SWEEPS, _FRUGAL_LOCAL_SWEEPS = 20, 3  # of a batch's own latents, before the others step
 # On tol², for each coordinate of the local latents. The batch's own noise is larger still.
 _LOCAL_SLACK = 100
 _STIFF = 0.05  # the rate below which a large diagonal Gaussian does better without a line search
@@ -32,7 +32,7 @@ def settle_locals(estimate: ElboEstimate, pairs: int, tol: float) -> ElboEstimat
         return sweep(estimate, local, measured=False)[0]
     bound = tol**2 * sum(map(plan.free_size, local)) * _LOCAL_SLACK
     rates: dict[int, float] = {}
-    for _ in range(_MAX_LOCAL_SWEEPS):
+    for _ in range(_FRUGAL_LOCAL_SWEEPS if plan.method.is_frugal else _MAX_LOCAL_SWEEPS):
         estimate, moves = sweep(estimate, local, rates)
         if gradient_norm(moves) ** 2 < bound:
             break
@@ -128,6 +128,5 @@ def noisy_step(
         compared,
         (used_pairs, most_pairs),
         noise_tolerance(plan, settings, context),
-        creeps=bool(plan.with_tied_sites),  # as inducing points do
     )
     return StepOutcome(after, moves, replace(state, schedule=schedule))

@@ -92,7 +92,6 @@ class NoiseSchedule:
         moves: Mapping[int, Move],
         pairs: tuple[int, int],
         tolerance: float,
-        creeps: bool = False,
     ) -> "NoiseSchedule":
         """The schedule after one step, given the pairs of draws used and the most allowed."""
         window = self.window.after(old, loss, moves, self.ceiling)
@@ -111,7 +110,7 @@ class NoiseSchedule:
             return replace(self, error=math.inf, window=window)
         following = NoiseSchedule(self.pairs, self.ceiling, self.steps + length)
         displacement = squared_length(new.plan, window.anchor, new.factors) if new else 0.0
-        is_pulled = is_pull_short or bool(pull and pull.is_drifting(tolerance, creeps))
+        is_pulled = is_pull_short or bool(pull and pull.is_drifting(tolerance))
         waiting = is_falling(window.losses) or is_pulled
         if displacement > max(_SETTLED * window.travelled, tolerance**2) or (
             waiting and not tracking

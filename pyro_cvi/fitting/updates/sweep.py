@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import torch
 
-from pyro_cvi.compiler.planning.plan import Plan
+from pyro_cvi.compiler.planning.plan import CALLS_PER_STEP, MAX_SAMPLED_DENSE, Plan
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.fitting.updates.rule import finite_messages, rule_for
 from pyro_cvi.messages.estimate import ElboEstimate, Score
+from pyro_cvi.utils import work
 
 _SMALLEST_RATE = 1e-30  # an exponential in raw units can overshoot by this much
 # Nats. Where gradients miss jumps or are cut, a sound step can lose on the draws that suggested it.
 _JUMP_SLACK = 0.5
+_FRUGAL_TRIALS = 8  # after which a frugal search leaves the shorter rates to the next step
 _MEASURABLE_GAIN = 10  # times its own error, from which a step's gain says something of its rate
 _BLIND_GROWTH = 1.5  # of the rate after a step whose gain cannot be predicted
 # The most by which one step's gain may raise the rate. A tiny rate has further to recover.
@@ -92,6 +94,15 @@ def _shorter(rate: float) -> Iterator[float]:
         rate /= 2 if rate > first / 8 else 4
 
 
+def _count_trial(plan: Plan, block_index: int) -> None:
+    """Note the work of one step of a block's factor, and of measuring its length."""
+    block = plan.blocks[block_index]
+    stored = block.structure.stored_elements(block.size, block.pattern)
+    if block_index in plan.sampled_blocks and block.size <= MAX_SAMPLED_DENSE:
+        stored = block.size**2  # its curvature may be full
+    work.add(CALLS_PER_STEP, 30 * stored, 10 * stored**2 / max(1, block.size))
+
+
 def _conjugate_step(
     estimate: ElboEstimate, block_index: int, first_rate: float, measured: bool
 ) -> tuple[ElboEstimate, Move]:
@@ -109,6 +120,7 @@ def _conjugate_step(
 
     old = factor_in(estimate)
     for rate in _shorter(first_rate):
+        _count_trial(plan, block_index)
         new = old.step(*messages, rate)
         if plan.ranks.any(new is None):
             continue
@@ -131,7 +143,10 @@ def _searched_step(
     if estimate.sampled and direction.is_noisy:
         has_jumps = estimate.sampled.terms.jumps or block.family.is_discrete
     rounding = before.rounding + (_JUMP_SLACK if has_jumps or has_cuts else 0.0)
-    for rate in _shorter(first_rate):
+    for trial, rate in enumerate(_shorter(first_rate)):
+        if plan.method.is_frugal and trial == _FRUGAL_TRIALS:
+            return estimate, Move(0.0, 0.0, rate)
+        _count_trial(plan, block_index)
         new = direction.at(rate)
         if plan.ranks.any(new is None) or new is None:
             continue
@@ -145,9 +160,13 @@ def _searched_step(
             gain += estimate.gain_beyond_score(proposal, block_index)
         if not gain >= -(rounding + before.error):
             continue
-        change = _change(plan, block_index, old, new)
+        change = _change(plan, block_index, old, proposal.factors[block_index])
         length = math.sqrt(change.symmetric)
-        if direction.is_natural and change.is_natural:
+        if (
+            direction.is_natural
+            and change.is_natural
+            and block_index not in plan.constant_arguments
+        ):
             weight = 1.0 if isinstance(block.weight, torch.Tensor) else block.weight
             noise = rounding + before.error * min(1.0, length)
             next_rate = _best_rate(rate, gain / weight, noise, change)
@@ -164,13 +183,15 @@ def _unsearched_step(
     """A step that is not scored, or None unless it is valid and short."""
     plan, old = estimate.plan, estimate.factors[block_index]
     direction = rule_for(plan).direction(estimate, block_index, False)
+    _count_trial(plan, block_index)
     new = None if direction.is_noisy or direction.length else direction.at(rate)
     if plan.ranks.any(new is None) or new is None:
         return None
-    length = distance(plan, block_index, old, new)
+    proposal = estimate.replace({block_index: new})
+    length = distance(plan, block_index, old, proposal.factors[block_index])
     if not length < _SHORT_STEP * plan.free_size(block_index):
         return None
-    return estimate.replace({block_index: new}), Move(rate, length, _BLIND_GROWTH * rate)
+    return proposal, Move(rate, length, _BLIND_GROWTH * rate)
 
 
 def sweep(
@@ -205,8 +226,6 @@ def sweep(
         if plan.is_conjugate(index):
             estimate, moves[index] = _conjugate_step(estimate, index, given or most, measured)
             continue
-        if index in plan.outside:
-            most = min(most, plan.outside[index].most_rate)
         rate = given or min(most, rates.get(index, 1.0))
         stepped = None
         if is_minibatch and not given and most <= _SAFE_CEILING and most < rates.get(index, 0.0):

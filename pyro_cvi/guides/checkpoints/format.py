@@ -8,6 +8,8 @@ from pyro_cvi.errors import CheckpointError, CVIError
 from pyro_cvi.fitting.encoding import decoded
 
 FORMAT = 1
+# Entries of the progress that start anew if a checkpoint lacks them.
+_OPTIONAL = ("pace", "replays", "refusal", "sums_within")
 
 
 @contextlib.contextmanager
@@ -33,4 +35,5 @@ def reading(state: Any) -> Iterator[None]:
 
 def progress_in(state: Mapping[str, Any], keys: Set[str]) -> dict[str, Any]:
     """Return the decoded entries of a checkpoint's progress. It must have all the ``keys``."""
-    return {key: decoded(state["progress"][key]) for key in keys}
+    progress = state["progress"]
+    return {key: decoded(progress[key]) for key in keys if key in progress or key not in _OPTIONAL}

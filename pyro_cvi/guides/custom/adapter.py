@@ -23,22 +23,27 @@ from pyro_cvi.fitting.hyperparameters.parameters import Parameters
 from pyro_cvi.fitting.initialization.given_start import initialized
 from pyro_cvi.fitting.last_estimate import LastEstimate
 from pyro_cvi.fitting.updates.sweep import sweep
+from pyro_cvi.guides.custom.affordability import costly_blocks, why_reruns_cost_too_much
 from pyro_cvi.guides.custom.autoguides import is_constant_guide
-from pyro_cvi.guides.custom.factors import factor_of, values_of
+from pyro_cvi.guides.custom.factors import constants_of, factor_of, values_of
+from pyro_cvi.guides.custom.frozen import FrozenParameters
 from pyro_cvi.guides.custom.inverses import NotAdoptable
 from pyro_cvi.guides.custom.joint import AdoptionDecisions, Joint, Run, run_of
 from pyro_cvi.guides.custom.shared import SharedTerms, find_shared
 from pyro_cvi.guides.custom.sites import leaves_of
+from pyro_cvi.guides.custom.summing import run_summed
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
 from pyro_cvi.guides.custom.writing import Change, changes, commit
 from pyro_cvi.guides.natural.held_starts import HeldStarts
 from pyro_cvi.messages.estimate import ElboEstimate
-from pyro_cvi.messages.opaque import OpaqueTerms
+from pyro_cvi.messages.sampled import SampledTerms
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils import work
 
 _ROUNDING = 1e-5
+_CALLS_PER_SITE = 45  # to read and write its q, as ``work`` counts them
 
 
 class NothingToAdopt(Exception):
@@ -62,6 +67,10 @@ def _are_close(written: list[Tensor], read: list[Tensor]) -> bool:
     return torch.allclose(old, new.to(old), rtol=_ROUNDING, atol=_ROUNDING**2)
 
 
+def _with_sums(model: Callable[..., Any], plate_nesting: int, /, *args: Any, **kwargs: Any) -> None:
+    run_summed(partial(model, *args, **kwargs), plate_nesting)
+
+
 class CustomAdapter(GuideAdapter):
     """Reads and writes the q of the adopted sites, in the parameters of a user's guide."""
 
@@ -75,6 +84,7 @@ class CustomAdapter(GuideAdapter):
         self._stepped = WeakIdKeyDictionary()  # the parameters that have been written
         self.points: dict[tuple[str, ...], Factor] = {}
         self._written: list[Tensor] = []  # the sites' values, as the last step left them
+        self.frozen = FrozenParameters()
         self._watches_data = True  # while parameters may hide a change of the data
 
     def use(self, plain: SVIFallback, model: Callable[..., Any], guide: Callable[..., Any]) -> None:
@@ -83,7 +93,11 @@ class CustomAdapter(GuideAdapter):
 
     @property
     def has_sites(self) -> bool:
-        return bool(self.adopted - self.decisions.released.keys())
+        return not self.decisions.refusal and bool(self.adopted - self.decisions.released.keys())
+
+    def release_all(self, reason: str) -> None:
+        """Leave every adopted site to the optimizer from now on."""
+        self.decisions.released = dict.fromkeys(self.adopted, reason) | self.decisions.released
 
     def resume(self, released: Mapping[str, str], adopted: list[str], leaves: list[Tensor]) -> None:
         """``leaves`` have been loaded, and so need no opening."""
@@ -95,8 +109,18 @@ class CustomAdapter(GuideAdapter):
         """Runs of the guide and the model as one, each without the sites that the last gave up."""
         if isinstance(poutine.unwrap(self.plain.guide), GuideMessenger):
             raise NothingToAdopt({}, "the guide runs inside the model")
+        if not self.plain.is_elbo:
+            raise NothingToAdopt({}, f"the loss {self.plain.losses.name} may not be the ELBO")
+        if self.decisions.refusal:
+            raise NothingToAdopt({}, self.decisions.refusal)
         while True:
-            joint = Joint(*self._programs, self.decisions, self.plain.sums_over, self._watches_data)
+            joint = Joint(
+                *self._programs,
+                self.decisions,
+                self.plain.sums_over,
+                self.frozen,
+                self._watches_data,
+            )
             review = partial(self._review, joint, promoted)
             expected = OutOfBoundsError, UnsupportedError
             yield (run := ModelRun(replace(program, model=joint), Latent.origin, review, expected))
@@ -122,11 +146,14 @@ class CustomAdapter(GuideAdapter):
             self.decisions.released |= run.news.released
             self.decisions.supports |= run.news.supports
             return None
+        if trace.program.is_frugal and (reason := why_reruns_cost_too_much(trace)):
+            self.decisions.released |= dict.fromkeys(run.readings, reason)
+            raise NothingToAdopt(run.loose | self.decisions.released)
         adopted = set(map(id, leaves_of(run.readings.values())))
         parameters = {
             name: parameter
             for name, parameter in trace.parameters.items()
-            if id(parameter.leaf) not in adopted
+            if id(parameter.leaf) not in adopted and parameter.leaf not in self.frozen
         }
         strides: dict[str, Tensor] = {}
         for held in run.held.values():
@@ -159,7 +186,6 @@ class CustomAdapter(GuideAdapter):
             structures={name: x.structure for name, x in run.readings.items()},
             shared=frozenset(run.shared),
             points=frozenset(name for name, x in run.readings.items() if x.family.is_point),
-            masked=frozenset(filter(run.is_masked, run.readings)),
         )
         if run.held and not method.is_default_update:
             raise OptionError(
@@ -185,7 +211,10 @@ class CustomAdapter(GuideAdapter):
         return True
 
     def _unfit(self, plan: Plan, run: Run) -> Iterator[tuple[str, str]]:
-        jumping = plan.sampled_blocks if plan.sampled_blocks and OpaqueTerms(plan).jumps else ()
+        """Yield each adopted site that the plan cannot step, with the reason."""
+        sampled = SampledTerms(plan) if plan.sampled_blocks else None
+        jumping = plan.sampled_blocks if sampled and sampled.terms.jumps else ()
+        too_costly = costly_blocks(plan, sampled) if plan.method.is_frugal else {}
         for number, block in enumerate(plan.blocks):
             for name in block.names:
                 if name not in run.readings and (block.note or number in plan.sampled_blocks):
@@ -196,6 +225,8 @@ class CustomAdapter(GuideAdapter):
                     yield name, "is in none of the model's terms"
                 elif run.is_masked(name) and name not in plan.placeholders:
                     yield name, "has masked elements that other terms may read"
+                elif name in run.readings and number in too_costly:
+                    yield name, too_costly[number]
                 elif number in jumping and not (
                     block.family.is_gaussian or block.family.is_discrete
                 ):
@@ -219,6 +250,15 @@ class CustomAdapter(GuideAdapter):
             for block_index, block in enumerate(plan.blocks)
             if not shared.isdisjoint(block.names)
         }
+
+    def constant_arguments(self, plan: Plan) -> dict[int, dict[str, Tensor]]:
+        readings = run_of(plan.trace).readings
+        found = {}
+        for block_index, block in enumerate(plan.blocks):
+            sites = [readings[name] for name in block.names if name in readings]
+            if any(site.constants for site in sites):
+                found[block_index] = constants_of(sites, plan.trace.workspace)
+        return found
 
     def _read(self, plan: Plan) -> ElboEstimate:
         """The estimate at the q that the guide's parameters now hold."""
@@ -263,7 +303,10 @@ class CustomAdapter(GuideAdapter):
         if run.held or run.shared or run.draws:
             return None
         is_constant = is_constant_guide(guide) and not run.loose
-        return PlainPrograms(self.plain.model, guide, is_constant, run.readings)
+        model, nesting = self.plain.model, self.decisions.sums_within
+        if nesting is not None:
+            model = partial(_with_sums, model, nesting)
+        return PlainPrograms(model, guide, is_constant, run.readings)
 
     def parameters_of_q(self, plan: Plan) -> list[Tensor]:
         """As the param store or the guide has them now, which may have replaced the traced ones."""
@@ -319,6 +362,7 @@ class CustomAdapter(GuideAdapter):
                     released[name] = str(reason)
             if block.family.is_point:
                 self.points[block.names] = factor
+        work.add(_CALLS_PER_SITE * len(readings))
         commit(planned)
         for write in writers:
             write()

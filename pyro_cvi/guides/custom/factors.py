@@ -4,10 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.factors.factor import Arguments, Factor
 from pyro_cvi.factors.gaussian.projected import dense_from_arguments
+from pyro_cvi.guides.custom.sites import Reading
 from pyro_cvi.utils.numerics import Workspace
 
 _FIRST_METRIC = 0.01  # a point's variance, until a step has found its curvature
@@ -39,3 +41,16 @@ def values_of(block: Block, factor: Factor, held: Sequence[Arguments]) -> Iterat
     for latent, old in zip(block.latents, held, strict=True):
         new = factor.arguments(latent, block.free_spans[latent.name])
         yield {name: value.reshape(old[name].shape) for name, value in new.items()}
+
+
+def constants_of(sites: Sequence[Reading], space: Workspace) -> dict[str, Tensor]:
+    """Masks of the constant arguments of a block's sites, laid out as its factor has them."""
+    masks = {}
+    for key in sites[0].values:
+        by_site = (
+            site.constants.get(key, torch.zeros_like(site.values[key], dtype=torch.bool))
+            for site in sites
+        )
+        flat = torch.cat([mask.to(space.device).reshape(-1) for mask in by_site])
+        masks[key] = flat.reshape(-1, 2) if key == "eta" else flat
+    return masks

@@ -122,6 +122,7 @@ class Path:
     picks: Tensor | None = None
     inverses: tuple[Inverse, ...] = ()
     is_indexed: bool = False
+    skips_constants: bool = False  # elements that come from no parameter are then no obstacle
 
     def slots(self) -> Iterator[Slot]:
         node, op = self.node, self.node.meaning.op
@@ -171,9 +172,10 @@ class Path:
                 if not len(own := route.chosen.reshape(-1).nonzero().squeeze(-1)):
                     continue
                 path = path._restricted(own)
-            if not isinstance(route.operand, Node):
+            if isinstance(route.operand, Node):
+                yield from path.slots()
+            elif not self.skips_constants:
                 raise NotAdoptable("has some elements that are constants")
-            yield from path.slots()
 
     def _restricted(self, own: Tensor) -> "Path":
         assert self.positions is not None

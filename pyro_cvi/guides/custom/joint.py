@@ -7,7 +7,7 @@ transforms an auxiliary draw, as the autoguides do, needs no treatment of its ow
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,6 +26,8 @@ from pyro_cvi.guides.custom.inverses import NotAdoptable
 from pyro_cvi.guides.custom.recording import Recorder, Source
 from pyro_cvi.guides.custom.sites import Reader, Reading
 from pyro_cvi.guides.custom.sparse_gp_site import SparseGPSite, held_in
+from pyro_cvi.guides.custom.summing import run_summed
+from pyro_cvi.guides.custom.wrappers import lift_mask, sample_base_apart
 from pyro_cvi.tracing.data_watch import DataWatch
 from pyro_cvi.tracing.graph import leaves
 from pyro_cvi.tracing.latents import Latent, Site, bare_support, describe_latent, note_subsample
@@ -44,6 +46,9 @@ class AdoptionDecisions:
 
     released: dict[str, str] = field(default_factory=dict)  # why each is left to the optimizer
     supports: dict[str, constraints.Constraint] = field(default_factory=dict)  # of point estimates
+    refusal: str = ""  # why no site is adopted any more
+    # The plates' nesting, once enumerated latents are summed out exactly and get no q.
+    sums_within: int | None = None
     is_bounded: bool = False  # the model is invalid where the unconstrained values are zero
 
 
@@ -66,6 +71,7 @@ class Run:
     needs_score: bool = False  # for the gradient of some such site
     is_random: bool = False
     shared: set[str] = field(default_factory=set)  # sites whose parameters other terms read
+    summed: dict[str, Site] = field(default_factory=dict)  # the sites within an exact sum
     seeds: list[Tensor] = field(default_factory=random_state)  # as it began
     beside_parameters: list[Tensor] = field(default_factory=list)  # see ``DataWatch``
 
@@ -135,9 +141,12 @@ class _GuideSites(Messenger):
     def _pyro_sample(self, site: Site) -> None:
         if site_is_subsample(site):
             return
+        if not site["is_observed"] and site["value"] is None:
+            lift_mask(site)
+            sample_base_apart(site)
         if not site["is_observed"] and self.adopts(site):
             site["infer"][GUIDED] = site["fn"], None if held_in(site["fn"]) else site["mask"]
-            site["fn"], site["mask"] = site["fn"].mask(False), None
+            site["fn"], site["mask"] = dist.MaskedDistribution(site["fn"], False), None
         else:
             site["stop"] = True
 
@@ -154,7 +163,9 @@ class _GuideSites(Messenger):
             if site["value"] is not None or site["mask"] is False or site["args"] or site["kwargs"]:
                 raise NotAdoptable("is masked, conditioned or given arguments")
             device = next((x.value.device for x in self.recorder.sources.values()), "cpu")
-            reading = Reader(self.recorder, Workspace(torch.device(device))).read(site["fn"])
+            reading = Reader(
+                self.recorder, Workspace(torch.device(device)), self.joint.frozen
+            ).read(site["fn"])
             latent = self.described(site, reading)
             site["infer"][DECLARED] = (
                 latent,
@@ -220,6 +231,7 @@ class _ModelSites(Messenger):
                 self.unguided(site)
             return
         site["value"] = run.sites[name]["value"]
+        site["done"] = True
         if site_is_subsample(site):
             site["infer"].update(run.sites[name]["infer"])
         elif name in run.readings and run.readings[name].held:
@@ -241,6 +253,8 @@ class _ModelSites(Messenger):
         if not (self.joint.sums_over(site) and site["fn"].has_enumerate_support):
             run.refusal = f"the guide has no site for the model's latent '{name}'"
             site["value"] = site["fn"]()
+            return
+        if self.joint.decisions.sums_within is not None:
             return
         site["mask"] = None  # as Pyro's enumeration has it
         try:
@@ -266,6 +280,7 @@ class _ModelSites(Messenger):
     def check_mask(self, site: Site, fn: Any, mask: Any) -> None:
         if not isinstance(mask, Tensor):
             return
+        lift_mask(site)
         if isinstance(site["mask"], Tensor) and (site["mask"] == mask).all():
             site["infer"][PLACEHOLDER] = None if _point_mass(fn) else detach(fn)
         else:
@@ -278,6 +293,7 @@ class Joint:
     guide: Callable[..., Any]
     decisions: AdoptionDecisions
     sums_over: Callable[[Site], bool]  # whether the loss does, over a latent of the model alone
+    frozen: Container[Tensor]
     watches_data: bool = False  # for what the traced run combines with parameters
     latest: Run = field(default_factory=Run)
     run: Run | None = None  # the traced one, which later runs repeat
@@ -304,8 +320,15 @@ class Joint:
         tensors = (x for x in leaves((values, args, kwargs)) if isinstance(x, Tensor))
         self.example = next((x for x in tensors if x.is_floating_point()), torch.zeros(()))
         before = random_state()
-        with _ModelSites(self, run):
-            self.model(*args, **kwargs)
+
+        def run_model() -> None:
+            with _ModelSites(self, run):
+                self.model(*args, **kwargs)
+
+        if self.decisions.sums_within is None:
+            run_model()
+        else:
+            run.summed = run_summed(run_model, self.decisions.sums_within)
         run.is_random = run.draws or has_drawn(before)
 
 

@@ -19,25 +19,13 @@ from pyro_cvi.guides.custom.inverses import NotAdoptable
 from pyro_cvi.guides.custom.joint import Run, run_of
 from pyro_cvi.guides.custom.sites import Reading, leaves_of
 from pyro_cvi.guides.custom.writing import changes, commit, tied_sites
+from pyro_cvi.tracing.parameters import leaves_behind
 from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.tracing.rerun import untraced_densities
 from pyro_cvi.tracing.trace import Trace
+from pyro_cvi.utils import work
 
-_RATE_FOR_ONE_DRAW = 0.25
-
-
-def _leaves_behind(tensors: Iterable[Tensor]) -> set[int]:
-    """The identities of all that autograd would reach from the tensors."""
-    found, pending, seen = set(), [], set()
-    for tensor in tensors:
-        found.add(id(tensor))
-        pending.append(tensor.grad_fn)
-    while pending:
-        if (function := pending.pop()) is not None and function not in seen:
-            seen.add(function)
-            found |= {id(function.variable)} if hasattr(function, "variable") else set()
-            pending += [parent for parent, _ in function.next_functions]
-    return found
+_RERUN = 0.8  # as a share of a run with its backward pass, for counting work
 
 
 def _constant_terms(trace: Trace) -> Iterator[tuple[str, Tensor]]:
@@ -46,7 +34,7 @@ def _constant_terms(trace: Trace) -> Iterator[tuple[str, Tensor]]:
 
 def terms_reading(trace: Trace, readings: Iterable[Reading]) -> dict[str, Tensor]:
     own = set(map(id, leaves_of(readings)))
-    return {site: x for site, x in _constant_terms(trace) if own & _leaves_behind([x])}
+    return {site: x for site, x in _constant_terms(trace) if own & leaves_behind([x])}
 
 
 def find_shared(run: Run, trace: Trace) -> None:
@@ -54,9 +42,9 @@ def find_shared(run: Run, trace: Trace) -> None:
     for name, parameter in tied_sites(run.readings).items():
         run.release([name], f"shares elements of the parameter '{parameter}'")
     constant = {id(density) for _, density in _constant_terms(trace)}
-    apart = _leaves_behind(x for x in trace.differentiable if id(x) in constant)
-    mixed = _leaves_behind(x for x in trace.differentiable if id(x) not in constant)
-    mixed |= _leaves_behind(x for held in run.held.values() for x in held.dependencies)
+    apart = leaves_behind(x for x in trace.differentiable if id(x) in constant)
+    mixed = leaves_behind(x for x in trace.differentiable if id(x) not in constant)
+    mixed |= leaves_behind(x for held in run.held.values() for x in held.dependencies)
     for name, held in run.held.items():
         if not (mixed | apart).isdisjoint(map(id, held.tensors)):
             run.refusal = f"the variational parameters behind '{name}' are read by other terms"
@@ -131,6 +119,7 @@ class SharedTerms:
 
     @cached_property
     def _first_message(self) -> SampledMessage:
+        work.add_runs(_RERUN)
         with torch.enable_grad():
             total = torch.stack([density.sum() for density in self._terms.values()]).sum()
             found = torch.autograd.grad(
@@ -142,17 +131,13 @@ class SharedTerms:
             torch.cat([part.gradient for part in parts]), torch.cat([x.curvature for x in parts])
         )
 
-    @property
-    def most_rate(self) -> float:
-        """A curvature from the model's one draw is mostly noise."""
-        return _RATE_FOR_ONE_DRAW if run_of(self.trace).is_random else 1.0
-
     def value(self, factor: Factor) -> Tensor:
         densities = self._terms if factor is self.start else self._rerun(factor)
         sums = [densities[site].detach().sum(dtype=factor.mean.dtype) for site in self._terms]
         return torch.stack(sums).sum()
 
     def _rerun(self, factor: Factor) -> dict[str, Tensor]:
+        work.add_runs(_RERUN)
         trace, readings = self.trace, self._readings
         others = replace(trace, terms=[x for x in trace.terms if x.site not in self._terms])
         points = {name: x.constrain(trace.points[name]) for name, x in trace.latents.items()}

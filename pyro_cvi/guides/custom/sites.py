@@ -1,8 +1,9 @@
 """Read a site of a guide as one of our families, and say how to write a new one back."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import pyro.distributions as dist
@@ -46,6 +47,8 @@ class Reading:
     values: dict[str, Tensor] = field(default_factory=dict)
     arguments: list[WrittenArgument] = field(default_factory=list)
     held: SparseGPSite | None = None  # in place of arguments
+    # For each of the values that has elements which no parameter moves, a mask of those.
+    constants: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def leaves(self) -> list[Tensor]:
@@ -88,8 +91,10 @@ def _scaled_rows(node: Node) -> tuple[Node, Node] | None:
 
 
 class Reader:
-    def __init__(self, recorder: Recorder, space: Workspace) -> None:
-        self.recorder, self.space = recorder, space
+    def __init__(self, recorder: Recorder, space: Workspace, frozen: Container[Tensor]) -> None:
+        self.recorder = recorder
+        self.space = space
+        self.frozen = frozen
         self.reading = Reading(Gaussian)
 
     def read(self, fn: Any) -> Reading:
@@ -102,6 +107,8 @@ class Reader:
         if type(fn) not in _READERS:
             raise NotAdoptable(f"is a {type(fn).__name__}, which is not a family that CVI updates")
         _READERS[type(fn)](self, fn)
+        if not any(self.reading.slots):
+            raise NotAdoptable("has no parameter that is free to move")
         return self.reading
 
     def has(
@@ -120,8 +127,31 @@ class Reader:
         raise NotAdoptable(f"has a {label} that is no invertible elementwise map of a parameter")
 
     def write(self, node: Node, of: Callable[[Arguments], Tensor], **start: Any) -> None:
-        slots = Path(self.recorder, self.space, node, **start).slots()
-        self.reading.arguments.append(WrittenArgument(tuple(slots), of))
+        slots = tuple(Path(self.recorder, self.space, node, **start).slots())
+        for slot in slots:
+            if slot.source.leaf in self.frozen:
+                raise NotAdoptable(f"has the parameter '{slot.source.name}', whose rate is zero")
+        self.reading.arguments.append(WrittenArgument(slots, of))
+
+    def write_what_moves(
+        self, label: str, tensor: Tensor, of: Callable[[Arguments], Tensor]
+    ) -> Tensor | None:
+        """Write the elements of an argument that come from parameters which are not frozen.
+
+        Returns a mask of all its other elements, or None if there are none.
+        """
+        slots: list[Slot] = []
+        if tensor.requires_grad or traced(tensor):
+            path = Path(self.recorder, self.space, self.node(label, tensor), skips_constants=True)
+            slots = [slot for slot in path.slots() if slot.source.leaf not in self.frozen]
+            self.reading.arguments.append(WrittenArgument(tuple(slots), of))
+        picks = [slot.picks for slot in slots if slot.picks is not None]
+        if len(picks) < len(slots) or sum(map(len, picks)) == tensor.numel():
+            return None
+        is_constant = torch.ones(tensor.numel(), dtype=torch.bool, device=self.space.device)
+        for picked in picks:
+            is_constant[picked] = False
+        return is_constant.reshape(tensor.shape)
 
     def write_as(self, key: str, label: str, tensor: Tensor) -> None:
         self.write(self.node(label, tensor), lambda values: values[key])
@@ -166,8 +196,10 @@ class Reader:
 
 def _normal(reader: Reader, fn: Any) -> None:
     reader.has(Gaussian, loc=fn.loc, scale=fn.scale)
-    reader.write_as("loc", "loc", fn.loc)
-    reader.write_as("scale", "scale", fn.scale)
+    for key in ("loc", "scale"):
+        is_constant = reader.write_what_moves(key, getattr(fn, key), itemgetter(key))
+        if is_constant is not None:
+            reader.reading.constants[key] = is_constant
 
 
 def _multivariate_normal(reader: Reader, fn: Any) -> None:
@@ -200,27 +232,43 @@ def _delta(reader: Reader, fn: Any) -> None:
         raise NotAdoptable("is a Delta with a log_density")
 
 
+def _mean_behind_rate(reader: Reader, fn: Any) -> Node | None:
+    """The node of the mean, if a Gamma's rate is spelled as its concentration over that."""
+    concentration, rate = reader.recorder.node(fn.concentration), reader.recorder.node(fn.rate)
+    if concentration is None or rate is None:
+        return None
+    op, operands, _ = _without_reshapes(rate).meaning
+    is_ratio = op is Op.DIV and operands[0] is _without_reshapes(concentration)
+    return operands[1] if is_ratio and isinstance(operands[1], Node) else None
+
+
 def _gamma(reader: Reader, fn: Any, family: type[Family]) -> None:
     fn = getattr(fn, "base_dist", fn)  # the Gamma of which it is a power
-    concentration, rate = (
-        reader.node("concentration", fn.concentration),
-        reader.node("rate", fn.rate),
-    )
     reader.has(family, eta=torch.stack([fn.concentration, fn.rate], -1))
-    reader.write(concentration, lambda values: values["eta"][..., 0])
-    op, operands, _ = _without_reshapes(rate).meaning
-    if (
-        op is Op.DIV
-        and operands[0] is _without_reshapes(concentration)
-        and isinstance(operands[1], Node)
-    ):
-        reader.write(operands[1], lambda values: values["eta"][..., 0] / values["eta"][..., 1])
-    else:
-        reader.write(rate, lambda values: values["eta"][..., 1])
+    mean = _mean_behind_rate(reader, fn)
+    if mean is not None:
+        reader.write(reader.node("concentration", fn.concentration), lambda x: x["eta"][..., 0])
+        reader.write(mean, lambda values: values["eta"][..., 0] / values["eta"][..., 1])
+        return
+    masks = [
+        reader.write_what_moves("concentration", fn.concentration, lambda x: x["eta"][..., 0]),
+        reader.write_what_moves("rate", fn.rate, lambda x: x["eta"][..., 1]),
+    ]
+    if any(mask is not None for mask in masks):
+        none = torch.zeros(fn.batch_shape, dtype=torch.bool, device=reader.space.device)
+        reader.reading.constants["eta"] = torch.stack([none if x is None else x for x in masks], -1)
 
 
-def _dirichlet(reader: Reader, fn: Any, family: type[Family] = Dirichlet) -> None:
-    reader.has(family, eta=fn.concentration)
+def _beta(reader: Reader, fn: Any) -> None:
+    concentration = fn._dirichlet.concentration
+    reader.has(Beta, eta=concentration)
+    is_constant = reader.write_what_moves("concentration", concentration, itemgetter("eta"))
+    if is_constant is not None:
+        reader.reading.constants["eta"] = is_constant
+
+
+def _dirichlet(reader: Reader, fn: Any) -> None:
+    reader.has(Dirichlet, eta=fn.concentration)
     reader.write_as("eta", "concentration", fn.concentration)
 
 
@@ -272,10 +320,17 @@ _READERS: dict[type, Callable[[Reader, Any], None]] = {
         for family in FAMILIES.values()
         if family.power
     },
-    dist.Beta: lambda reader, fn: _dirichlet(reader, fn._dirichlet, Beta),
+    dist.Beta: _beta,
     dist.Dirichlet: _dirichlet,
     dist.Wishart: _wishart,
     dist.Categorical: _categorical,
     dist.OneHotCategorical: lambda reader, fn: _categorical(reader, fn._categorical),
     dist.Bernoulli: _bernoulli,
 }
+
+
+def is_readable(fn: Any) -> bool:
+    """Whether the distribution, within any wrappers, is of a class that a ``Reader`` knows."""
+    while type(fn) in _WRAPPERS:
+        fn = fn.base_dist
+    return type(fn) in _READERS

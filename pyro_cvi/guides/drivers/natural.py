@@ -36,19 +36,21 @@ class NaturalDriver:
 
     def step(self, program: Program, optim: Any) -> float:
         self._memory = self._memory or LastEstimate()
-        return self.engine.step(program, optim)[0]
+        # A module's optimizer steps only after this call has returned.
+        follows_at_once = not program.module_parameters
+        return self.engine.step(program, optim, follows_at_once=follows_at_once).loss
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
         self._memory = None
         return fit(self.engine, program, optim, show)
 
-    def explain(self, program: Program) -> Report:
+    def explain(self, program: Program, optim: Any) -> Report:
         return explain(self.engine.plan(self.engine.next_batch(program)))
 
     def has_masks(self, program: Program) -> bool:
         return traced(self.guide._adapter(), program).has_masks
 
-    def evaluate_loss(self, program: Program) -> float:
+    def evaluate_loss(self, program: Program, optim: Any) -> float:
         engine, adapter = self.engine, self.guide._adapter()
         plan = engine.plan(engine.next_batch(program), as_held=True)
         if program.ranks.all(adapter.can_express(plan)):

@@ -1,0 +1,225 @@
+"""Choose, for each call of ``step``, between a step of the engine, a rest, and SVI's own step."""
+
+import contextlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cvi.compiler.planning.costs import PER_PARAMETER
+from pyro_cvi.fitting.engine import Engine, StepResult
+from pyro_cvi.fitting.hyperparameters.learner import apply_optim
+from pyro_cvi.guides.custom.adapter import CustomAdapter
+from pyro_cvi.guides.custom.joint import run_of
+from pyro_cvi.guides.custom.sites import leaves_of
+from pyro_cvi.guides.custom.svi_fallback import forget_gradients, without_gradients
+from pyro_cvi.guides.pacing.allowance import Allowance
+from pyro_cvi.guides.pacing.measuring import OperationCounter
+from pyro_cvi.guides.pacing.trial import DRAWS, Trials
+from pyro_cvi.tracing.program import Program
+from pyro_cvi.utils import work
+
+# A trace costs more than a sweep, so one call takes up to so many, within so many of SVI's steps.
+_MOST_SWEEPS, _MOST_SWEEPING = 4, 8.0
+# In SVI's steps: a loss without its gradient, and a check that the objective is unchanged with the
+# guide's run and without it.
+_EVALUATION, _PROBE, _PROBE_OF_MODEL = 0.6, 0.55, 0.28
+_COMPILED = 0.5  # the work of a Jit loss's step, as a share of a plain one's
+# See ``Allowance.trust``. It is whole for exact steps on a fixed objective, which seldom lose.
+_TRUST_IF_WEAK, _TRUST_IF_UNTRIED = 0.1, 0.3
+# Noise that leaves each coordinate this share of q's variance costs about half as many nats. Steps
+# that only cut it further are charged the factor, so that such a loop ends well before SVI's.
+_QUIET, _REFINING = 0.02, 2.5
+# A q that steps only once in more calls than this sees too few batches, and lags behind the other
+# parameters.
+_LONGEST_LAG = 15
+
+
+class Pacer:
+    """The account, the trials and the rests of one loop that stands in for SVI's."""
+
+    def __init__(self, engine: Engine, adapter: CustomAdapter) -> None:
+        self.engine = engine
+        self.adapter = adapter
+        self.allowance = Allowance()
+        self.trials = Trials()
+        self.measured_work = 0.0  # of SVI's step, once a rest has counted it
+        self._last: StepResult | None = None
+
+    def progress(self) -> dict[str, Any]:
+        records = {"allowance": asdict(self.allowance), "trials": dict(vars(self.trials))}
+        return records | {"measured_work": self.measured_work}
+
+    def resume(self, progress: dict[str, Any] | None) -> None:
+        """Take up what ``progress`` returned. Without any, the account starts anew."""
+        self.allowance = Allowance(**progress["allowance"]) if progress else Allowance()
+        self.trials = Trials(**progress["trials"]) if progress else Trials()
+        self.measured_work = progress["measured_work"] if progress else 0.0
+        self._last = None
+
+    def step_without_engine(self, program: Program, optim: Any) -> Any:
+        """Count the call. Take it and return its loss, unless it is the engine's turn."""
+        allowance = self.allowance
+        allowance.calls += 1
+        if not (self.trials.length or self.engine.is_standing or not allowance.can_step):
+            return None
+        if self._last is None:  # after a checkpoint was loaded
+            with torch.random.fork_rng():
+                estimate = self.engine.estimate(replace(program, is_read_only=True))
+            self._last = StepResult(0.0, estimate, None)
+        if self.trials.length:
+            return self._trial_step(program, optim)
+        if self.engine.is_standing and not self.engine.is_resting:
+            return None  # q has settled, and the engine's own step only checks that
+        return None if allowance.can_step else self._rest(program, optim)
+
+    def engine_step(self, program: Program, optim: Any) -> StepResult:
+        """Take the engine's step, with as many sweeps as the account allows, and pay for it."""
+        allowance = self.allowance
+        with work.counted() as updating:
+
+            def may_sweep(sweeps: int, svi_work: float) -> bool:
+                done = self._in_steps(updating, svi_work)
+                after_next = done * (sweeps + 1) / sweeps
+                is_affordable = allowance.spent + after_next <= allowance.limit
+                return sweeps < _MOST_SWEEPS and after_next <= _MOST_SWEEPING and is_affordable
+
+            result = self.engine.step(program, optim, may_sweep, follows_at_once=False)
+        if result.planning is None:  # q stood still
+            allowance.spent += allowance.rest_price
+            return result
+        self._last = result
+        plan = result.estimate.plan
+        is_quiet = result.estimate.is_noisy and self.engine.state.current.schedule.error < _QUIET
+        is_quiet &= not plan.trace.parameters
+        allowance.charge_step(
+            self._in_steps(result.planning, plan.svi_work),
+            self._in_steps(updating, plan.svi_work) * (_REFINING if is_quiet else 1),
+            is_one_of_many=plan.trace.is_batch or bool(plan.trace.parameters),
+        )
+        allowance.rest_price = self._rest_price()
+        allowance.trust = self._trust()
+        if not (is_quiet or self.engine.state.current.converged or self._is_averaging):
+            leaves = self._leaves
+            self.trials.note_engine_step(
+                leaves, allowance.calls, allowance.on_engine, allowance.trust
+            )
+        return result
+
+    @property
+    def _leaves(self) -> list[Tensor]:
+        """The parameters that hold q."""
+        assert self._last is not None
+        return leaves_of(run_of(self._last.estimate.plan.trace).readings.values())
+
+    @property
+    def _is_weak(self) -> bool:
+        """Whether some sampled block steps without the curvature between its coordinates."""
+        assert self._last is not None
+        estimate = self._last.estimate
+        if estimate.sampled is None:
+            return False
+        return not estimate.plan.sampled_blocks.issubset(estimate.sampled.joint)
+
+    @property
+    def _is_averaging(self) -> bool:
+        """Whether q has come to rest but for noise, where no optimizer could gain on it."""
+        assert self._last is not None
+        has_parameters = bool(self._last.estimate.plan.trace.parameters)
+        is_cutting = self.engine.state.current.schedule.is_cutting
+        return is_cutting and not (has_parameters or self._is_weak)
+
+    def _trust(self) -> float:
+        assert self._last is not None
+        estimate = self._last.estimate
+        if self._is_weak:
+            return _TRUST_IF_WEAK
+        is_proven = self.trials.held or self._is_averaging or not estimate.is_noisy
+        return 1.0 if is_proven and not estimate.plan.trace.parameters else _TRUST_IF_UNTRIED
+
+    def _svi_work(self, estimated: float) -> float:
+        """The operations of SVI's step, given the plan's estimate for one particle."""
+        plain = self.adapter.plain
+        if plain.is_compiled:
+            return _COMPILED * estimated
+        return max(self.measured_work, estimated * plain.runs_per_step)
+
+    def _in_steps(self, done: work.Work, estimated: float) -> float:
+        """Some work as a number of SVI's steps."""
+        plain = self.adapter.plain
+        runs = done.runs / (_COMPILED if plain.is_compiled else plain.runs_per_step)
+        return runs + done.operations / self._svi_work(estimated)
+
+    def _rest_price(self) -> float:
+        assert self._last is not None
+        plan = self._last.estimate.plan
+        if plan.trace.parameters:  # it saves the gradient and the optimizer of q's parameters
+            saved = 1.5 * PER_PARAMETER * len(self._leaves) / self._svi_work(plan.svi_work)
+            return max(_EVALUATION, 1 - saved)
+        programs = self.adapter.plain_programs(plan)
+        if plan.trace.is_batch or programs is None or self.engine.analysis.cache.has_changed:
+            return _EVALUATION
+        runs = _PROBE_OF_MODEL if programs.is_guide_constant else _PROBE
+        return min(1.0, self._in_steps(work.Work(runs=runs), plan.svi_work))
+
+    def _rest(self, program: Program, optim: Any) -> Any:
+        """Leave q as it is, and let the optimizer step any other parameters."""
+        assert self._last is not None
+        allowance, estimate, plain = self.allowance, self._last.estimate, self.adapter.plain
+        trace = estimate.plan.trace
+        # The price of a rest with parameters is known only once a rest has been measured.
+        is_priced = bool(self.measured_work) or plain.is_compiled or not trace.parameters
+        is_endless = trace.is_batch or bool(trace.parameters) or self._is_weak
+        if is_priced and is_endless and allowance.calls_per_step > _LONGEST_LAG:
+            self._give_up(f"costs {allowance.step_price:.0f} of SVI's steps, and does not settle")
+            return self._svi_step(program, optim)
+        if trace.parameters:
+            allowance.spent += allowance.rest_price
+            return self._step_the_others(program, optim)
+        if allowance.rest_price < _EVALUATION:
+            loss = self.engine.rest(program, estimate)
+            if loss is not None:
+                allowance.spent += allowance.rest_price
+                return loss
+        allowance.spent += _EVALUATION
+        return plain.evaluate_loss(program)
+
+    def _step_the_others(self, program: Program, optim: Any) -> Any:
+        """SVI's step with q held fixed."""
+        plain, held = self.adapter.plain, self._leaves
+        counter = None if self.measured_work or plain.is_compiled else OperationCounter()
+        # A compiled loss keeps the gradients with which it was traced.
+        constants = [] if plain.is_compiled else held
+        with without_gradients(constants), counter or contextlib.nullcontext():
+            loss, leaves = plain.differentiate(program)
+        forget_gradients(held)
+        of_q = set(map(id, held))
+        others = [leaf for leaf in leaves.values() if id(leaf) not in of_q]
+        apply_optim(optim, others)
+        if counter:
+            self.measured_work = counter.operations + PER_PARAMETER * (len(others) + len(held))
+            self.allowance.rest_price = self._rest_price()
+        return loss
+
+    def _trial_step(self, program: Program, optim: Any) -> Any:
+        """SVI's own step, and after the last of a trial, the verdict."""
+        allowance, plain = self.allowance, self.adapter.plain
+        loss = self._svi_step(program, optim)
+        allowance.spent += 1
+        if self.trials.is_over(allowance.calls):
+            allowance.spent += 3 * DRAWS * _EVALUATION
+            calls = max(1, self.trials.start_call - self.trials.halfway_call)
+            cost = max(1.0, allowance.on_engine / 2 / calls)
+            if self.trials.optimizer_wins(self._leaves, plain, program, cost, self._is_weak):
+                self._give_up("gains no faster by CVI's steps than by the optimizer's")
+        return loss
+
+    def _svi_step(self, program: Program, optim: Any) -> Any:
+        loss, leaves = self.adapter.plain.differentiate(program)
+        apply_optim(optim, list(leaves.values()))
+        return loss
+
+    def _give_up(self, reason: str) -> None:
+        self.adapter.release_all(reason)
+        self.engine.forget_program()

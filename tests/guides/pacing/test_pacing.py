@@ -1,0 +1,171 @@
+"""In place of SVI, a loop keeps to about SVI's counted work, and ends no worse."""
+
+import copy
+import warnings
+from unittest import mock
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO
+from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
+from pyro.optim import Adam
+
+from pyro_cvi import CVI
+from pyro_cvi.fitting.engine import Engine
+from pyro_cvi.guides.pacing.allowance import Allowance
+from tests.helpers import assert_close, normal_vector, pyro_loss
+
+
+def trained(kind, model, steps, guide_of=AutoNormal, loss=Trace_ELBO):
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    inference = kind(model, guide_of(model), Adam({"lr": 0.05}), loss())
+    return inference, [inference.step() for _ in range(steps)]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_account_keeps_a_long_loop_within_a_fifth_of_svis_work(seed):
+    price, rest, trust = (torch.manual_seed(seed) and torch.rand(3)).tolist()
+    allowance, steps = Allowance(rest_price=0.25 + 0.7 * rest, trust=trust), 0
+    for calls in range(1, 2001):
+        allowance.calls = calls
+        if allowance.can_step:
+            allowance.charge_step(2.0, 1 + 10 * price, is_one_of_many=True)
+            steps += 1
+        else:
+            allowance.spent += allowance.rest_price
+        assert calls < 300 or allowance.spent < 1.2 * calls
+    assert steps > 0.8 * 2000 / (1 + allowance.calls_per_step)
+
+
+def minibatched():
+    x = torch.randn(400, 3)
+    y = torch.bernoulli((x.sum(1) + 1).sigmoid())
+
+    def model():
+        w = normal_vector("w", 3)
+        with pyro.plate("rows", 400, subsample_size=100) as rows:
+            logits = x[rows] @ w + pyro.param("bias", torch.tensor(0.0))
+            pyro.sample("y", dist.Bernoulli(logits=logits), obs=y[rows])
+
+    return model
+
+
+def test_q_rests_in_some_steps_while_the_optimizer_takes_all_of_its_own():
+    cvi, _ = trained(CVI, minibatched(), 150)
+    (adam,) = (x for leaf, x in cvi.optim.optim_objs.items() if leaf is pyro.param("bias"))
+    assert adam.state[pyro.param("bias")]["step"] == 150
+    assert 10 < cvi._driver.engine.state.current.steps < 120 and cvi.explain()["w"].adopted
+
+
+@pytest.mark.parametrize("saved_at", [2, 8, 45])
+def test_a_resumed_loop_keeps_the_same_pace(saved_at):
+    model = minibatched()
+    cvi, _ = trained(CVI, model, saved_at)
+    state, seeds = copy.deepcopy(cvi.state_dict()), torch.get_rng_state()
+    expected = [cvi.step() for _ in range(80 - saved_at)]
+    resumed, _ = trained(CVI, model, 0)
+    resumed.load_state_dict(state)
+    torch.set_rng_state(seeds)
+    assert_close([resumed.step() for _ in expected], expected, atol=1e-6)
+
+
+def test_an_untraceable_model_takes_one_run_for_each_step():
+    runs = []
+
+    def model():
+        shocks = normal_vector("shocks", 12)
+        runs.append(bool(shocks.abs().max() > 100))
+        pyro.sample("y", dist.Poisson(shocks.exp()).to_event(1), obs=torch.ones(12))
+
+    expected = trained(SVI, model, 20)[1]
+    theirs = len(runs)
+    cvi, losses = trained(CVI, model, 20)
+    assert losses == expected and len(runs) - theirs <= theirs + 2
+    assert "a run of the model for each draw" in cvi.explain()["shocks"].note
+
+
+def test_steps_that_gain_nothing_lose_their_trial():
+    def model():
+        pyro.sample("y", dist.Poisson(normal_vector("w", 2).exp()).to_event(1), obs=y)
+
+    y = torch.tensor([40.0, 90.0])
+    slow = mock.patch("pyro_cvi.fitting.updates.sweep._shorter", lambda rate: iter([1e-4]))
+    with slow:
+        cvi, losses = trained(CVI, model, 200)
+    assert "no faster" in cvi.explain()["w"].note and sum(losses[-20:]) / 20 < 30
+
+
+def test_a_failed_step_hands_the_sites_to_the_optimizer_with_one_warning():
+    cvi, _ = trained(CVI, minibatched(), 3)
+    before = {name: leaf.clone() for name, leaf in pyro.get_param_store().named_parameters()}
+    failing = mock.patch.object(Engine, "advance", side_effect=RuntimeError("a fault of ours"))
+    with failing, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        losses = [cvi.step() for _ in range(2)]
+    assert ["a fault of ours" in str(warning.message) for warning in caught] == [True]
+    assert torch.tensor(losses).isfinite().all() and not cvi.explain()["w"].adopted
+    for name, leaf in pyro.get_param_store().named_parameters():
+        assert 0 < (leaf - before[name]).abs().max() < 0.2  # two of Adam's steps
+
+
+def test_a_model_that_relies_on_the_enumerated_axis_is_left_to_svi():
+    y = torch.tensor([-3.0, -3.0, 3.0, 3.0])
+
+    def model():
+        centres = normal_vector("centres", 2, 3.0)
+        with pyro.plate("rows", 4):
+            k = pyro.sample("k", dist.Categorical(torch.ones(2)), infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Normal(centres[k].view(2, 1), 1.0), obs=y)
+
+    def guide(model):
+        return lambda: pyro.sample("centres", dist.Delta(pyro.param("at", y[1:3] / 3), event_dim=1))
+
+    def loss():
+        return TraceEnum_ELBO(max_plate_nesting=1)
+
+    with pytest.warns(UserWarning, match="could not take its step"):
+        losses = trained(CVI, model, 5, guide, loss)[1]
+    assert losses == trained(SVI, model, 5, guide, loss)[1]
+
+
+def test_a_far_start_is_left_at_once():
+    y = 5 + torch.randn(200)
+
+    def model():
+        level, sd = normal_vector("level", 1, 10.0), pyro.sample("sd", dist.LogNormal(-5.0, 5.0))
+        pyro.sample("y", dist.Normal(level, sd).to_event(1), obs=y)
+
+    def guide(model):
+        return AutoNormal(model, init_loc_fn=init_to_value(values={"sd": torch.tensor(1e-6)}))
+
+    cvi, losses = trained(CVI, model, 8, guide)
+    assert losses[0] > 1e12 and losses[1] < 1e7
+    assert_close(cvi.guide.median()["sd"], y.std(), atol=0.05)
+
+
+def test_a_mode_on_an_unbounded_edge_is_approached_without_underflow(dtype):
+    readings = torch.randn(10, 8) * 0.3 + 1.0
+
+    def model():
+        move = pyro.sample("move", dist.Dirichlet(torch.full((3, 3), 0.1)).to_event(1))
+        chain = dist.DiscreteHMM(torch.zeros(3), move.log(), dist.Normal(torch.arange(3.0), 0.5))
+        pyro.sample("readings", chain.expand([10]).to_event(1), obs=readings)
+
+    theirs = trained(SVI, model, 30, AutoDelta)[1][-1]
+    cvi, _ = trained(CVI, model, 30, AutoDelta)
+    assert -1e4 < pyro_loss(model, cvi.guide, particles=2)[0] < theirs
+
+
+def test_a_costly_cubature_gives_way_to_draws_only_in_place_of_svi():
+    x, y = torch.randn(20_000, 2), torch.randn(20_000)
+
+    def model():
+        a, b = normal_vector("a", 2), normal_vector("b", 2)
+        pyro.sample("y", dist.StudentT(4.0, x @ a, (x @ b).exp()).to_event(1), obs=y)
+
+    frugal, _ = trained(CVI, model, 0)
+    assert "too many of SVI's steps" in frugal.explain()["y"].reason
+    assert CVI(model, frugal.guide).explain()["y"].kind == "quadrature"

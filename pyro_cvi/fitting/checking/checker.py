@@ -19,44 +19,52 @@ from pyro_cvi.tracing.primitives import cut_gradient
 from pyro_cvi.tracing.program import Correction, Program
 from pyro_cvi.tracing.trace import Trace
 
-Point = dict[str, Tensor]
+Point = dict[str, Tensor]  # the unconstrained value of each latent, by name
 
-# In unconstrained space. A wide draw shows the most, and a narrower one follows if it is unclear.
+# The standard deviations of the random points, in unconstrained space. A wide draw shows the most,
+# and a narrower one follows if the finding is unclear.
 _WIDTHS = (1.0, 0.1, 0.01)
 # With so few coordinates in a latent, all of one draw may well lie on one side of a kink.
 _FEW_COORDINATES = 8
-_FARTHEST = 8.0  # unconstrained, beyond which float32 cannot tell a probability from one
-_REMEMBERED_STRUCTURES = 64
+# The limit on an unconstrained value, beyond which float32 rounds a probability too near to one.
+_FARTHEST = 8.0
+_FARTHEST_POSITIVE = 32.0  # a positive latent does not saturate, and only must not overflow
+_REMEMBERED_STRUCTURES = 64  # this bounds the memory of a program whose structure keeps changing
 
 _STOPS_GRADIENT = Correction("stops a gradient here, as detach does", reruns=False, is_cut=True)
 
 
-def _as_the_model_takes(latent: Latent, free: Tensor) -> Tensor:
+def _in_model_type(latent: Latent, free: Tensor) -> Tensor:
+    """Return an unconstrained value in the model's type, clamped if its transform may saturate."""
     if latent.states:
         return free.to(latent.device, torch.long)
     if not latent.is_real:
-        farthest = 4 * _FARTHEST if latent.is_positive else _FARTHEST
+        farthest = _FARTHEST_POSITIVE if latent.is_positive else _FARTHEST
         free = free.clamp(-farthest, farthest)
     return free.to(latent.device, latent.dtype)
 
 
 def _points_around(trace: Trace, seed: int, width: float, mirrors: bool) -> Iterator[Point]:
-    """A random point around that of the traced run, and if it ``mirrors``, the opposite one."""
-    for sign in (1, -1) if mirrors else (1,):
+    """Yield a random point around that of the traced run, and with ``mirrors`` the opposite one.
+
+    A continuous latent gets Gaussian noise of deviation ``width``. A discrete one is uniform.
+    """
+    signs = (1, -1) if mirrors else (1,)
+    for sign in signs:
         point = {}
-        for number, (name, latent) in enumerate(trace.latents.items()):
+        for latent_index, (name, latent) in enumerate(trace.latents.items()):
             like = torch.zeros((), dtype=latent.dtype, device=latent.device)
-            noise = sign * fixed_normals(seed + number, latent.free_shape, like)
+            noise = sign * fixed_normals(seed + latent_index, latent.free_shape, like)
             if latent.states:
                 free = (torch.special.ndtr(noise) * latent.states).clamp(max=latent.states - 1)
             else:
                 free = trace.points[name] + width * noise
-            point[name] = _as_the_model_takes(latent, free)
+            point[name] = _in_model_type(latent, free)
         yield point
 
 
 def random_point(trace: Trace) -> Point:
-    """One unconstrained value of each latent near the traced run's, which is always the same."""
+    """Return a point near that of the traced run. Every call uses the same noise."""
     return next(_points_around(trace, 0, _WIDTHS[1], mirrors=False))
 
 
@@ -65,18 +73,21 @@ def _has_small_latent(trace: Trace) -> bool:
 
 
 def _structure(plan: Plan) -> Hashable:
-    """Equal for plans that differ only in their data and their parameters."""
+    """Return a key that is equal for plans that differ only in their data and their parameters."""
     terms = (term.density for term in plan.trace.terms if isinstance(term.density, Node))
     nodes = tuple((node.label, node.meaning.op, node.shape) for node in ancestors(terms))
     return hash((nodes, tuple((piece.site, piece.body) for piece in plan.site_pieces)))
 
 
 def _has_cut(trace: Trace, site: str) -> bool:
-    roots = (x.density for x in trace.terms if x.site == site and isinstance(x.density, Node))
+    """Return whether the graph of the site's log-density stops a gradient anywhere."""
+    densities = (term.density for term in trace.terms if term.site == site)
+    roots = (density for density in densities if isinstance(density, Node))
     return any(node.func is cut_gradient for node in ancestors(roots))
 
 
 def _correction(trace: Trace, site: str, finding: Finding) -> Correction:
+    """Return how to evaluate a site whose value or gradient differs from the plain run's."""
     if finding is not Finding.GRADIENT_DIFFERS:
         return Correction(f"gives site '{site}' another log-density than CVI's analysis of it")
     if site not in trace.cut_sites and _has_cut(trace, site):
@@ -85,9 +96,11 @@ def _correction(trace: Trace, site: str, finding: Finding) -> Correction:
 
 
 def _sites_that_break_the_analysis(trace: Trace) -> list[str]:
-    """Those whose term cannot be split, or else all that have a graph."""
+    """Return the sites whose term cannot be split. If there are none, return all with a graph."""
     states = {name: latent.states for name, latent in trace.latents.items() if latent.states}
-    terms = [x for x in trace.terms if isinstance(x.density, Node) and not x.is_jacobian]
+    terms = [
+        term for term in trace.terms if isinstance(term.density, Node) and not term.is_jacobian
+    ]
     broken = []
     for term in terms:
         try:
@@ -98,7 +111,10 @@ def _sites_that_break_the_analysis(trace: Trace) -> list[str]:
 
 
 class Checker:
-    """Remembers which structures have been checked, and which sites have failed."""
+    """Checks the plans of one program, and remembers which structures it has seen.
+
+    ``corrections`` has the sites that have failed a check. Every later trace applies them.
+    """
 
     def __init__(self) -> None:
         self.corrections: dict[str, Correction] = {}
@@ -112,10 +128,13 @@ class Checker:
         plan_of: Callable[[Trace], Plan],
         is_one_of_many: Callable[[Plan], bool] = lambda plan: False,
     ) -> Plan:
-        """A checked plan of the program.
+        """Return a checked plan of the program.
 
-        Of many plans with one structure, as minibatches and trials of parameters give, the first,
-        the second, the fourth and so on are checked.
+        A site that fails the check is a suspect. If it fails again on a new trace, it is corrected
+        and the program is planned once more.
+
+        Minibatches and trials of parameters give many plans with one structure. Of the plans for
+        which ``is_one_of_many`` holds, only the first, second, fourth and so on are checked.
         """
         suspects: set[str] = set()
         is_stale = False
@@ -127,11 +146,13 @@ class Checker:
             if plan.is_checked or is_stale:
                 plan.is_checked = True
                 return plan
-            is_due = bool(suspects) or self._is_due(plan, is_one_of_many(plan))
-            findings = self._findings(plan, self._points_around(plan.trace)) if is_due else {}
+            findings: dict[str, Finding] = {}
+            if suspects or self._is_due(plan, is_one_of_many(plan)):
+                findings = self._findings(plan, self._rounds_of_points(plan.trace))
             failed = self._failures(plan.trace, findings)
             # A first run may draw numbers or fill buffers that no later one does.
-            self.corrections.update({x: failed[x] for x in failed.keys() & suspects})
+            for site in failed.keys() & suspects:
+                self.corrections[site] = failed[site]
             suspects |= failed.keys()
             if program.ranks.any(bool(failed)):
                 continue
@@ -142,18 +163,22 @@ class Checker:
                 return plan
 
     def passes_at_optimum(self, estimate: ElboEstimate) -> bool:
-        """Check the plan again at a draw of its fitted q, which may lie far from the start."""
-        plan, trace = estimate.plan, estimate.plan.trace
+        """Check the plan again at a draw of its fitted q, which may lie far from the start.
+
+        Return whether it passed on all ranks. The sites that fail are corrected in later plans.
+        """
+        plan = estimate.plan
+        trace = plan.trace
         failed: Mapping[str, Correction] = {}
         if self._is_repeatable and not plan.is_checked_at_optimum:
             count = 2 if _has_small_latent(trace) else 1
             draws = fixed_draws(estimate, count)
             points = [
                 {
-                    name: _as_the_model_takes(x, draws[name][number])
-                    for name, x in trace.latents.items()
+                    name: _in_model_type(latent, draws[name][draw_index])
+                    for name, latent in trace.latents.items()
                 }
-                for number in range(count)
+                for draw_index in range(count)
             ]
             findings = self._findings(plan, iter([points]))
             failed = self._failures(trace, findings)
@@ -164,7 +189,11 @@ class Checker:
         return not plan.ranks.any(bool(failed))
 
     def _unless_broken(self, trace: Trace, plan_of: Callable[[Trace], Plan]) -> Plan | None:
-        """None if the analysis has raised an error, and left the sites at fault to plain runs."""
+        """Return the trace's plan, or None if the analysis has raised an unexpected error.
+
+        The sites at fault are then corrected, so that the next trace leaves them to plain runs. The
+        error is raised if there is no such site, or if there are several ranks.
+        """
         try:
             return plan_of(trace)
         except CVIError:
@@ -178,7 +207,9 @@ class Checker:
             TypeError,
             ValueError,
         ) as error:
-            sites = [] if trace.program.ranks.count > 1 else _sites_that_break_the_analysis(trace)
+            if trace.program.ranks.count > 1:
+                raise
+            sites = _sites_that_break_the_analysis(trace)
             if not sites:
                 raise
             for site in sites:
@@ -187,34 +218,47 @@ class Checker:
             return None
 
     def _is_due(self, plan: Plan, is_one_of_many: bool) -> bool:
+        """Count the plan among those of its structure, and return whether it must be checked."""
         if not is_one_of_many:
             return True
         structure = _structure(plan)
-        count = self._counts[structure] = self._counts.pop(structure, 0) + 1
+        # Entering the structure anew keeps the one that was seen longest ago at the front.
+        count = self._counts.pop(structure, 0) + 1
+        self._counts[structure] = count
         if len(self._counts) > _REMEMBERED_STRUCTURES:
             del self._counts[next(iter(self._counts))]
         return count.bit_count() == 1
 
-    def _points_around(self, trace: Trace) -> Iterator[list[Point]]:
-        seed, mirrors = sum(self._counts.values()), _has_small_latent(trace)
+    def _rounds_of_points(self, trace: Trace) -> Iterator[list[Point]]:
+        """Return the points for each round of a check, from the widest to the narrowest."""
+        seed = sum(self._counts.values())
+        mirrors = _has_small_latent(trace)
         return (list(_points_around(trace, seed, width, mirrors)) for width in _WIDTHS)
 
     @torch.inference_mode(False)
     @torch.enable_grad()
     def _findings(self, plan: Plan, rounds: Iterator[list[Point]]) -> dict[str, Finding]:
-        """The worst finding for each site. Later rounds of points serve the unclear ones."""
+        """Return the worst finding for each site, over the points of one round.
+
+        A site whose finding is unclear is compared again in the next round, if there is one.
+        """
         sites, is_all = affordable_sites(plan)
         found: dict[str, Finding] = {}
-        while sites and (points := next(rounds, None)):
-            each = [Comparison(plan, point, sites, not is_all).findings() for point in points]
+        while sites:
+            points = next(rounds, None)
+            if not points:
+                break
+            by_point = [Comparison(plan, point, sites, not is_all).findings() for point in points]
             for site in sites:
-                found[site] = max((own[site] for own in each), key=lambda finding: finding.value)
+                of_site = (findings[site] for findings in by_point)
+                found[site] = max(of_site, key=lambda finding: finding.value)
             sites = [site for site in sites if found[site] is Finding.UNCLEAR]
         if Finding.UNREPEATABLE in found.values():
             self._is_repeatable = False
         return found
 
     def _failures(self, trace: Trace, findings: Mapping[str, Finding]) -> dict[str, Correction]:
+        """Return the correction that each site needs, for those that have failed the check."""
         failed = {}
         for site, finding in findings.items():
             if finding in (Finding.DIFFERS, Finding.GRADIENT_DIFFERS):

@@ -24,13 +24,26 @@ from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.trace import Term
 from pyro_cvi.utils import work
 
-# Relative to the summed sizes of a site's terms, and to the length of its gradient in each input.
-_VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 2e-5, 1e-3
-_ROUNDING_MARGIN = 10.0  # on the difference that the model's own precision makes
-_ROWS_PER_BACKWARD = 2**16  # of pieces, whose graph is then freed
+# Both tolerances leave room for a model that computes in float32.
+_VALUE_TOLERANCE = 2e-5  # relative to the summed sizes of a site's terms
+_GRADIENT_TOLERANCE = 1e-3  # relative to the length of the gradient in each input
+_REPEAT_TOLERANCE = 1e-6  # relative, between two plain runs, which do the same arithmetic
+# The difference that the model's own precision makes is one sample of rounding, so this multiple
+# of it is allowed.
+_ROUNDING_MARGIN = 10.0
+_SUM_ROUNDINGS = 4  # units in the last place of its summands, that a sum may lose
+# A log-density beyond this size holds the finite stand-in for log 0, perhaps with a small weight.
+_LARGEST_DENSITY = -IMPOSSIBLE / 1e6
+# After this many rows of pieces, a backward pass is taken so that their graph can be freed.
+_ROWS_PER_BACKWARD = 2**16
+# For counting work: each piece is evaluated and differentiated, and each site takes some calls.
+_PASSES_PER_PIECE = 2
+_CALLS_PER_SITE = 40
 
 
 class Finding(Enum):
+    """What a comparison shows about one site. Later members count as worse."""
+
     AGREES = auto()
     UNCLEAR = auto()  # at this point the program is invalid, or overflows or saturates
     UNREPEATABLE = auto()  # two plain runs differ, and the plan agrees with the graph
@@ -40,7 +53,7 @@ class Finding(Enum):
 
 @dataclass(frozen=True)
 class _Evaluation:
-    """Of some sites together."""
+    """The log-densities of some sites at one point, and the gradient of their total."""
 
     values: Tensor  # (sites,)
     sizes: Tensor  # (sites,), the sums of the absolute values of their terms
@@ -48,10 +61,12 @@ class _Evaluation:
 
     @property
     def is_finite(self) -> bool:
-        return bool((self.values.abs() < -IMPOSSIBLE / 1e6).all())
+        """Whether every value is finite, and free of the stand-in for log 0."""
+        return bool((self.values.abs() < _LARGEST_DENSITY).all())
 
 
 def _values_agree(first: _Evaluation, second: _Evaluation, slack: Tensor | float = 0.0) -> Tensor:
+    """Return a boolean scalar: whether all values agree, to the tolerance plus ``slack``."""
     allowed = _VALUE_TOLERANCE * (1 + first.sizes + second.sizes) + slack
     return (((first.values - second.values).abs() <= allowed) & allowed.isfinite()).all()
 
@@ -59,14 +74,21 @@ def _values_agree(first: _Evaluation, second: _Evaluation, slack: Tensor | float
 def _gradients_agree(
     first: _Evaluation, second: _Evaluation, slacks: Sequence[Tensor] | None = None
 ) -> Tensor | bool:
-    """Where the ``second`` has no finite gradient, as beside masked NaN, nothing is compared."""
+    """Return whether the gradients agree in every input, to the tolerance plus its slack.
+
+    An input is skipped if ``second`` has no finite gradient in it, as happens beside masked NaN.
+    """
     if not first.gradients or not second.gradients:
         return True
-    floor, agreed = _VALUE_TOLERANCE * (1 + (first.sizes + second.sizes).sum()), []
-    for number, (own, other) in enumerate(zip(first.gradients, second.gradients, strict=True)):
-        length = torch.linalg.vector_norm(other)
-        allowed = _GRADIENT_TOLERANCE * length + floor + (slacks[number] if slacks else 0.0)
-        agreed.append((torch.linalg.vector_norm(own - other) <= allowed) | ~length.isfinite())
+    floor = _VALUE_TOLERANCE * (1 + (first.sizes + second.sizes).sum())
+    agreed = []
+    pairs = zip(first.gradients, second.gradients, strict=True)
+    for input_index, (gradient, reference) in enumerate(pairs):
+        length = torch.linalg.vector_norm(reference)
+        slack = slacks[input_index] if slacks else 0.0
+        allowed = _GRADIENT_TOLERANCE * length + floor + slack
+        difference = torch.linalg.vector_norm(gradient - reference)
+        agreed.append((difference <= allowed) | ~length.isfinite())
     return torch.stack(agreed).all()
 
 
@@ -74,8 +96,33 @@ def _agree(first: _Evaluation, second: _Evaluation) -> bool:
     return bool(_values_agree(first, second) & _gradients_agree(first, second))
 
 
+def _is_same_density(first: Tensor | None, second: Tensor | None) -> bool:
+    """Return whether two plain runs gave a site the same density. None stands for no such site."""
+    if first is None or second is None or first.shape != second.shape:
+        return first is second
+    return torch.allclose(first, second, rtol=_REPEAT_TOLERANCE, atol=0, equal_nan=True)
+
+
+def _rounding_slacks(
+    narrow: _Evaluation, wide: _Evaluation, elements: Tensor, node_values: Mapping[Node, Tensor]
+) -> tuple[Tensor, list[Tensor]]:
+    """Return how much rounding can explain of a site's value, and of its gradient in each input.
+
+    ``narrow`` and ``wide`` evaluate the site's graph in the model's types and in the engine's.
+    ``elements`` and ``node_values`` are the term and its nodes in the model's types.
+    """
+    eps = torch.finfo(elements.dtype).eps if elements.is_floating_point() else 0.0
+    value_slack = _ROUNDING_MARGIN * (narrow.values - wide.values).abs()
+    value_slack = value_slack + _SUM_ROUNDINGS * eps * largest_summands(node_values)
+    gradient_slacks = [
+        _ROUNDING_MARGIN * torch.linalg.vector_norm(coarse - fine).nan_to_num(math.inf)
+        for coarse, fine in zip(narrow.gradients or (), wide.gradients or (), strict=False)
+    ]
+    return value_slack, gradient_slacks
+
+
 def affordable_sites(plan: Plan) -> tuple[list[str], bool]:
-    """The sites of the plan that a plain run can evaluate, and whether those are all.
+    """Return the sites of the plan that a plain run can evaluate, and whether those are all.
 
     The analysis never lays out a selection such as ``phi[z]``, but a plain run must.
     """
@@ -83,26 +130,41 @@ def affordable_sites(plan: Plan) -> tuple[list[str], bool]:
     terms = [term for term in trace.terms if not term.is_jacobian]
     roots = (term.density for term in terms if isinstance(term.density, Node))
     large = costly_selections(roots, trace.discrete)
-    sites = [x.site for x in terms if not (isinstance(x.density, Node) and x.density in large)]
+    sites = [
+        term.site
+        for term in terms
+        if not (isinstance(term.density, Node) and term.density in large)
+    ]
     return sites, not large
 
 
 class Comparison:
-    """``point`` has each latent's unconstrained value, in the model's type. Use with gradients."""
+    """Compares some sites of a plan with a plain run at one point. Gradients must be enabled.
+
+    ``point`` has each latent's unconstrained value, in the model's type. The gradients are taken in
+    the continuous latents and in the model's parameters. ``defers`` is as for ``plain_densities``.
+    """
 
     def __init__(
         self, plan: Plan, point: Mapping[str, Tensor], sites: Sequence[str], defers: bool
     ) -> None:
-        self.plan, self.trace, self.space = plan, plan.trace, plan.trace.workspace
-        self.sites, self.defers = sites, defers
+        self.plan = plan
+        self.trace = plan.trace
+        self.space = plan.trace.workspace
+        self.sites = sites
+        self.defers = defers
         self.point = {
-            x: own.clone().requires_grad_(own.is_floating_point()) for x, own in point.items()
+            name: free.clone().requires_grad_(free.is_floating_point())
+            for name, free in point.items()
         }
-        self.inputs = [own for own in self.point.values() if own.requires_grad]
-        self.inputs += {id(x.leaf): x.leaf for x in self.trace.parameters.values()}.values()
+        self.inputs = [free for free in self.point.values() if free.requires_grad]
+        # One tensor may go by two names.
+        parameters = self.trace.parameters.values()
+        self.inputs += {id(parameter.leaf): parameter.leaf for parameter in parameters}.values()
         self.pieces: dict[str, list[BlockPiece]] = {site: [] for site in sites}
         for piece in plan.site_pieces:
-            self.pieces.get(piece.site, []).append(piece)
+            if piece.site in self.pieces:
+                self.pieces[piece.site].append(piece)
         self.own_terms = {term.site: term for term in self.trace.terms if not term.is_jacobian}
         # Jacobians and placeholders, which the engine adds to the model's own terms.
         self.added_terms: dict[str, list[Term]] = {}
@@ -112,9 +174,10 @@ class Comparison:
         self.piece_values = PieceValues(self.trace, plan.blocks, self.point)
 
     def findings(self) -> dict[str, Finding]:
-        """What the comparison shows for each site."""
+        """Run the program, and return what the comparison shows for each site."""
         work.add_runs(1.0)
-        work.add(2 * sum(piece.work for piece in self.plan.site_pieces) + 40 * len(self.sites))
+        piece_work = sum(piece.work for piece in self.plan.site_pieces)
+        work.add(_PASSES_PER_PIECE * piece_work + _CALLS_PER_SITE * len(self.sites))
         try:
             densities = self._plain_run()
         except Exception:  # the model rejects the point, or cannot be run twice alike
@@ -122,13 +185,17 @@ class Comparison:
         found = dict.fromkeys(self.sites, Finding.AGREES)
         for site in self._disagreeing(self.sites, densities):
             found[site] = self._examine(site, densities.get(site))
-        doubted = [x for x in found if found[x] in (Finding.DIFFERS, Finding.GRADIENT_DIFFERS)]
+        failures = (Finding.DIFFERS, Finding.GRADIENT_DIFFERS)
+        doubted = [site for site, finding in found.items() if finding in failures]
         for site in self._unrepeatable(doubted, densities):
             found[site] = self._against_graph(site, Finding.UNREPEATABLE)
         return found
 
     def _disagreeing(self, sites: Sequence[str], densities: Mapping[str, Tensor]) -> list[str]:
-        """Found by halving, since each comparison costs a backward pass."""
+        """Return the sites at which the plan and the plain run's ``densities`` do not simply agree.
+
+        They are found by bisection, since each comparison costs a backward pass.
+        """
         if self._simply_agree(sites, densities):
             return []
         if len(sites) == 1:
@@ -140,40 +207,46 @@ class Comparison:
         return plain_densities(self.trace, self.point, self.pieces.keys(), self.defers)
 
     def _unrepeatable(self, sites: list[str], densities: Mapping[str, Tensor]) -> list[str]:
-        """Those that another run evaluates otherwise, as if the model drew batches from NumPy."""
+        """Return the sites to which a second plain run gives other densities than the first.
+
+        That happens if the model has randomness outside torch, such as batches drawn by NumPy.
+        """
         if not sites:
             return []
         try:
             again = self._plain_run()
         except Exception:
             return sites
-
-        def is_same(first: Tensor | None, second: Tensor | None) -> bool:
-            if first is None or second is None or first.shape != second.shape:
-                return first is second
-            return torch.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
-
-        return [site for site in sites if not is_same(densities.get(site), again.get(site))]
+        return [
+            site for site in sites if not _is_same_density(densities.get(site), again.get(site))
+        ]
 
     def _evaluate(
         self, parts_by_site: Iterable[Iterable[Tensor]], weights: Tensor | None = None
     ) -> _Evaluation:
-        """From the tensors whose elements add up to each site's log-density.
+        """Sum and differentiate the tensors whose elements add up to each site's log-density.
 
         Each site is multiplied by its entry of the ``(sites,)`` weights.
         """
-        values, sizes, pending, rows = [], [], [], 0
-        gradients: list[Tensor] | None = [self.space.zeros(*x.shape) for x in self.inputs]
-        for number, parts in enumerate(parts_by_site):
-            totals, magnitudes = [], []
+        values = []
+        sizes = []
+        pending = []  # the totals that are not yet differentiated
+        pending_rows = 0
+        gradients: list[Tensor] | None = [self.space.zeros(*leaf.shape) for leaf in self.inputs]
+        for site_index, parts in enumerate(parts_by_site):
+            totals = []
+            magnitudes = []
             for part in map(self.space.real, parts):
                 total = part.sum()
                 totals.append(total.detach())
                 magnitudes.append(torch.linalg.vector_norm(part.detach(), 1))
                 if total.requires_grad:
-                    pending.append(total if weights is None else total * weights[number])
-                if (rows := rows + part.numel()) > _ROWS_PER_BACKWARD:
-                    gradients, pending, rows = self._with_gradient(gradients, pending), [], 0
+                    pending.append(total if weights is None else total * weights[site_index])
+                pending_rows += part.numel()
+                if pending_rows > _ROWS_PER_BACKWARD:
+                    gradients = self._with_gradient(gradients, pending)
+                    pending = []
+                    pending_rows = 0
             values.append(sum(totals[1:], totals[0]))
             sizes.append(sum(magnitudes[1:], magnitudes[0]))
         gradients = self._with_gradient(gradients, pending)
@@ -183,6 +256,10 @@ class Comparison:
     def _with_gradient(
         self, sums: list[Tensor] | None, totals: list[Tensor]
     ) -> list[Tensor] | None:
+        """Return ``sums`` plus the gradient of the scalar ``totals``, with one tensor per input.
+
+        The result is None if this backward pass fails, or if an earlier one has.
+        """
         if not sums or not totals:
             return sums
         try:
@@ -195,15 +272,20 @@ class Comparison:
         return [old if new is None else old + self.space.real(new) for old, new in pairs]
 
     def _planned(self, sites: Sequence[str], weights: Tensor | None = None) -> _Evaluation:
-        """The plan's value for the model's own term of each site."""
+        """Evaluate the model's own term of each site from the plan's constants and pieces.
+
+        What the engine has added to the term is subtracted: a Jacobian, a placeholder, or the
+        log-determinant of a change of basis.
+        """
 
         def parts(site: str) -> Iterable[Tensor]:
             is_sharded = site in self.trace.sharded_sites
-            ranks = 1 if is_sharded else self.plan.ranks.count  # each counts its share of the rest
-            yield ranks * self.plan.constants[site]
+            # Each rank's plan holds only its share of a site that is not sharded.
+            shares = 1 if is_sharded else self.plan.ranks.count
+            yield shares * self.plan.constants[site]
             for piece in self.pieces[site]:
                 rows = self.piece_values.rows(piece)
-                yield rows if ranks == 1 else ranks * rows
+                yield rows if shares == 1 else shares * rows
             for block in self.plan.blocks:
                 if site in block.bases:
                     yield -block.bases[site].log_det()
@@ -213,7 +295,7 @@ class Comparison:
         return self._evaluate(map(parts, sites), weights)
 
     def _replayed(self, term: Term, is_wide: bool) -> tuple[Tensor, dict[Node, Tensor]]:
-        """A term's elements from the graph, and the values of all its nodes."""
+        """Return a term's elements as its graph gives them, and the values of all its nodes."""
         if not isinstance(term.density, Node):
             return term.density, {}
         cuts = term.site in self.trace.cut_sites
@@ -221,10 +303,13 @@ class Comparison:
         return values[term.density], values
 
     def _simply_agree(self, sites: Sequence[str], densities: Mapping[str, Tensor]) -> bool:
+        """Return whether the plan and the plain run agree on all the sites, without any slack."""
         if not all(site in densities for site in sites):
             return False
-        # So that a small site's gradient is not lost beside that of a large one.
-        sizes = [torch.linalg.vector_norm(self.space.real(densities[x].detach()), 1) for x in sites]
+        # The weights keep a small site's gradient from being lost beside that of a large one.
+        sizes = [
+            torch.linalg.vector_norm(self.space.real(densities[site].detach()), 1) for site in sites
+        ]
         weights = 1 / (1 + torch.stack(sizes))
         try:
             planned = self._planned(sites, weights)
@@ -233,16 +318,24 @@ class Comparison:
         return _agree(planned, self._evaluate(([densities[site]] for site in sites), weights))
 
     def _against_graph(self, site: str, if_faithful: Finding) -> Finding:
-        """For a site that the plain run says nothing about."""
+        """Compare the plan with the graph alone, and return ``if_faithful`` if the two agree.
+
+        This serves a site about which the plain run says nothing.
+        """
         finding = self._examine(site, None, graph_only=True)
         return if_faithful if finding is Finding.AGREES else finding
 
     def _examine(self, site: str, density: Tensor | None, graph_only: bool = False) -> Finding:
-        """Why the plan and the plain run's ``density`` differ, if it is by more than rounding."""
-        term, plain = self.own_terms[site], None if density is None else self._evaluate([[density]])
+        """Return the finding for one site, with an allowance for the model's own rounding.
+
+        The plan is compared first with the graph, and then, unless ``graph_only`` is set, with the
+        plain run's ``density``. That is None if the plain run did not reach the site.
+        """
+        term = self.own_terms[site]
+        plain = None if density is None else self._evaluate([[density]])
         is_valid = plain is not None and plain.is_finite
         try:
-            elements, values = self._replayed(term, is_wide=False)
+            elements, node_values = self._replayed(term, is_wide=False)
         except Exception:
             return Finding.DIFFERS if is_valid else Finding.UNCLEAR
         narrow = wide = self._evaluate([[elements]])
@@ -255,13 +348,7 @@ class Comparison:
         if not (narrow.is_finite and wide.is_finite):
             return Finding.DIFFERS if is_valid and not planned.is_finite else Finding.UNCLEAR
 
-        eps = torch.finfo(elements.dtype).eps if elements.is_floating_point() else 0.0
-        slack = _ROUNDING_MARGIN * (narrow.values - wide.values).abs()
-        slack = slack + 4 * eps * largest_summands(values)
-        slacks = [
-            _ROUNDING_MARGIN * torch.linalg.vector_norm(one - other).nan_to_num(math.inf)
-            for one, other in zip(narrow.gradients or (), wide.gradients or (), strict=False)
-        ]
+        slack, slacks = _rounding_slacks(narrow, wide, elements, node_values)
         if not (_values_agree(planned, wide, slack) & _gradients_agree(planned, wide, slacks)):
             return Finding.DIFFERS
         if graph_only:
@@ -269,7 +356,7 @@ class Comparison:
         if plain is None:
             return Finding.DIFFERS  # at this point the model has no such site
         if not _values_agree(planned, plain, slack):
-            return Finding.UNCLEAR if not is_valid or is_saturated(values) else Finding.DIFFERS
+            return Finding.UNCLEAR if not is_valid or is_saturated(node_values) else Finding.DIFFERS
         if not _gradients_agree(planned, plain, slacks):
-            return Finding.UNCLEAR if is_saturated(values) else Finding.GRADIENT_DIFFERS
+            return Finding.UNCLEAR if is_saturated(node_values) else Finding.GRADIENT_DIFFERS
         return Finding.AGREES

@@ -35,21 +35,31 @@ def graph_values(
     is_wide: bool = False,
     cuts: bool = False,
 ) -> dict[Node, Tensor]:
-    """The value of each root and of all below it, in the model's types or else in the engine's."""
-    space, values = trace.workspace if is_wide else None, {}
+    """Return the value of each root and of all its ancestors, given the unconstrained latents.
+
+    The arithmetic is in the model's types, or in the engine's with ``is_wide``. With ``cuts``, the
+    gradient stops wherever the model stops it. A random node repeats the draws of the traced run.
+    """
+    space = trace.workspace if is_wide else None
+    values = {}
     for node in ancestors(roots):
         if node.func is None:
             free = point[node.label]
             values[node] = space.real(free) if space and free.is_floating_point() else free
             continue
-        seeds, parents = node.behaviour.random_state, {x: values[x] for x in node.parents}
+        seeds = node.behaviour.random_state
+        parents = {parent: values[parent] for parent in node.parents}
         with repeating(seeds) if seeds else contextlib.nullcontext():
             values[node] = replay([node], parents, space, cuts)[node]
     return values
 
 
 def is_saturated(values: Mapping[Node, Tensor]) -> bool:
-    """Whether the graph has an exact logarithm of a probability that torch would round or clamp."""
+    """Return whether the graph takes the logarithm of a probability that torch would round.
+
+    The graph may have that logarithm exactly, so a plain run can differ from it through no fault of
+    the plan. ``values`` is a result of ``graph_values``.
+    """
     for node, value in values.items():
         op, operands, _ = node.meaning
         if node.label == EXACT:
@@ -64,8 +74,15 @@ def is_saturated(values: Mapping[Node, Tensor]) -> bool:
 
 
 def largest_summands(values: Mapping[Node, Tensor]) -> float:
-    """The total size of all that the graph adds up, whose rounding stays if the terms cancel."""
+    """Return the sum of the absolute values of all finite operands of additions and subtractions.
+
+    Rounding is in proportion to this, even if the operands cancel.
+    """
     sums = (node for node in values if node.meaning.op in (Op.ADD, Op.SUB))
-    operands = (x for node in sums for x in node.meaning.operands if isinstance(x, (Node, Tensor)))
-    tensors = (values[x] if isinstance(x, Node) else x for x in operands)
-    return sum(float(x.detach().nan_to_num(0.0, 0.0, 0.0).abs().sum()) for x in tensors)
+    operands = (operand for node in sums for operand in node.meaning.operands)
+    tensors = (
+        values[operand] if isinstance(operand, Node) else operand
+        for operand in operands
+        if isinstance(operand, (Node, Tensor))
+    )
+    return sum(float(tensor.detach().nan_to_num(0.0, 0.0, 0.0).abs().sum()) for tensor in tensors)

@@ -18,14 +18,14 @@ from pyro_cvi.tracing.trace import Trace
 
 
 def coordinates_of(block: Block, point: Mapping[str, Tensor], trace: Trace) -> Tensor:
-    """The block's ``(size,)`` coordinates, from the unconstrained value of each latent."""
+    """Return the block's ``(D,)`` coordinates, given the unconstrained value of each latent."""
     free = trace.workspace.real(torch.cat([point[name].reshape(-1) for name in block.names]))
     coordinates = block.family.coordinates_at(block.latents[0], free, block.pattern)
     return mapped(coordinates, block.based_spans, "inverse")
 
 
 class _WithoutSavedData(torch.autograd.Function):
-    """A design's product, for which autograd would keep a widened copy of all the data."""
+    """Applies a design without letting autograd keep a widened copy of all the data."""
 
     @staticmethod
     def forward(ctx: Any, vector: Tensor, design: Design) -> Tensor:
@@ -38,36 +38,51 @@ class _WithoutSavedData(torch.autograd.Function):
 
 
 class PieceValues:
-    """``point`` has each latent's unconstrained value. Results are differentiable in it."""
+    """Evaluates pieces at one point, with no expectation taken.
+
+    ``point`` has each latent's unconstrained value. The results are differentiable in it.
+    """
 
     def __init__(self, trace: Trace, blocks: Sequence[Block], point: Mapping[str, Tensor]) -> None:
-        self.trace, self.blocks, self.point = trace, blocks, point
+        self.trace = trace
+        self.blocks = blocks
+        self.point = point
         self._coordinates: dict[int, Tensor] = {}
 
-    def coordinates(self, number: int) -> Tensor:
-        if number not in self._coordinates:
-            self._coordinates[number] = coordinates_of(self.blocks[number], self.point, self.trace)
-        return self._coordinates[number]
+    def coordinates(self, block_index: int) -> Tensor:
+        """Return the block's ``(D,)`` coordinates u, which are computed once."""
+        if block_index not in self._coordinates:
+            block = self.blocks[block_index]
+            self._coordinates[block_index] = coordinates_of(block, self.point, self.trace)
+        return self._coordinates[block_index]
 
-    def _apply(self, number: int, design: Design) -> Tensor:
+    def _apply(self, block_index: int, design: Design) -> Tensor:
+        """Return A u, for a design A and the block's coordinates u."""
         if isinstance(design, Float32Design):
-            return _WithoutSavedData.apply(self.coordinates(number), design)
-        return design.apply(self.coordinates(number))
+            return _WithoutSavedData.apply(self.coordinates(block_index), design)
+        return design.apply(self.coordinates(block_index))
 
     def _predictor(self, predictor: Predictor) -> Tensor:
-        shares = (self._apply(number, design) for number, design in predictor.designs.items())
+        """Return offset + Σ_blocks A u, of shape ``(R,)``, or ``(R, E)`` for vectors."""
+        shares = (
+            self._apply(block_index, design) for block_index, design in predictor.designs.items()
+        )
         return sum(shares, predictor.offset)
 
     def rows(self, piece: BlockPiece) -> Tensor:
-        """The ``(R,)`` log-densities of a piece's rows."""
+        """Return the ``(R,)`` log-densities weight · body · exp(exponent) of a piece's rows.
+
+        A row is zero if one of its conditions does not hold.
+        """
         rows = piece.weight * self._body(piece)
         if piece.exponent:
             rows = rows * self._predictor(piece.exponent).exp()
-        for number, design in piece.conditions:
-            rows = torch.where(self._apply(number, design) > 0, rows, 0.0)
+        for block_index, design in piece.conditions:
+            rows = torch.where(self._apply(block_index, design) > 0, rows, 0.0)
         return rows
 
     def _body(self, piece: BlockPiece) -> Tensor | float:
+        """Return the piece's body in each row, or a scalar if it has only one value."""
         if piece.node:
             cuts = piece.site in self.trace.cut_sites
             rows = graph_values(self.trace, [piece.node], self.point, cuts=cuts)[piece.node]
@@ -90,27 +105,39 @@ class PieceValues:
             return piece.function(predictor[None], slice(None))[0]
         return predictor if piece.body is Body.LINEAR else predictor.square()
 
-    def _quadratic(self, vectors: Tensor, number: int, which: Tensor) -> Tensor:
+    def _quadratic(self, vectors: Tensor, block_index: int, which: Tensor) -> Tensor:
+        """Return vᵀ M v for each of the ``(R, E)`` vectors, with the matrices of a Wishart block.
+
+        ``which`` selects each row's matrix M.
+        """
         order = vectors.shape[-1]
-        count = self.blocks[number].size // (1 + 2 * order**2)
-        entries = self.coordinates(number)[count : count * (1 + order**2)]
+        # The coordinates are all the log-determinants, then the matrices, then their inverses.
+        count = self.blocks[block_index].size // (1 + 2 * order**2)
+        entries = self.coordinates(block_index)[count : count * (1 + order**2)]
         matrices = entries.reshape(count, order, order)[which]
         if len(matrices) == 1:
             return (vectors @ matrices[0] * vectors).sum(-1)
         return ((vectors.unsqueeze(-1) * matrices).sum(-2) * vectors).sum(-1)
 
     def _cubature(self, piece: BlockPiece, columns: Columns) -> Tensor:
+        """Return the ``(R,)`` values of the piece's function at its ``(R, E)`` predictors.
+
+        Without a function there are two predictors a and b, and the value is a^power · exp(b).
+        """
         predictors = columns.offset.clone()
-        for number, design in columns.designs.items():
-            elements = list(columns.elements[number])
-            predictors[:, elements] += self._apply(number, design).reshape(-1, len(elements))
+        for block_index, design in columns.designs.items():
+            elements = list(columns.elements[block_index])
+            share = self._apply(block_index, design)
+            predictors[:, elements] += share.reshape(-1, len(elements))
         if piece.function is None:
             return predictors[:, 0] ** columns.power * predictors[:, 1].exp()
         return piece.function(predictors.mT[None], slice(None))[0]
 
     def _conditional(self, piece: BlockPiece) -> Tensor:
+        """Return the scalar total of the pieces that the body splits into, given some latents."""
         assert piece.conditional is not None
-        space, binder = self.trace.workspace, Binder(self.blocks)
+        space = self.trace.workspace
+        binder = Binder(self.blocks)
         given = {source: space.real(self.point[source.label]) for source in piece.conditional.given}
         split = piece.conditional.at(given)
         totals = (self.rows(binder.bind(piece.site, inner)).sum() for inner in split.pieces)

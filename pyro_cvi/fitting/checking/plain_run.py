@@ -24,17 +24,26 @@ from pyro_cvi.tracing.trace import GUIDED, Trace, symbolic_source
 
 
 class _PlainRun(Messenger):
+    """Sets each latent to its value at a point, and collects the log-densities of some sites.
+
+    With a ``tape``, discrete latents are symbolic, so that selections by them can be deferred.
+    """
+
     def __init__(
         self, trace: Trace, point: Mapping[str, Tensor], sites: Collection[str], tape: Tape | None
     ) -> None:
         super().__init__()
-        self.latents, self.point, self.sites, self.tape = trace.latents, point, sites, tape
+        self.latents = trace.latents
+        self.point = point
+        self.sites = sites
+        self.tape = tape
         self.densities: dict[str, Tensor] = {}
 
     def _pyro_sample(self, site: Site) -> None:
         if not is_latent(site):
             return
-        latent, free = self.latents[site["name"]], self.point[site["name"]]
+        latent = self.latents[site["name"]]
+        free = self.point[site["name"]]
         if latent.states and self.tape:
             site["value"] = latent.constrain(symbolic_source(latent, free, self.tape))
         else:
@@ -47,10 +56,16 @@ class _PlainRun(Messenger):
             self.densities[site["name"]] = concrete(density)
 
     def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
-        """Jointly with any latent that the distribution sums out, and q holds."""
-        if (states := self.point.get(states_name(site["name"]))) is not None:
-            return joint_log_prob(fn, value, states, lambda own, x: own.log_prob(x))
-        if (component := self.point.get(component_name(site["name"]))) is None:
+        """Return the value's log-density, jointly with any hidden latent that q holds.
+
+        Such a latent is one that the distribution would sum out: the states of a state-space model,
+        or the component of a mixture.
+        """
+        states = self.point.get(states_name(site["name"]))
+        if states is not None:
+            return joint_log_prob(fn, value, states, lambda part, x: part.log_prob(x))
+        component = self.point.get(component_name(site["name"]))
+        if component is None:
             return fn.log_prob(value)
         mixture = learned_mixture(site)
         event_rank = len(mixture.event_shape)
@@ -62,7 +77,7 @@ class _PlainRun(Messenger):
 def plain_densities(
     trace: Trace, point: Mapping[str, Tensor], sites: Collection[str], defers: bool
 ) -> dict[str, Tensor]:
-    """The elementwise log-densities of some sites, on the random numbers of the traced run.
+    """Return the elementwise log-densities of some sites, on the random numbers of the traced run.
 
     With ``defers``, a large selection by a discrete latent is computed only if those sites need it.
     """

@@ -7,13 +7,14 @@ from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.messages.bounds import most_broken
 from pyro_cvi.messages.estimate import ElboEstimate
 
-_MOST_OUTSIDE = 0.02  # the share of q's draws, up to which they are only its tail
-_NEAR = 8.0  # standard deviations, within which a bound is what has stopped the steps
+_MOST_OUTSIDE = 0.02  # up to this share, the draws that break a bound are only the tail of q
+# A stalled q is drawn this many times as widely. A bound that near is what has stopped the steps.
+_STALLED_WIDTH = 8.0
 
 
 def check_bounds(estimate: ElboEstimate, is_stalled: bool = False) -> None:
     """Raise if q is pressed against a bound, and warn if a few of its draws break one."""
-    found = most_broken(estimate, _NEAR if is_stalled else 1.0)
+    found = most_broken(estimate, _STALLED_WIDTH if is_stalled else 1.0)
     if found is None:
         return
     bound, share = found

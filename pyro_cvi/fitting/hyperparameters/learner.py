@@ -21,12 +21,21 @@ from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.utils import work
 
+_PASSES_PER_UPDATE = 20  # for counting work: how often a noisy update maps each coordinate
+
 
 def apply_optim(optim: Any, leaves: list[Tensor], gradients: Iterable[Tensor | None] = ()) -> None:
-    """Step the user's optimizer, on each leaf's ``grad`` less its given gradient of the ELBO."""
-    for leaf, share in zip(leaves, gradients, strict=False):
-        if share is not None:
-            leaf.grad = -share.to(leaf) if leaf.grad is None else leaf.grad - share.to(leaf)
+    """Step the user's optimizer on the leaves, and then clear their ``grad``.
+
+    ``gradients`` has the ELBO's gradient in each leaf, which is first subtracted from its ``grad``.
+    """
+    for leaf, gradient in zip(leaves, gradients, strict=False):
+        if gradient is None:
+            continue
+        if leaf.grad is None:
+            leaf.grad = -gradient.to(leaf)
+        else:
+            leaf.grad = leaf.grad - gradient.to(leaf)
     work.add(PER_PARAMETER * len(leaves))
     try:
         optim(leaves)
@@ -44,11 +53,12 @@ def noisy_update(
 ) -> tuple[StepState, Learning]:
     """Move the parameters by the user's optimizer or else by our Adam, and tell the schedule.
 
-    ``gradient`` is the ELBO's, as a flat vector. Ours takes the parameters that have a ``best``
-    value straight there.
+    ``gradient`` is the ELBO's, of shape ``(P,)``. Without an optimizer of the user's, the
+    parameters that have a ``best`` unconstrained value are set to it.
     """
-    start, shares = parameters.read(), parameters.split(gradient)
-    work.add(PER_PARAMETER * len(shares), 20 * len(gradient))
+    start = parameters.read()
+    shares = parameters.split(gradient)
+    work.add(PER_PARAMETER * len(shares), _PASSES_PER_UPDATE * len(gradient))
     scatter = None
     if optim is None:
         ceiling = state.schedule.ceiling
@@ -56,12 +66,14 @@ def noisy_update(
         adam = learning.adam.after(shares, not state.schedule.is_cutting, parameters.strides)
         learning = replace(learning, adam=adam)
         moved = start + ceiling * parameters.flat(adam.moves())
-        parameters.write(parameters.flat(parameters.split(moved) | dict(best)) if best else moved)
+        if best:
+            moved = parameters.flat(parameters.split(moved) | dict(best))
+        parameters.write(moved)
         scatter = ceiling * adam.scatter(shares)
     else:
         apply_optim(optim, list(parameters.tensors.values()), shares.values())
-    pull = GradientWindow(gradient, gradient.square(), parameters.read() - start, scatter)
-    return replace(state, schedule=state.schedule.pulled(pull)), learning
+    window = GradientWindow(gradient, gradient.square(), parameters.read() - start, scatter)
+    return replace(state, schedule=state.schedule.pulled(window)), learning
 
 
 @dataclass(frozen=True)
@@ -76,7 +88,11 @@ class Learner:
     def step(
         self, estimate: ElboEstimate, state: StepState, learning: Learning, is_minibatch: bool
     ) -> Learned:
-        """Move the parameters in place. If the step fails, they are left as they were."""
+        """Step q, and move the parameters in place. If the step fails, they are left as they were.
+
+        The step is a line search if nothing is noisy and the user has given no optimizer, and
+        otherwise a gradient step.
+        """
         parameters = Parameters.of(estimate.plan.trace)
         layout = tuple((name, tensor.shape) for name, tensor in parameters.tensors.items())
         if layout != learning.layout:
@@ -95,7 +111,7 @@ class Learner:
         learning: Learning,
         is_minibatch: bool,
     ) -> Learned:
-        """One step of q, and then one of Adam or of the user's optimizer."""
+        """Take one step of q, and then one of Adam or of the user's optimizer."""
         context = StepContext(is_minibatch, is_tracking=self.optim is not None)
         loss, after, state = advance(before, state, self.settings, context)
         gradient = self.model.gradient(parameters, _unfitted(before, after, is_minibatch))
@@ -114,13 +130,15 @@ class Learner:
     def _prior_maximizers(
         self, parameters: Parameters, estimate: ElboEstimate, learning: Learning
     ) -> tuple[Learning, Mapping[str, Tensor]]:
-        """The best values of the parameters that only global priors read.
+        """Return the best values of the parameters that only global priors read.
 
-        A prior variance, as in ARD, has an exact maximizer however noisy the rest is.
+        A prior variance, as in ARD, has an exact maximizer however noisy the rest is. The
+        ``Learning`` that is returned with the values remembers which parameters these are.
         """
         if self.optim is not None or estimate.plan.with_tied_sites:
             return learning, {}
-        names, retrace = learning.in_priors, self.model.retrace
+        retrace = self.model.retrace
+        names = learning.in_priors
         if names is None:
             names = conjugate_names(estimate, parameters.tensors, retrace, in_priors=True)
         best = maximizers(estimate, names, retrace, in_priors=True) if names else None
@@ -128,14 +146,17 @@ class Learner:
 
 
 def _unfitted(before: ElboEstimate, after: ElboEstimate, is_minibatch: bool) -> ElboEstimate:
-    """The estimate at which to differentiate: on a minibatch, with the old global factors.
+    """Return the estimate at which to differentiate, given those before and after the step of q.
 
-    A q that has just been fitted to the batch would make the gradient overfit it too.
+    It is ``after``, but on a minibatch with the global factors of ``before``. A q that has just
+    been fitted to the batch would make the gradient overfit it too.
     """
     blocks = before.plan.blocks
-    unseen = {}
+    old_factors = {}
     if is_minibatch:
-        unseen = {n: before.factors[n] for n, block in enumerate(blocks) if not block.is_local}
-    if len(unseen) == len(blocks) and not before.is_noisy:
+        for block_index, block in enumerate(blocks):
+            if not block.is_local:
+                old_factors[block_index] = before.factors[block_index]
+    if len(old_factors) == len(blocks) and not before.is_noisy:
         return before
-    return after.replace(unseen)
+    return after.replace(old_factors)

@@ -24,12 +24,14 @@ class Learning:
     in_priors: tuple[str, ...] | None = None  # those of them that no noise reaches
     curvature: Curvature = Curvature()
     adam: Adam = Adam()
-    losses: tuple[float, ...] = ()
+    losses: tuple[float, ...] = ()  # the latest few, for the stopping rule
     decrement: float = math.inf  # the length of the last step, in the ELBO's own curvature
     last: tuple[ElboEstimate, Tensor] | None = None  # an estimate and its gradient
 
 
 class Learned(NamedTuple):
+    """The result of one step of q and the parameters."""
+
     loss: float  # before the step
     estimate: ElboEstimate  # after it
     state: StepState
@@ -40,9 +42,9 @@ class Learned(NamedTuple):
 class ModelAccess:
     """The engine's ways to consult the model again in the course of one step."""
 
-    # The trace, with the named parameters as latents.
+    # Returns a new trace, with the named parameters as latents.
     retrace: Callable[[Collection[str]], Trace]
-    # The same q, under the parameters' present values.
+    # Returns the estimate of the same q, under the parameters' present values.
     replan: Callable[[ElboEstimate], ElboEstimate]
-    # The ELBO's gradient, where there is noise.
+    # Returns the ELBO's ``(P,)`` gradient in the parameters, for a gradient step.
     gradient: Callable[[Parameters, ElboEstimate], Tensor]

@@ -15,44 +15,75 @@ from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
 
-def _start(estimate: ElboEstimate, jitters: dict[int, float], number: int, sd: float) -> Factor:
-    """The factor, no wider than ``sd``, and with its mean moved by its jitter in such sds."""
-    factor = estimate.factors[number]
+def _start(
+    estimate: ElboEstimate, jitters: dict[int, float], block_index: int, sd: float
+) -> Factor:
+    """Return the block's factor, no wider than ``sd``, and with noise added to its mean.
+
+    The noise is always the same, and its standard deviation is the block's jitter times ``sd``.
+    """
+    factor = estimate.factors[block_index]
     assert isinstance(factor, (Gaussian, Point))
-    noise = fixed_normals(number, (factor.size,), factor.mean)
-    return factor.no_wider_than(sd).shifted(jitters[number] * sd * noise)
+    noise = fixed_normals(block_index, (factor.size,), factor.mean)
+    return factor.no_wider_than(sd).shifted(jitters[block_index] * sd * noise)
 
 
-def _with_smaller_variance(estimate: ElboEstimate, number: int) -> ElboEstimate:
-    """A GP converges soonest from its prior, unless its link explodes out there."""
-    factor = estimate.factors[number]
+def _with_smaller_variance(estimate: ElboEstimate, block_index: int) -> ElboEstimate:
+    """Narrow a sparse GP's q if it is in an exponent or the loss is not finite, and that helps.
+
+    Otherwise it is left alone, since a GP converges soonest from its prior.
+    """
+    factor = estimate.factors[block_index]
     assert isinstance(factor, InducedGaussian)
-    loss = loss_if_valid(estimate := estimate.redrawn())
-    touching = estimate.plan.touching[number]
-    if loss < math.inf and not any(number in bound.exponent_blocks for bound in touching):
+    estimate = estimate.redrawn()
+    loss = loss_if_valid(estimate)
+    touching = estimate.plan.touching[block_index]
+    if loss < math.inf and not any(block_index in piece.exponent_blocks for piece in touching):
         return estimate
-    narrow = narrowed(estimate, lambda sd: {number: factor.narrowed(sd)})
+    narrow = narrowed(estimate, lambda sd: {block_index: factor.narrowed(sd)})
     return narrow if loss_if_valid(narrow) < loss else estimate
 
 
-def initialized(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
-    """Narrow what overflows, and move what is symmetric apart, among the ``new`` blocks."""
-    for number in (n for n in estimate.plan.with_tied_sites if n in new):
-        estimate = _with_smaller_variance(estimate, number)
-    plan, factors = estimate.plan, estimate.factors
-    new = set(new).difference(plan.with_tied_sites)
-    sides = (side for bound in plan.pieces if bound.product for side in bound.product[1:])
-    products = {number for side in sides for number in side.vectors.designs}
+def _jitters(estimate: ElboEstimate, new: Collection[int]) -> dict[int, float]:
+    """Return the jitter of each ``new`` block that may have to be moved or narrowed.
+
+    A side of a product is jittered if all its means are equal. Any other block that is not
+    conjugate is jittered if all its means are zero, and otherwise has a jitter of zero.
+    """
+    plan = estimate.plan
+    sides = (side for piece in plan.pieces if piece.product for side in piece.product[1:])
+    in_products = {block_index for side in sides for block_index in side.vectors.designs}
     jitters = {}
-    for number in (n for n in new if factors[n].has_normal_predictors):
-        mean = factors[number].mean
-        if number in products and (mean == mean[0]).all():
-            jitters[number] = PRODUCT_JITTER
-        elif not plan.is_conjugate(number):
-            jitters[number] = 0.0 if mean.any() else JITTER
+    for block_index in new:
+        factor = estimate.factors[block_index]
+        if not factor.has_normal_predictors:
+            continue
+        mean = factor.mean
+        if block_index in in_products and (mean == mean[0]).all():
+            jitters[block_index] = PRODUCT_JITTER
+        elif not plan.is_conjugate(block_index):
+            jitters[block_index] = 0.0 if mean.any() else JITTER
+    return jitters
+
+
+def initialized(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
+    """Return the estimate with its ``new`` blocks made fit for a first step.
+
+    Those that overflow are narrowed, and those that sit on a symmetry are moved off it.
+    """
+    for block_index in estimate.plan.with_tied_sites:
+        if block_index in new:
+            estimate = _with_smaller_variance(estimate, block_index)
+    plan = estimate.plan
+    new = set(new).difference(plan.with_tied_sites)
+    jitters = _jitters(estimate, new)
     start = partial(_start, estimate, jitters)
-    if moved := {number: start(number, START_SD) for number, x in jitters.items() if x}:
+    moved = {index: start(index, START_SD) for index, jitter in jitters.items() if jitter}
+    if moved:
         estimate = estimate.replace(moved)
-    if delicate := [number for number in jitters if not plan.is_conjugate(number)]:
-        estimate = narrowed(estimate, lambda sd: {number: start(number, sd) for number in delicate})
+    nonconjugate = [index for index in jitters if not plan.is_conjugate(index)]
+    if nonconjugate:
+        estimate = narrowed(
+            estimate, lambda sd: {index: start(index, sd) for index in nonconjugate}
+        )
     return break_symmetry(estimate, new, chosen=True)

@@ -16,58 +16,87 @@ from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE
 from pyro_cvi.factors.families.gamma import Gamma
 from pyro_cvi.messages.estimate import ElboEstimate
 
-_MIN_SWEEPS, _MAX_SWEEPS = 20, 200
-_LEAST_GAIN = 0.01  # nats per coordinate in a sweep
-_JITTER = 0.1  # equal columns of a factorization would stay equal
+_MIN_SWEEPS = 20  # gains are small at first too, while the columns are still alike
+_MAX_SWEEPS = 200  # this bounds the cost of what is only a start
+_LEAST_GAIN = 0.01  # in nats per coordinate; a sweep that gains less ends the updates
+_JITTER = 0.1  # in log x, because equal columns of a factorization would stay equal
 
 
 def _sweep(
     estimate: ElboEstimate, points: dict[int, Tensor], priors: dict[int, Tensor]
 ) -> tuple[float, dict[int, Tensor], dict[int, Tensor]]:
-    """The log-density at the ``points``, and the points and the shapes after one sweep."""
+    """Update each block once, by x ← x (α + up) / (β x + down).
+
+    By block, ``points`` has the ``(D,)`` values u = log x, and ``priors`` has the ``(D, 2)`` pairs
+    (α, β) from the conjugate terms. Up and down are the positive and the negative parts of the
+    sampled terms' gradients in u.
+
+    Return the log-density at the given points, the new points, and the shapes α + up.
+    """
     assert estimate.sampled is not None
-    height, points = math.nan, dict(points)
+    log_density = math.nan
+    points = dict(points)
     shapes: dict[int, Tensor] = {}
-    for number, prior in priors.items():
-        total, up, down = estimate.sampled.pulls(number, points)
-        if not shapes:
-            own = (priors[n][:, 0] @ u - priors[n][:, 1] @ u.exp() for n, u in points.items())
-            height = float(sum(own, total))
-        point, shapes[number] = points[number], prior[:, 0] + up
-        points[number] = point + (shapes[number] / (prior[:, 1] * point.exp() + down)).log()
-    return height, points, shapes
+    for block_index, prior in priors.items():
+        total, up, down = estimate.sampled.pulls(block_index, points)
+        if not shapes:  # no point has moved yet
+            log_priors = (
+                priors[index][:, 0] @ u - priors[index][:, 1] @ u.exp()
+                for index, u in points.items()
+            )
+            log_density = float(sum(log_priors, total))
+        point = points[block_index]
+        shape = prior[:, 0] + up
+        shapes[block_index] = shape
+        points[block_index] = point + (shape / (prior[:, 1] * point.exp() + down)).log()
+    return log_density, points, shapes
 
 
 def warm_up(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
-    plan, numbers = estimate.plan, sorted(estimate.plan.sampled_blocks)
-    size = sum(plan.blocks[number].size for number in numbers)
-    plain = all(
-        n in new and plan.blocks[n].family.power == 1 and not plan.blocks[n].is_local
-        for n in numbers
+    """Return the estimate after multiplicative updates, if they apply and lower its loss.
+
+    They apply if the sampled blocks are large together, and all are ``new`` global Gammas.
+    """
+    plan = estimate.plan
+    sampled = sorted(plan.sampled_blocks)
+    size = sum(plan.blocks[index].size for index in sampled)
+    are_new_gammas = all(
+        index in new and plan.blocks[index].family.power == 1 and not plan.blocks[index].is_local
+        for index in sampled
     )
     if (
-        not plain
+        not are_new_gammas
         or size <= MAX_SAMPLED_DENSE
         or plan.trace.escape
         or plan.ranks.count > 1
-        or any(b.has_random_scale for b in plan.opaque)
+        or any(piece.has_random_scale for piece in plan.opaque)
     ):
         return estimate
-    gammas = {n: cast(Gamma, estimate.factors[n]) for n in numbers}
-    priors = {n: gamma.target(estimate.messages(n, exact_only=True)) for n, gamma in gammas.items()}
-    points = {n: gamma.mean + _JITTER * torch.randn_like(gamma.mean) for n, gamma in gammas.items()}
-    last, estimate = -math.inf, estimate.redrawn()
+    gammas = {index: cast(Gamma, estimate.factors[index]) for index in sampled}
+    priors = {
+        index: gamma.target(estimate.messages(index, exact_only=True))
+        for index, gamma in gammas.items()
+    }
+    points = {
+        index: gamma.mean + _JITTER * torch.randn_like(gamma.mean)
+        for index, gamma in gammas.items()
+    }
+    estimate = estimate.redrawn()
+    last_log_density = -math.inf
     try:
         for count in range(_MAX_SWEEPS):
-            height, points, shapes = _sweep(estimate, points, priors)
-            # Gains are small at first too, while the columns are still alike.
-            if count > _MIN_SWEEPS and height - last < _LEAST_GAIN * size:
+            log_density, points, shapes = _sweep(estimate, points, priors)
+            if count > _MIN_SWEEPS and log_density - last_log_density < _LEAST_GAIN * size:
                 break
-            if not height > last:
+            if not log_density > last_log_density:
                 return estimate  # the model is not one of those for which these updates ascend
-            last = height
-        etas = {n: torch.stack([shape, shape / points[n].exp()], -1) for n, shape in shapes.items()}
-        warmed = estimate.replace({number: Gamma(eta) for number, eta in etas.items()})
+            last_log_density = log_density
+        # Each new factor has the last shape, and has its mean at the last point.
+        factors = {
+            index: Gamma(torch.stack([shape, shape / points[index].exp()], -1))
+            for index, shape in shapes.items()
+        }
+        warmed = estimate.replace(factors)
         return warmed if warmed.loss() < estimate.loss() else estimate
     except torch.linalg.LinAlgError:
         return estimate

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pyro_cvi.compiler.planning.plan import BlockPiece, Plan
 from pyro_cvi.errors import NumericalError
 from pyro_cvi.factors.factor import Factor
 from pyro_cvi.factors.families.dirichlet import Dirichlet
@@ -22,107 +23,162 @@ from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.supports import SIMPLEX, UNIT
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 
-# Of the distance, in each candidate's choice of seeds. High ones find every cluster, and outliers.
+# Each candidate chooses its seeds with chances in proportion to one of these powers of the
+# distance. High ones find every cluster, but outliers too.
 _POWERS = (4, 2, 1, 4, 1)
-_ROWS_FOR_CANDIDATES = 2**19  # over all candidates and pieces
-_TRIAL_SWEEPS = 10
+_LEAST_CHANCE = 1e-12  # so that a seed can be chosen even if no row is explained badly
+_ROWS_FOR_CANDIDATES = 2**19  # over all candidates and pieces, so that large data gets fewer
+_TRIAL_SWEEPS = 10  # after which the loss of a candidate is taken to show how good it is
 _FRUGAL_WORK = 15  # of SVI's steps, that seeding may take where a step stands in for SVI's
 # From nearly equal components, the directions that the data supports grow first. A wide start
 # finds worse optima, and momentum makes up for the slow growth of a narrow one.
-_EM_SWEEPS, _EM_SPREAD, _EM_MOMENTUM = 30, 0.1, 0.95
+_EM_SPREAD = 0.1  # the standard deviation of the noise in the log counts
+_EM_MOMENTUM = 0.95
+_EM_SWEEPS = 30
+# Two components count as equal if the difference of their scores varies less than this over rows.
+_LEAST_CONTRAST = 1e-6
 
 
 def _holds_counts(factor: Factor) -> bool:
-    """Whether the factor is of probabilities, whose natural parameters are counts."""
+    """Return whether the factor is of probabilities, whose natural parameters are counts."""
     return factor.support in (UNIT, SIMPLEX)
 
 
 def _ahead(now: Any, last: Any) -> Factor:
+    """Return the factor ``now``, carried on by momentum in the direction away from ``last``.
+
+    Counts move in their logarithms, and a Gaussian in its mean. Other factors stay as they are.
+    """
     if _holds_counts(now):
         return type(now)(now.eta * (now.eta / last.eta) ** _EM_MOMENTUM).at_its_mean()
-    return now.at(now.mean.lerp(last.mean, -_EM_MOMENTUM)) if now.is_gaussian else now
+    if now.is_gaussian:
+        return now.at(now.mean.lerp(last.mean, -_EM_MOMENTUM))
+    return now
 
 
 class _Mixture:
+    """Makes candidate starts for a mixture, and tries them.
+
+    ``assignments`` has the indices of the discrete blocks, and ``components`` those of the blocks
+    among which they select. In shapes, K is the number of states and U that of a block's units.
+    """
+
     def __init__(
         self, estimate: ElboEstimate, assignments: list[int], components: list[int]
     ) -> None:
-        self.start, self.assignments, self.components = estimate.redrawn(), assignments, components
+        self.start = estimate.redrawn()
+        self.assignments = assignments
+        self.components = components
 
-    def assigned(self, number: int, weights: Tensor) -> Factor:
-        """A stand-in for a discrete factor, through which others see these ``(K, U)`` weights."""
-        factor = copy.copy(self.start.factors[number])
-        pairs = self.start.plan.blocks[number].size - weights.numel()
-        factor.mean = (
-            functional.pad(weights.reshape(-1), (0, pairs)) if pairs else weights.reshape(-1)
-        )
+    def assigned(self, block_index: int, weights: Tensor) -> Factor:
+        """Return a stand-in for a discrete factor, whose mean is these ``(K, U)`` weights.
+
+        It serves only to send messages. The pairs of states in a chain get no weight.
+        """
+        factor = copy.copy(self.start.factors[block_index])
+        pairs = self.start.plan.blocks[block_index].size - weights.numel()
+        mean = weights.reshape(-1)
+        factor.mean = functional.pad(mean, (0, pairs)) if pairs else mean
         return factor
 
-    def shape(self, number: int) -> tuple[int, int]:
-        block = self.start.plan.blocks[number]
+    def shape(self, block_index: int) -> tuple[int, int]:
+        """Return K and U of a discrete block."""
+        block = self.start.plan.blocks[block_index]
         return block.latents[0].states, block.free_size
 
-    def ranks_of(self, number: int) -> Ranks:
-        """Those over which the block's rows are spread."""
-        return self.start.plan.ranks if self.start.plan.blocks[number].is_sharded else ALONE
+    def ranks_of(self, block_index: int) -> Ranks:
+        """Return the ranks over which the block's rows are spread."""
+        return self.start.plan.ranks if self.start.plan.blocks[block_index].is_sharded else ALONE
 
-    def shared(self, number: int, noise: Tensor) -> Tensor:
+    def shared(self, block_index: int, noise: Tensor) -> Tensor:
+        """Return the first rank's noise, or this rank's own if the block is sharded."""
         plan = self.start.plan
-        return noise if plan.blocks[number].is_sharded else plan.ranks.first(noise)
+        return noise if plan.blocks[block_index].is_sharded else plan.ranks.first(noise)
 
-    def spread(self, number: int, factor: Dirichlet) -> Dirichlet:
-        noise = self.shared(number, torch.randn_like(factor.eta))
+    def spread(self, block_index: int, factor: Dirichlet) -> Dirichlet:
+        """Return the factor with a little random noise in the logarithms of its counts."""
+        noise = self.shared(block_index, torch.randn_like(factor.eta))
         return type(factor)(factor.eta * (_EM_SPREAD * noise).exp())
 
     def fitted(self, estimate: ElboEstimate) -> ElboEstimate:
+        """Return the estimate after one step of the components."""
         return sweep(estimate, self.components, measured=False)[0]
 
     def reassigned(self, estimate: ElboEstimate) -> ElboEstimate:
+        """Return the estimate after a step of the assignments, which also ends any stand-ins."""
         restored = estimate.replace(
-            {number: self.start.factors[number] for number in self.assignments}
+            {index: self.start.factors[index] for index in self.assignments}
         )
         return sweep(restored, self.assignments, measured=False)[0]
 
-    def fits(self, estimate: ElboEstimate, number: int) -> Tensor:
-        states, units = self.shape(number)
-        return estimate.messages(number).linear[: states * units].reshape(states, units)
+    def scores(self, estimate: ElboEstimate, block_index: int) -> Tensor:
+        """Return the ``(K, U)`` messages to a discrete block: how well each state suits a unit."""
+        states, units = self.shape(block_index)
+        return estimate.messages(block_index).linear[: states * units].reshape(states, units)
+
+    def is_distinct(self, block_index: int) -> bool:
+        """Return whether, at the start, the rows tell each state's component from the next."""
+        differences = self.scores(self.start, block_index).diff(dim=0)
+        contrast = differences.std(-1, correction=0).amin()
+        return self.start.plan.ranks.any(bool(contrast > _LEAST_CONTRAST))
 
     def seeded(self, power: int) -> ElboEstimate:
-        """As k-means++ does, found each component on a row that the others explain badly."""
+        """Return a start in which each component is fitted to one row, as in k-means++.
+
+        Each row's chance is in proportion to this ``power`` of how badly the components so far
+        explain it.
+        """
+        plan = self.start.plan
         estimate = self.start
-        for number in self.assignments:
-            states, units = self.shape(number)
-            before, weights = estimate, self.start.plan.trace.workspace.zeros(states, units)
-            chances, ranks = torch.ones_like(weights[0]), self.ranks_of(number)
+        for block_index in self.assignments:
+            states, units = self.shape(block_index)
+            ranks = self.ranks_of(block_index)
+            before = estimate
+            weights = plan.trace.workspace.zeros(states, units)
+            chances = torch.ones_like(weights[0])
             for state in range(states):
-                waits = self.shared(number, torch.empty_like(chances).exponential_())
+                # The greatest chance over an exponential variate picks a row in proportion to its
+                # chance, and needs only one number from each rank.
+                waits = self.shared(block_index, torch.empty_like(chances).exponential_())
                 key, row = (chances / waits).max(0)
                 (keys,) = ranks.gathered(float(key))
                 if ranks.own == max(range(ranks.count), key=keys.__getitem__):
-                    weights[state, row] = self.start.plan.free_size(number) / states
-                estimate = self.fitted(before.replace({number: self.assigned(number, weights)}))
-                best = self.fits(estimate, number)[: state + 1].amax(0)
+                    # The seed stands for an equal share of all the rows.
+                    weights[state, row] = plan.free_size(block_index) / states
+                stand_in = self.assigned(block_index, weights)
+                estimate = self.fitted(before.replace({block_index: stand_in}))
+                best = self.scores(estimate, block_index)[: state + 1].amax(0)
                 deficit = ranks.max(float(best.max())) - best
                 deficit = deficit / ranks.max(float(deficit.max()))
-                chances = deficit.nan_to_num(1.0) ** power + 1e-12
+                chances = deficit.nan_to_num(1.0) ** power + _LEAST_CHANCE
         return self.fitted(self.reassigned(estimate))
 
     def by_em(self) -> ElboEstimate:
-        """From random components, with log E[θ] for E[log θ].
+        """Return a start by EM with momentum, from nearly equal random components.
 
-        E[log θ] punishes small counts so hard that the first assignments would stick for good.
+        EM takes log E[θ] for E[log θ], which punishes small counts so hard that the first
+        assignments would stick for good.
         """
         estimate = self.fitted(self.start)
-        own: dict[int, Any] = {number: estimate.factors[number] for number in self.components}
-        last = own = {n: self.spread(n, x) if _holds_counts(x) else x for n, x in own.items()}
+        factors: dict[int, Any] = {index: estimate.factors[index] for index in self.components}
+        factors = {
+            index: self.spread(index, factor) if _holds_counts(factor) else factor
+            for index, factor in factors.items()
+        }
+        last = factors
         for _ in range(_EM_SWEEPS):
-            estimate = estimate.replace({n: _ahead(x, last[n]) for n, x in own.items()})
+            ahead = {index: _ahead(factor, last[index]) for index, factor in factors.items()}
+            estimate = estimate.replace(ahead)
             estimate = self.fitted(self.reassigned(estimate))
-            last, own = own, {number: estimate.factors[number] for number in self.components}
+            last = factors
+            factors = {index: estimate.factors[index] for index in self.components}
         return estimate
 
     def tried(self, make: Callable[[], ElboEstimate], sweeps: int) -> tuple[float, ElboEstimate]:
-        """A start, after enough steps to judge it by its loss."""
+        """Make a start and take some ``sweeps`` from it. Return the loss then, and the estimate.
+
+        The loss is infinite if the start has failed.
+        """
         try:
             with self.start.plan.ranks.together():
                 estimate = make()
@@ -134,7 +190,7 @@ class _Mixture:
         return loss if math.isfinite(loss) else math.inf, estimate
 
     def scattered(self) -> ElboEstimate:
-        """From soft assignments at random, which takes a single sweep."""
+        """Return a start from random soft assignments, which is the cheapest kind."""
         changed = {}
         for block_index in self.assignments:
             like = self.start.plan.trace.workspace.zeros(*self.shape(block_index))
@@ -143,7 +199,10 @@ class _Mixture:
         return self.fitted(self.reassigned(self.fitted(self.start.replace(changed))))
 
     def candidates(self, counts_only: bool) -> Iterator[Callable[[], ElboEstimate]]:
-        """The starts to try: as many as the rows and the budget allow, and at least one."""
+        """Yield a function for each start to try: as many as are affordable, and at least one.
+
+        ``counts_only`` says that the components are all probabilities, which are started by EM.
+        """
         plan = self.start.plan
         rows = int(plan.ranks.total(sum(len(piece.weight) for piece in plan.pieces)))
         count = max(1, min(len(_POWERS), _ROWS_FOR_CANDIDATES // rows))
@@ -161,47 +220,56 @@ class _Mixture:
             yield lambda: self.reassigned(self.start)
 
 
-def break_symmetry(estimate: ElboEstimate, new: Collection[int], chosen: bool) -> ElboEstimate:
-    """Start the ``new`` blocks of any mixture. Locations that the user has ``chosen`` are kept
-    if they tell the components apart."""
-    plan = estimate.plan
-    conditioned = [bound for bound in plan.pieces if bound.conditions]
-    selected = frozenset().union(
-        *(bound.body_blocks | bound.exponent_blocks for bound in conditioned)
+def _blocks_in(piece: BlockPiece) -> frozenset[int]:
+    """Return the blocks that the piece reads apart from its conditions."""
+    return piece.body_blocks | piece.exponent_blocks
+
+
+def _is_assignment(plan: Plan, block_index: int, components: Collection[int]) -> bool:
+    """Return whether the block is discrete, is not sampled, and selects among the components."""
+    block = plan.blocks[block_index]
+    if not block.family.is_discrete or block_index in plan.sampled_blocks:
+        return False
+    # With fewer units than states, as at a change point, the states are no components.
+    if plan.free_size(block_index) < block.latents[0].states:
+        return False
+    # A prior's weights alone are no components: their terms are the same in every row.
+    return any(
+        piece.site not in block.names and not _blocks_in(piece).isdisjoint(components)
+        for piece in plan.touching[block_index]
+        if piece.conditions
     )
+
+
+def break_symmetry(estimate: ElboEstimate, new: Collection[int], chosen: bool) -> ElboEstimate:
+    """Return the estimate with the ``new`` blocks of any mixture at the best of a few starts.
+
+    Locations that the user has ``chosen`` are kept if they tell the components apart.
+    """
+    plan = estimate.plan
+    conditioned = [piece for piece in plan.pieces if piece.conditions]
+    selected = frozenset().union(*map(_blocks_in, conditioned))
     components = [
-        n
-        for n, block in enumerate(plan.blocks)
-        if n in new and n in selected and not block.family.is_discrete
+        index
+        for index, block in enumerate(plan.blocks)
+        if index in new and index in selected and not block.family.is_discrete
     ]
     assignments = [
-        number
-        for number, block in enumerate(plan.blocks)
-        if number in new and block.family.is_discrete and number not in plan.sampled_blocks
-        # With fewer units than states, as at a change point, the states are no components.
-        if plan.free_size(number) >= block.latents[0].states
-        # A prior's weights alone are no components: their terms are the same in every row.
-        if any(
-            bound.site not in block.names
-            and (bound.body_blocks | bound.exponent_blocks) & set(components)
-            for bound in plan.touching[number]
-            if bound.conditions
-        )
+        index
+        for index in range(len(plan.blocks))
+        if index in new and _is_assignment(plan, index, components)
     ]
     if not assignments:
         return estimate
     mixture = _Mixture(estimate, assignments, components)
-    if chosen and all(
-        plan.ranks.any(bool(differences.std(-1, correction=0).amin() > 1e-6))
-        for differences in (mixture.fits(mixture.start, n).diff(dim=0) for n in assignments)
-    ):
+    if chosen and all(map(mixture.is_distinct, assignments)):
         return mixture.reassigned(mixture.start)
-    assigned = {name for number in assignments for name in plan.blocks[number].names}
-    emitting = (x.body_blocks | x.exponent_blocks for x in conditioned if x.site not in assigned)
-    own = frozenset().union(*emitting).intersection(components)
-    counts_only = all(_holds_counts(estimate.factors[number]) for number in own)
+    assigned = {name for index in assignments for name in plan.blocks[index].names}
+    emissions = (piece for piece in conditioned if piece.site not in assigned)
+    emitting = frozenset().union(*map(_blocks_in, emissions)).intersection(components)
+    counts_only = all(_holds_counts(estimate.factors[index]) for index in emitting)
     candidates = list(mixture.candidates(counts_only))
-    tried = (
-        mixture.tried(make, _TRIAL_SWEEPS if len(candidates) > 1 else 0) for make in candidates
-    )
-    return min(tried, key=lambda pair: pair[0])[1]
+    sweeps = _TRIAL_SWEEPS if len(candidates) > 1 else 0
+    tried = (mixture.tried(make, sweeps) for make in candidates)
+    _, best = min(tried, key=lambda loss_and_estimate: loss_and_estimate[0])
+    return best

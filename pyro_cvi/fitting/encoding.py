@@ -47,6 +47,7 @@ _CONSTRAINT = "constraint"
 
 
 def _constraint_classes(root: Any = constraints.Constraint) -> dict[str, Any]:
+    """Return ``root`` and all the classes that derive from it, by their qualified names."""
     found = {root.__qualname__: root}
     for kind in root.__subclasses__():
         found = _constraint_classes(kind) | found
@@ -54,14 +55,16 @@ def _constraint_classes(root: Any = constraints.Constraint) -> dict[str, Any]:
 
 
 def _constraint_fields(constraint: constraints.Constraint) -> dict[str, Any]:
-    # Pyro compares the common ones by identity.
-    name = next((x for x, own in vars(constraints).items() if own is constraint), None)
-    if name is not None:
-        return {"name": name}
+    """Describe a constraint by its name in Pyro if it has one, or by its class and attributes."""
+    # Pyro compares the common ones by identity, so those must be restored as the same objects.
+    for name, known in vars(constraints).items():
+        if known is constraint:
+            return {"name": name}
     return {"class": type(constraint).__qualname__, "attributes": vars(constraint)}
 
 
 def _constraint(fields: dict[str, Any]) -> constraints.Constraint:
+    """Return the constraint that ``_constraint_fields`` has described."""
     if "name" in fields:
         return getattr(constraints, fields["name"])
     constraint = object.__new__(_constraint_classes()[fields["class"]])
@@ -70,30 +73,40 @@ def _constraint(fields: dict[str, Any]) -> constraints.Constraint:
 
 
 def encoded(value: Any) -> Any:
-    """Tensors are not copied, since the engine never edits one that it has put in a record."""
+    """Return the value with every record, factor and constraint in it replaced by a tagged dict.
+
+    Tensors are detached but not copied, since the engine never edits one that is in a record.
+    """
     if isinstance(value, Factor):
         kind: Any = next(kind for kind in type(value).__mro__ if kind in _TAGS)
         return {None: _TAGS[kind], **encoded(kind.to_fields(value))}
     if isinstance(value, constraints.Constraint):
         return {None: _CONSTRAINT, **encoded(_constraint_fields(value))}
     if dataclasses.is_dataclass(value):
-        fields = {x.name: encoded(getattr(value, x.name)) for x in dataclasses.fields(value)}
+        names = (field.name for field in dataclasses.fields(value))
+        fields = {name: encoded(getattr(value, name)) for name in names}
         return {None: _TAGS[type(value)], **fields}
     if isinstance(value, dict):
         return {key: encoded(item) for key, item in value.items()}
-    if isinstance(value, (tuple, list)):
-        return (list if isinstance(value, list) else tuple)(map(encoded, value))
+    if isinstance(value, list):
+        return list(map(encoded, value))
+    if isinstance(value, tuple):
+        return tuple(map(encoded, value))
     return value.detach() if isinstance(value, Tensor) else value
 
 
 def decoded(value: Any, device: torch.device | None = None) -> Any:
+    """Undo ``encoded``, and move every tensor to ``device`` if one is given."""
     if isinstance(value, (tuple, list)):
         return type(value)(decoded(item, device) for item in value)
     if not isinstance(value, dict):
         return value.to(device) if isinstance(value, Tensor) else value
     fields = {key: decoded(item, device) for key, item in value.items() if key is not None}
-    if (tag := value.get(None)) is None:
+    tag = value.get(None)
+    if tag is None:
         return fields
     if tag in FACTORS:
         return FACTORS[tag].from_fields(fields)
-    return _constraint(fields) if tag == _CONSTRAINT else _RECORDS[tag](**fields)
+    if tag == _CONSTRAINT:
+        return _constraint(fields)
+    return _RECORDS[tag](**fields)

@@ -19,46 +19,65 @@ from pyro_cvi.fitting.updates.extrapolation import combined
 from pyro_cvi.fitting.updates.sweep import Move, distance
 from pyro_cvi.messages.estimate import ElboEstimate
 
-_MOST_STEPS, _LEAST_STEPS = 8, 2
-_REMEMBERED_COORDINATES = 2**20  # over all steps
-_ENTRIES = 16  # of a matrix, that count as one of those
-_SHARES = (1.0, 0.25)  # of the jump, in the order in which they are tried
+_MOST_STEPS = 8  # that are remembered; each adds divergences to compute in every later step
+_LEAST_STEPS = 2  # fewer give no curvature
+_REMEMBERED_COORDINATES = 2**20  # over all steps, so that a large q remembers fewer
+_ENTRIES_PER_COORDINATE = 16  # this many entries of a dense matrix cost as much as one coordinate
+_SHARES = (1.0, 0.25)  # of the jump; the shorter is tried if the whole one overshoots
 _RIDGE = 1e-6  # relative; successive steps are nearly parallel, so their curvatures are singular
-_ROUNDING = 1e-13  # of the loss, relative
+_RIDGE_OVER_NEGATIVE = 2  # the ridge is at least this multiple of the most negative curvature
+_ROUNDING = 1e-13  # a relative rise in the loss that is no more than the rounding of float64
 
 
 def _burden(block: Block) -> int:
-    """In coordinates, of which a matrix's entries are the cheaper."""
-    return block.size * (1 + block.size // _ENTRIES if block.structure.is_full else 1)
+    """Return what it costs to remember one factor of the block, in coordinates."""
+    if block.structure.is_full:
+        return block.size * (1 + block.size // _ENTRIES_PER_COORDINATE)
+    return block.size
 
 
 @dataclass(frozen=True)
 class History:
-    """Of one block."""
+    """The last k + 1 steps of one block. Checkpoints hold its fields by name.
+
+    The iterates are the points from which those steps began.
+    """
 
     points: tuple[Factor, ...] = ()  # before and after each step
     fields: tuple[Mapping[str, Tensor], ...] = ()  # of each point
-    rates: tuple[float, ...] = ()
+    rates: tuple[float, ...] = ()  # of each step
     distances: tuple[tuple[float, ...], ...] = ()  # from each point to those before it
 
     def after(
         self, old: Factor, new: Factor, move: Move, memory: int, distance: Callable[..., float]
     ) -> "History":
-        dropped = max(0, len(self.rates) + 1 - memory)
-        points = self.points[2 * dropped :]
-        rows = [row[2 * dropped :] for row in self.distances[2 * dropped :]]
-        unmoved = bool(points) and old is points[-1]
-        rows.append((*rows[-1], 0.0) if unmoved else tuple(distance(x, old) for x in points))
-        rows.append((*(distance(x, new) for x in points), move.distance))
-        fields = (
-            *self.fields[2 * dropped :],
-            self.fields[-1] if unmoved else old.to_fields(),
-            new.to_fields(),
-        )
-        return History((*points, old, new), fields, (*self.rates[dropped:], move.rate), tuple(rows))
+        """Return the history with the step from ``old`` to ``new``, and ``memory`` steps at most.
+
+        ``distance`` gives the symmetric divergence between two factors of the block.
+        """
+        dropped_steps = max(0, len(self.rates) + 1 - memory)
+        dropped_points = 2 * dropped_steps
+        points = self.points[dropped_points:]
+        rows = [row[dropped_points:] for row in self.distances[dropped_points:]]
+        # Unless a jump came between, this step began where the last ended, and that point is known.
+        is_continued = bool(points) and old is points[-1]
+        if is_continued:
+            rows.append((*rows[-1], 0.0))
+        else:
+            rows.append(tuple(distance(point, old) for point in points))
+        rows.append((*(distance(point, new) for point in points), move.distance))
+        old_fields = self.fields[-1] if is_continued else old.to_fields()
+        fields = (*self.fields[dropped_points:], old_fields, new.to_fields())
+        rates = (*self.rates[dropped_steps:], move.rate)
+        return History((*points, old, new), fields, rates, tuple(rows))
 
     def products(self) -> Tensor:
-        """Among the k displacements from the last iterate, and the k + 1 natural gradients."""
+        """Return the ``(2k + 1, 2k + 1)`` inner products of some vectors, in the Fisher metric.
+
+        The first k vectors lead from the last iterate to the earlier ones. The other k + 1 are the
+        natural gradients, which are the steps divided by their rates. Each is a combination of the
+        points whose weights add up to zero, so ⟨a, b⟩ = -½ aᵀ D b for the divergences D.
+        """
         count = len(self.points)
         rows = [row + (0.0,) * (count - len(row)) for row in self.distances]
         lower = torch.tensor(rows, dtype=torch.float64, device="cpu")
@@ -68,36 +87,46 @@ class History:
         return vectors @ (lower + lower.mT) @ vectors.mT / -2
 
     def at(self, shares: list[float]) -> Factor:
-        """One more step from a combination of the iterates."""
-        ratios = [self.rates[-1] / rate for rate in self.rates]
-        pairs = ((x * (1 - ratio), x * ratio) for x, ratio in zip(shares, ratios, strict=True))
-        return combined(self.points[-1], self.fields, [weight for pair in pairs for weight in pair])
+        """Return the factor one step on from a combination of the iterates, at the last rate.
+
+        ``shares`` has the weight of each iterate, and adds up to one. The natural gradient there is
+        taken to be the same combination of theirs.
+        """
+        weights = []
+        for share, rate in zip(shares, self.rates, strict=True):
+            ratio = self.rates[-1] / rate
+            weights += [share * (1 - ratio), share * ratio]
+        return combined(self.points[-1], self.fields, weights)
 
 
 @dataclass(frozen=True)
 class Anderson:
+    """The history of each block, by index. Checkpoints hold its fields by name."""
+
     histories: Mapping[int, History] = field(default_factory=dict)
 
     def after(
         self, before: ElboEstimate, after: ElboEstimate, moves: Mapping[int, Move]
     ) -> "Anderson":
-        size = int(after.plan.ranks.max(sum(map(_burden, after.plan.blocks)))) or 1
+        """Return the state with one more sweep, which led from ``before`` to ``after``."""
+        plan = after.plan
+        size = max(1, int(plan.ranks.max(sum(map(_burden, plan.blocks)))))
         memory = min(_MOST_STEPS, max(_LEAST_STEPS, _REMEMBERED_COORDINATES // size))
-        return Anderson(
-            {
-                n: self.histories.get(n, History()).after(
-                    before.factors[n],
-                    after.factors[n],
-                    move,
-                    memory,
-                    partial(distance, after.plan, n),
-                )
-                for n, move in moves.items()
-            }
-        )
+        histories = {}
+        for block_index, move in moves.items():
+            history = self.histories.get(block_index, History())
+            old = before.factors[block_index]
+            new = after.factors[block_index]
+            block_distance = partial(distance, plan, block_index)
+            histories[block_index] = history.after(old, new, move, memory, block_distance)
+        return Anderson(histories)
 
     def _optimum(self) -> tuple[Tensor, float] | None:
-        """How much of each displacement to take, and the length of their sum."""
+        """Return the ``(k,)`` amount of each displacement in a jump, and the length of that jump.
+
+        This is a regularized Newton step within their span. The result is None if there is no
+        displacement yet, or if the curvature is not finite.
+        """
         products = torch.stack([history.products() for history in self.histories.values()]).sum(0)
         count = len(products) // 2
         slope = products[:count, -1]
@@ -108,14 +137,18 @@ class Anderson:
             return None
         # The most negative curvature shows how far the ELBO is from quadratic.
         values, vectors = torch.linalg.eigh(curvature)
-        ridge = max(_RIDGE, -2 * float(values[0]))
+        ridge = max(_RIDGE, -_RIDGE_OVER_NEGATIVE * float(values[0]))
         inverse = values.abs() / (values.square() + ridge**2)
         amounts = scale * (vectors @ (inverse * (scale * slope @ vectors)))
         return amounts, math.sqrt(abs(float(amounts @ products[:count, :count] @ amounts)))
 
     def jump(self, estimate: ElboEstimate) -> tuple[ElboEstimate, float]:
-        """A q with a loss no higher than the last iterate's, and how far it is from that."""
-        if (optimum := self._optimum()) is None:
+        """Return the estimate after a jump that does not raise the loss, and the jump's length.
+
+        If there is no such jump, that is ``estimate`` itself and zero.
+        """
+        optimum = self._optimum()
+        if optimum is None:
             return estimate, 0.0
         amounts, length = optimum
         for share in _SHARES:
@@ -127,7 +160,8 @@ class Anderson:
         return estimate, 0.0
 
     def _if_no_worse(self, estimate: ElboEstimate, shares: list[float]) -> ElboEstimate | None:
-        """The estimate one step on from this combination of the iterates, unless its loss rises."""
+        """Return the estimate one step on from these shares of the iterates, or None if worse."""
         factors = {index: history.at(shares) for index, history in self.histories.items()}
-        trial, level = estimate.replace(factors), estimate.loss()
-        return trial if -math.inf < trial.loss() <= level + _ROUNDING * abs(level) else None
+        trial = estimate.replace(factors)
+        loss = estimate.loss()
+        return trial if -math.inf < trial.loss() <= loss + _ROUNDING * abs(loss) else None

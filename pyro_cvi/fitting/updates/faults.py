@@ -11,6 +11,7 @@ from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.graph import Node, ancestors, leaves
 from pyro_cvi.utils.numerics import compact
 
+_MOST_NAMED = 4  # sites in one message, which a loop of sites would otherwise flood
 _BAD_DATA = "Its data has NaN or infinity, which is in no support. Drop or mask those rows."
 UNDEFINED_DERIVATIVE = (
     "Look for sqrt, log or division at zero, such as a distance from a point to itself, even in "
@@ -18,20 +19,25 @@ UNDEFINED_DERIVATIVE = (
 )
 
 
-def _is_bad(leaf: object, flag: str) -> bool:
+def _is_bad(leaf: object, test: str) -> bool:
+    """Return whether the leaf is a dense float tensor with an element that passes a test.
+
+    ``test`` names a method of tensors: "isnan" or "isinf".
+    """
     if not isinstance(leaf, Tensor) or leaf.layout != torch.strided or not leaf.is_floating_point():
         return False
-    return bool(getattr(compact(leaf), flag)().any())
+    return bool(getattr(compact(leaf), test)().any())
 
 
 def has_bad_data(estimate: ElboEstimate, sites: Collection[str] | None = None) -> bool:
-    """Whether some sites, by default all, read NaN, or infinity that the program was given.
+    """Return whether some sites, by default all, read NaN, or infinity that the program was given.
 
-    Infinity that it makes itself, as the logarithm of a probability of zero, is no fault.
+    Infinity that the program makes itself, as the logarithm of a probability of zero, is no fault.
     """
     trace = estimate.plan.trace
     sites = trace.roles if sites is None else sites
-    roots = [x.density for x in trace.terms if x.site in sites and isinstance(x.density, Node)]
+    densities = (term.density for term in trace.terms if term.site in sites)
+    roots = [density for density in densities if isinstance(density, Node)]
     constants = leaves([(node.args, node.kwargs) for node in ancestors(roots)])
     given = leaves((trace.program.args, trace.program.kwargs))
     if any(_is_bad(leaf, "isnan") for leaf in constants):
@@ -44,14 +50,19 @@ def has_bad_data(estimate: ElboEstimate, sites: Collection[str] | None = None) -
 
 
 def loss_not_finite(estimate: ElboEstimate) -> NumericalError:
-    ranks, own = estimate.plan.ranks, estimate.sites_not_finite()
-    by_rank = ranks.texts(", ".join(map(repr, own[:4])))
-    rank, sites = next((pair for pair in enumerate(by_rank) if pair[1]), (0, ""))
+    """Return the error for a loss that is not finite, with the sites at fault and a remedy.
+
+    All ranks must call it. It names the sites of the first rank that has any.
+    """
+    ranks = estimate.plan.ranks
+    local_sites = estimate.sites_not_finite()
+    by_rank = ranks.texts(", ".join(map(repr, local_sites[:_MOST_NAMED])))
+    rank, sites = next(((rank, text) for rank, text in enumerate(by_rank) if text), (0, ""))
     if not sites:
         return NumericalError("The entropy of q is not finite. Give every latent a proper prior.")
     if len(by_rank) > 1:
         sites += f" on rank {rank}"
-    if ranks.any(has_bad_data(estimate, own)):
+    if ranks.any(has_bad_data(estimate, local_sites)):
         cause = _BAD_DATA
     else:
         cause = (
@@ -62,14 +73,15 @@ def loss_not_finite(estimate: ElboEstimate) -> NumericalError:
 
 
 def gradient_cause(estimate: ElboEstimate, sites: Collection[str] | None = None) -> str:
-    """Why a gradient through these sites is not finite, with the remedy."""
+    """Return why a gradient through these sites is not finite, with the remedy."""
     return _BAD_DATA if has_bad_data(estimate, sites) else UNDEFINED_DERIVATIVE
 
 
-def gradient_not_finite(estimate: ElboEstimate, number: int) -> NumericalError:
+def gradient_not_finite(estimate: ElboEstimate, block_index: int) -> NumericalError:
+    """Return the error for a block whose gradient is not finite."""
     plan = estimate.plan
-    sites = {piece.site for piece in plan.touching[number]}
+    sites = {piece.site for piece in plan.touching[block_index]}
     return NumericalError(
-        f"The gradient for {listed(plan.blocks[number].names)} is not finite. "
+        f"The gradient for {listed(plan.blocks[block_index].names)} is not finite. "
         + gradient_cause(estimate, sites)
     )

@@ -9,42 +9,53 @@ from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
 _NARROWINGS = (2.0, 4.0, 16.0, 256.0)  # by which every standard deviation is divided, in turn
-_RADII, _STARTS_PER_RADIUS = (1.0, 2.0, 4.0), 8  # in unconstrained space
+# The standard deviations of the shifts to other starts, in unconstrained space. Near ones are tried
+# first, since they keep more of the start that was given.
+_RADII = (1.0, 2.0, 4.0)
+_STARTS_PER_RADIUS = 8  # each costs an evaluation of the loss
+# A finite loss above this holds the stand-in for log 0, perhaps with a small probability.
+_LARGEST_LOSS = -IMPOSSIBLE / 1e10
 
 
 def loss_if_valid(estimate: ElboEstimate) -> float:
-    """The loss, or infinity if it is not finite or the model rejects a draw."""
+    """Return the loss, or infinity if it is not finite or the model rejects a draw."""
     loss = estimate.plan.ranks.attempt(estimate.loss)
     return loss if loss is not None and math.isfinite(loss) else math.inf
 
 
 def without_impossible_states(estimate: ElboEstimate, loss: float) -> ElboEstimate:
-    """With the discrete latents stepped, if the loss shows that q gives weight to log zero."""
-    if not -IMPOSSIBLE / 1e10 < loss < math.inf:
+    """Step the discrete blocks if the estimate's ``loss`` shows that q gives weight to log 0.
+
+    Otherwise the very same estimate is returned.
+    """
+    if not _LARGEST_LOSS < loss < math.inf:
         return estimate
     blocks = estimate.plan.blocks
-    discrete = [number for number, block in enumerate(blocks) if block.family.is_discrete]
+    discrete = [index for index, block in enumerate(blocks) if block.family.is_discrete]
     return sweep(estimate, discrete, measured=False)[0]
 
 
 def narrower(estimate: ElboEstimate) -> Iterator[ElboEstimate]:
-    """Ever narrower q with the same centre."""
+    """Yield the estimates at ever narrower q with the same centre."""
     for times in _NARROWINGS:
-        yield estimate.replace({n: x.concentrated(times) for n, x in enumerate(estimate.factors)})
+        yield estimate.replace(
+            {index: factor.concentrated(times) for index, factor in enumerate(estimate.factors)}
+        )
 
 
 def other_starts(estimate: ElboEstimate) -> Iterator[ElboEstimate]:
-    """At ever greater distances from a start whose loss is not finite, the best of a few others."""
-    for radius_number, radius in enumerate(_RADII):
+    """Yield other starts, at ever greater distances from one whose loss is not finite.
+
+    Each is the best of a few random shifts of q. A distance that has no finite loss is skipped.
+    """
+    for radius_index, radius in enumerate(_RADII):
         candidates = []
         for attempt in range(_STARTS_PER_RADIUS):
-            seed = (radius_number * _STARTS_PER_RADIUS + attempt) * len(estimate.factors)
-            moved = {
-                number: factor.shifted(
-                    radius * fixed_normals(seed + number, (factor.size,), factor.mean)
-                )
-                for number, factor in enumerate(estimate.factors)
-            }
+            seed = (radius_index * _STARTS_PER_RADIUS + attempt) * len(estimate.factors)
+            moved = {}
+            for block_index, factor in enumerate(estimate.factors):
+                noise = fixed_normals(seed + block_index, (factor.size,), factor.mean)
+                moved[block_index] = factor.shifted(radius * noise)
             candidates.append(estimate.replace(moved).redrawn())
         best = min(candidates, key=loss_if_valid)
         if loss_if_valid(best) < math.inf:

@@ -25,21 +25,28 @@ class _Gradient(NamedTuple):
 
 
 def _diagonal(scale: Tensor) -> Tensor:
+    """Return a view of the diagonal of a ``(D, D)`` matrix. A ``(D,)`` one is its own diagonal."""
     return scale.diagonal() if scale.dim() == 2 else scale
 
 
 def _times(scale: Tensor, other: Tensor, transposed: bool = False) -> Tensor:
+    """Return C or Cᵀ times ``other``, for a ``(D, D)`` scale C or the ``(D,)`` diagonal of one."""
     if scale.dim() == 1:
         return scale * other
     return (scale.mT if transposed else scale) @ other
 
 
 def _gradient(estimate: ElboEstimate, block_index: int, scale: Tensor) -> _Gradient:
-    """The gradient: exact for the terms that have an expectation, and from draws for the rest."""
+    """Return the ELBO's gradient in the block's mean, in its ``scale`` C, and in any shape.
+
+    It is exact for the terms that have an expectation: E[∇f] in the mean, and E[∇²f] C in the
+    scale. For the sampled terms it is the average of ∇f and of ∇f zᵀ over the draws.
+    """
     factor: Any = estimate.factors[block_index]
     messages = estimate.messages(block_index, exact_only=True)
     is_full = scale.dim() == 2
-    on_mean, on_shape = messages.gradient, None
+    on_mean = messages.gradient
+    on_shape = None
     on_scale = -_times(messages.curvature if is_full else messages.curvature_diagonal, scale)
     if block_index in estimate.plan.sampled_blocks:
         if estimate.sampled and estimate.sampled.terms.jumps:
@@ -49,7 +56,8 @@ def _gradient(estimate: ElboEstimate, block_index: int, scale: Tensor) -> _Gradi
                 "gradients cannot see. Use update='mirror'."
             )
         noise, gradients = estimate.pathwise_gradients(block_index)
-        deviations, ranks = factor.draw(noise) - factor.mean, messages.ranks
+        deviations = factor.draw(noise) - factor.mean
+        ranks = messages.ranks
         if is_full:
             drawn = gradients.mT @ factor.standardized(deviations) / len(noise)
         else:
@@ -63,9 +71,12 @@ def _gradient(estimate: ElboEstimate, block_index: int, scale: Tensor) -> _Gradi
 
 @update_rule("gradient")
 class Gradient(UpdateRule):
+    """Moves Gaussians and Student-t factors by their gradient, and the rest by mirror descent."""
+
     follows_gradient = True
 
     def direction(self, estimate: ElboEstimate, block_index: int, is_rate_given: bool) -> Direction:
+        """Return the path along the gradient: in μ and C if the rate is given, and else in z."""
         if not estimate.plan.by_gradient(block_index):
             return super().direction(estimate, block_index, is_rate_given)
         factor: Any = estimate.factors[block_index]
@@ -84,11 +95,13 @@ class Gradient(UpdateRule):
 
         def at(rate: float) -> Factor | None:
             if is_rate_given:
-                mean, new_scale = factor.mean + rate * gradient.mean, scale + rate * gradient.scale
+                mean = factor.mean + rate * gradient.mean
+                new_scale = scale + rate * gradient.scale
             else:
                 change = rate * stretch
-                _diagonal(change).exp_()
-                mean, new_scale = factor.mean + rate * _times(scale, shift), _times(scale, change)
+                _diagonal(change).exp_()  # I + Δ to first order, with a diagonal that is positive
+                mean = factor.mean + rate * _times(scale, shift)
+                new_scale = _times(scale, change)
             if not (_diagonal(new_scale) > 0).all() or not new_scale.sum().isfinite():
                 return None
             new = factor.with_scale(mean, new_scale)

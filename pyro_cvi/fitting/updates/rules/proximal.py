@@ -21,36 +21,46 @@ _NUDGE = 1e-6  # the rate of the steps that serve as finite differences
 
 
 def _applies(estimate: ElboEstimate, block_index: int) -> bool:
+    """Return whether the block takes a proximal step: it is Gaussian, and is not conjugate."""
     plan = estimate.plan
     return plan.blocks[block_index].family.is_gaussian and not plan.is_conjugate(block_index)
 
 
 def _linearized(estimate: ElboEstimate, block_index: int, messages: Messages) -> Messages:
-    """The whole gradient, with the curvature of the conjugate terms alone."""
+    """Return messages with the whole gradient, but the curvature of the conjugate terms alone."""
     rows = estimate.conjugate_messages(block_index).rows
-    rows = [(design, torch.zeros_like(slope), bend) for design, slope, bend in rows]
+    rows = [(design, torch.zeros_like(slope), curvature) for design, slope, curvature in rows]
     return Messages(messages.gradient, rows, ranks=messages.ranks)
 
 
 @update_rule("proximal")
 class Proximal(UpdateRule):
+    """Moves non-conjugate Gaussians by the proximal step, and the rest by mirror descent."""
+
     starts_at_prior = True
 
     def direction(self, estimate: ElboEstimate, block_index: int, is_rate_given: bool) -> Direction:
+        """Return the path on which the precision and the mean each take their own step."""
         if not _applies(estimate, block_index):
             return super().direction(estimate, block_index, is_rate_given)
-        old, messages = estimate.factors[block_index], finite_messages(estimate, block_index)
+        old = estimate.factors[block_index]
+        messages = finite_messages(estimate, block_index)
         linearized = _linearized(estimate, block_index, messages)
 
         def at(rate: float) -> Factor | None:
-            spread: Any = old.step(messages, rate / (1 + rate))
-            centre = spread and old.step(linearized, rate / (1 + rate))
-            return centre and spread.at(centre.mean)
+            mirror_rate = rate / (1 + rate)
+            for_precision: Any = old.step(messages, mirror_rate)
+            if for_precision is None:
+                return None
+            for_mean = old.step(linearized, mirror_rate)
+            if for_mean is None:
+                return None
+            return for_precision.at(for_mean.mean)
 
         return Direction(at, False, messages.noisy)
 
     def optimality_residual(self, estimate: ElboEstimate, block_index: int) -> float:
-        """The paper's ‖μ̃ - m̃ - Σ̃ α‖² + tr[Σ̃ diag(γ̃ - γ) Σ̃], over the non-conjugate rows.
+        """Return the paper's ‖μ̃ - m̃ - Σ̃ α‖² + tr[Σ̃ diag(γ̃ - γ) Σ̃], over the non-conjugate rows.
 
         Each row of the trace counts by its size, so that none cancel. It is how much the row's
         prior variance differs between a little of the sites γ̃ that q holds and of those, γ, that
@@ -58,10 +68,12 @@ class Proximal(UpdateRule):
         """
         if not _applies(estimate, block_index):
             return 0.0
-        plan, old = estimate.plan, estimate.factors[block_index]
+        plan = estimate.plan
+        old = estimate.factors[block_index]
         messages = estimate.messages(block_index)
         linearized = _linearized(estimate, block_index, messages)
-        prior, held = old.step(linearized, 1.0), old.step(linearized, 1 - _NUDGE)
+        prior = old.step(linearized, 1.0)
+        held = old.step(linearized, 1 - _NUDGE)
         sent = prior.step(messages, _NUDGE) if prior and held else None
         if not (prior and held and sent):
             return 0.0  # the conjugate terms are no proper prior, so there is no Σ̃
@@ -70,7 +82,8 @@ class Proximal(UpdateRule):
             if plan.is_linear(piece, block_index):
                 continue
             predictor = piece.exponent if block_index in piece.exponent_blocks else piece.predictor
-            if form := predictor or piece.columns:
+            form = predictor or piece.columns
+            if form:
                 design = form.designs[block_index]
                 total += design.apply(prior.mean - old.mean).square().sum()
                 total += (held.variance(design) - sent.variance(design)).abs().sum() / _NUDGE

@@ -18,10 +18,12 @@ from pyro_cvi.utils.ranks.group import Group
 
 
 def _name(value: Any) -> str:
+    """Return the name of a class or a function, or else that of the value's type."""
     return str(getattr(value, "__name__", type(value).__name__))
 
 
 def check_programs(model: Any, guide: Any) -> None:
+    """Raise unless the model and the guide are both callable, and neither is a class."""
     for name, program in (("model", model), ("guide", guide)):
         if not callable(program) or isinstance(program, type):
             raise OptionError(
@@ -31,12 +33,16 @@ def check_programs(model: Any, guide: Any) -> None:
 
 
 def check_optim(optim: Any) -> None:
+    """Raise unless the optimizer is None or one of Pyro's."""
     if optim is not None and not isinstance(optim, PyroOptim):
         raise OptionError(f"optim must be None or from pyro.optim, but is {_name(optim)}.")
 
 
 def checked_losses(loss: Any, loss_and_grads: Any, is_natural: bool) -> Losses | None:
-    """The two functions that ``SVI`` makes of these arguments, or None if there is no loss."""
+    """Return the two functions that ``SVI`` makes of these arguments, or None if both are None.
+
+    ``is_natural`` says that the guide is an ``AutoNatural``, for which the loss must be an ELBO.
+    """
     if loss is None and loss_and_grads is None:
         return None
     if isinstance(loss, type) or not callable(loss or loss_and_grads):
@@ -52,6 +58,7 @@ def checked_losses(loss: Any, loss_and_grads: Any, is_natural: bool) -> Losses |
 
 
 def check_choice(name: str, value: Any, offered: Sequence[str]) -> None:
+    """Raise unless the option of this name has one of the ``offered`` values."""
     if value not in offered:
         choices = " or ".join(map(repr, offered))
         raise OptionError(f"{name}={value!r} is not available. Use {choices}.")
@@ -60,7 +67,7 @@ def check_choice(name: str, value: Any, offered: Sequence[str]) -> None:
 def checked_method(
     expectation: str, update: str, step_size: StepSize, num_samples: int | None
 ) -> Method:
-    """The method that these arguments of ``CVI`` ask for, if they go together."""
+    """Return the method that these arguments of ``CVI`` ask for, or raise if they conflict."""
     check_choice("expectation", expectation, sorted(EXPECTATIONS))
     check_choice("update", update, sorted(UPDATES))
     method = Method(expectation, update)
@@ -82,7 +89,10 @@ def checked_method(
 
 
 def check_guide(method: Method, options: Options | None) -> None:
-    """``options`` are those of an ``AutoNatural``; None for a guide of the user's."""
+    """Raise if the method's update cannot move the guide.
+
+    ``options`` are those of an ``AutoNatural``, or None for a guide of the user's.
+    """
     if options is None and method.follows_gradient:
         raise OptionError(
             f"update={method.update!r} needs an AutoNatural. Gradient steps on the parameters of "
@@ -99,12 +109,17 @@ def check_guide(method: Method, options: Options | None) -> None:
 
 
 def checked_ranks(is_sharded: bool, process_group: Any, keyword: str) -> Ranks:
+    """Return the ranks that share the data, or ``ALONE`` if it is not sharded.
+
+    ``keyword`` is the argument that asks for sharding, as an error should spell it.
+    """
     if not is_sharded and process_group is not None:
         raise OptionError(f"process_group is of no use unless the data is sharded. Pass {keyword}.")
     return Group(process_group) if is_sharded else ALONE
 
 
 def check_sharded_plate(plate: Any, is_natural: bool) -> None:
+    """Raise unless the plate is None, or is a name and the guide is an ``AutoNatural``."""
     if plate is not None and not isinstance(plate, str):
         raise OptionError(f"sharded_plate must be the name of a plate, but is {plate!r}.")
     if plate is not None and not is_natural:
@@ -115,11 +130,13 @@ def check_sharded_plate(plate: Any, is_natural: bool) -> None:
 
 
 def check_count(name: str, value: Any) -> None:
+    """Raise unless the option of this name is a positive integer."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
         raise OptionError(f"{name} must be a positive integer, but is {value!r}.")
 
 
 def check_tolerance(value: Any) -> None:
+    """Raise unless the tolerance is a finite number that is not negative."""
     if not isinstance(value, (int, float)) or not 0 <= value < math.inf:
         raise OptionError(f"tol must be a number that is not negative, but is {value!r}.")
 
@@ -132,6 +149,7 @@ def checked_settings(
     num_particles: int = 1,
     method: Method | None = None,
 ) -> Settings:
+    """Return the engine's settings, after checking the step size, the tolerance and the limits."""
     for name, count in (("max_steps", max_steps), ("num_samples", num_samples)):
         if count is not None:
             check_count(name, count)

@@ -34,54 +34,90 @@ _CAUSES = {
 
 
 def _is_users(frame: FrameType) -> bool:
+    """Return whether the frame runs the user's code, and not that of a library."""
     name = frame.f_code.co_filename
     return not name.startswith(_LIBRARIES) and not name.endswith("contextlib.py")
 
 
 def _statement_names(frame: FrameType, line: int) -> Iterator[tuple[int, str]]:
-    """The sites that the frame's function samples on or after a line, by where they end."""
+    """Yield the last line and the site's name of each sample or factor statement from a line on.
+
+    Only statements in the frame's function count, and only those whose name is a literal.
+    """
     try:
         tree = ast.parse("".join(linecache.getlines(frame.f_code.co_filename, frame.f_globals)))
     except SyntaxError:
         return
-    last = max((x for _, _, x in frame.f_code.co_lines() if x), default=line)
-    for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args):
-        is_site = getattr(call.func, "attr", getattr(call.func, "id", "")) in ("sample", "factor")
-        is_named = is_site and isinstance(call.args[0], ast.Constant)
-        if is_named and line <= (call.end_lineno or 0) and call.lineno <= last:
-            yield call.end_lineno or 0, str(ast.literal_eval(call.args[0]))
+    function_end = max((lineno for _, _, lineno in frame.f_code.co_lines() if lineno), default=line)
+    for call in ast.walk(tree):
+        if not isinstance(call, ast.Call) or not call.args:
+            continue
+        called = getattr(call.func, "attr", getattr(call.func, "id", ""))
+        is_named_site = called in ("sample", "factor") and isinstance(call.args[0], ast.Constant)
+        call_end = call.end_lineno or 0
+        if is_named_site and line <= call_end and call.lineno <= function_end:
+            yield call_end, str(ast.literal_eval(call.args[0]))
+
+
+def _next_site(user_stack: list[tuple[FrameType, int]]) -> str | None:
+    """Return the name of the next site in the innermost function that has one, or None."""
+    for frame, line in reversed(user_stack):
+        statements = list(_statement_names(frame, line))
+        if statements:
+            _, name = min(statements)
+            return name
+    return None
 
 
 def _subject(stack: list[tuple[FrameType, int]]) -> str:
-    """A distribution is made before its statement runs, so only the source may have its name."""
+    """Return the subject of an error's message: the site, the plate or the line that has failed.
+
+    A distribution is made before its statement runs, so only the source may have its site's name.
+    The stack must have a frame of the user's.
+    """
     for frame, _ in reversed(stack):
         if frame.f_code is pyro.sample.__code__:
             return f"Site '{frame.f_locals['name']}'"
         if frame.f_code is pyro.plate.__init__.__code__:
             return f"The plate '{frame.f_locals['name']}'"
-    own = [(frame, line) for frame, line in stack if _is_users(frame)]
-    place = f"{os.path.basename(own[-1][0].f_code.co_filename)}, line {own[-1][1]}"
-    names = (min(found)[1] for pair in reversed(own) if (found := list(_statement_names(*pair))))
-    return f"Site '{name}' ({place})" if (name := next(names, None)) else f"The model ({place})"
+    user_stack = [(frame, line) for frame, line in stack if _is_users(frame)]
+    frame, line = user_stack[-1]
+    place = f"{os.path.basename(frame.f_code.co_filename)}, line {line}"
+    name = _next_site(user_stack)
+    return f"Site '{name}' ({place})" if name else f"The model ({place})"
 
 
 def _not_finite(program: Program) -> str:
+    """Return a sentence that names the first argument with NaN or infinity, or "" if none has."""
     named: dict[Any, Any] = dict(enumerate(program.args, 1)) | program.kwargs
-    tensors = ((name, x) for name, own in named.items() for x in leaves(own))
-    dense = ((n, x) for n, x in tensors if isinstance(x, Tensor) and x.layout == torch.strided)
-    found = next((name for name, x in dense if not x.isfinite().all()), None)
-    return "" if found is None else f" Argument {found!r} has NaN or infinity."
+    for name, argument in named.items():
+        for leaf in leaves(argument):
+            is_dense = isinstance(leaf, Tensor) and leaf.layout == torch.strided
+            if is_dense and not leaf.isfinite().all():
+                return f" Argument {name!r} has NaN or infinity."
+    return ""
+
+
+def _cause_of(error: Exception) -> str | None:
+    """Return the first of ``_CAUSES`` whose pattern is in the error's message, or None."""
+    for pattern, cause in _CAUSES.items():
+        if re.search(pattern, str(error)):
+            return cause
+    return None
 
 
 def with_assertion_context(error: Exception) -> InternalError | None:
-    """For an assertion that has failed in a library, an error that says where and what to do."""
+    """Return an error that says where a library's assertion has failed, and what to do.
+
+    The result is None for any other error, and for an assertion in the user's own code.
+    """
     stack = list(traceback.walk_tb(error.__traceback__))
     if type(error) is not AssertionError or not stack or _is_users(stack[-1][0]):
         return None
     frame, line = stack[-1]
     source = linecache.getline(frame.f_code.co_filename, line, frame.f_globals).strip()
     place = f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}"
-    subject = _subject(stack) if any(_is_users(each) for each, _ in stack) else "The program"
+    subject = _subject(stack) if any(_is_users(caller) for caller, _ in stack) else "The program"
     if frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         remedy = "This is a fault in pyro_cvi: please report it, and use SVI meanwhile."
     else:
@@ -92,11 +128,16 @@ def with_assertion_context(error: Exception) -> InternalError | None:
 
 
 def with_site_context(error: Exception, program: Program) -> Exception | None:
-    """An error of the same built-in type that says more; None if there is no more to say."""
-    if assertion := with_assertion_context(error):
+    """Return an error that adds the site, the likely cause and a remedy to this one.
+
+    An error about data keeps its built-in type. The result is None if there is no more to say, or
+    if the user's code has raised the error on purpose.
+    """
+    assertion = with_assertion_context(error)
+    if assertion:
         return assertion
     stack = list(traceback.walk_tb(error.__traceback__))
-    cause = next((own for words, own in _CAUSES.items() if re.search(words, str(error))), None)
+    cause = _cause_of(error)
     if (
         type(error) not in DATA_ERRORS
         or not cause
@@ -107,12 +148,16 @@ def with_site_context(error: Exception, program: Program) -> Exception | None:
     source = linecache.getline(frame.f_code.co_filename, line, frame.f_globals)
     if _is_users(frame) and source.lstrip().startswith("raise"):
         return None
-    found = _not_finite(program)
-    if cause is _INVALID and (found or re.search(r"\b(nan|inf)\b", str(error))):
-        cause += ". Drop or mask rows with NaN or infinity" if found else ", NaN or infinity"
-    elif cause is _INVALID:
-        cause += (
-            ". If latents enter it, keep it valid by exp, softplus or sigmoid, or by their priors"
-        )
-    message = f"{_subject(stack)} {cause}.{found}\n{error}"
+    bad_argument = _not_finite(program)
+    if cause is _INVALID:
+        if bad_argument:
+            cause += ". Drop or mask rows with NaN or infinity"
+        elif re.search(r"\b(nan|inf)\b", str(error)):
+            cause += ", NaN or infinity"
+        else:
+            cause += (
+                ". If latents enter it, keep it valid by exp, softplus or sigmoid, or by their "
+                "priors"
+            )
+    message = f"{_subject(stack)} {cause}.{bad_argument}\n{error}"
     return DATA_ERRORS[type(error)](message)

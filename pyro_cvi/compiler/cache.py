@@ -29,6 +29,8 @@ _MOST_UNUSED_RECORDINGS = 4
 # With more elements in its inputs, arithmetic takes most of an analysis's time, and a recording
 # would only hold on to more memory.
 _MOST_ELEMENTS = 2**24
+# Only inputs above this size are counted towards that limit, which saves a look at the many others.
+_LARGE_INPUT = _MOST_ELEMENTS // 64
 _RECORDING = 4  # times the work of SVI's step, that recording adds to an analysis
 
 
@@ -47,51 +49,63 @@ class _Compiled:
 
 @dataclass(frozen=True)
 class _LastStep:
+    """The plan of the last step, with the structure and the data that it was made for."""
+
     key: list[Any]
     data: SavedInputs
     plan: Plan
 
 
 def _data_of(signature: Signature) -> list[Tensor]:
+    """Return the inputs that are not made of parameters."""
     return [tensor for tensor in signature.inputs if not tensor.requires_grad]
 
 
 def _batch_inputs(trace: Trace, signature: Signature) -> set[int]:
-    """A first guess at the positions of the inputs that another minibatch will change."""
+    """Return a first guess at the positions of the inputs that another minibatch will change.
+
+    They are the tensors of several elements that the scaled sites read, those sites' constant
+    densities, and the tensors in the descriptions of the latents.
+    """
     densities = [term.density for term in trace.terms if term.site in trace.scaled_sites]
     nodes = ancestors(density for density in densities if isinstance(density, Node))
     arguments = leaves([(node.args, node.kwargs) for node in nodes])
-    rows = [x for x in arguments if isinstance(x, Tensor) and compact(x).numel() > 1]
+    rows = [leaf for leaf in arguments if isinstance(leaf, Tensor) and compact(leaf).numel() > 1]
     in_latents = leaves(list(map(contents_of, trace.latents.values())))
     wanted = set(map(id, [*rows, *densities, *in_latents]))
-    return {n for n, tensor in enumerate(signature.inputs) if id(tensor) in wanted}
+    return {position for position, tensor in enumerate(signature.inputs) if id(tensor) in wanted}
 
 
 class PlanCache:
-    """``has_changed`` says whether the last trace had other data than the last step had."""
+    """Gives each trace its plan, with as little analysis as earlier traces allow.
+
+    ``has_changed`` says whether the latest trace differs from that of the last step, in its
+    structure or its data. It is false for a minibatch, which is not compared.
+    """
 
     def __init__(self) -> None:
         self.has_changed = False
         self._compiled: list[_Compiled] = []  # the last that served comes first
         self._last_step: _LastStep | None = None
-        self._latest: tuple[list[Any], Signature] | None = None
-        self._credit = _MOST_UNUSED_RECORDINGS
-        self._misses = 0
+        self._latest: tuple[list[Any], Signature] | None = None  # of the latest trace
+        self._credit = _MOST_UNUSED_RECORDINGS  # a recording takes one, and each use gives one back
+        self._misses = 0  # the traces that no template has served
 
     def plan(self, trace: Trace, options: Options) -> Plan:
-        """The plan of a trace, which equals what ``make_plan`` would give."""
+        """Return the plan of a trace, which equals what ``make_plan`` would give."""
         signature = signature_of(trace)
         key = [options, *signature.structure]
         self._latest = key, signature
-        if plan := self._unchanged_plan(trace, key, signature):
+        plan = self._unchanged_plan(trace, key, signature)
+        if plan:
             return plan
         with torch.set_grad_enabled(bool(trace.parameters or trace.differentiable)):
             if not self._is_worth_compiling(trace, options, signature):
                 return make_plan(trace, options)
-            return self._bound_plan(trace, options, key, signature)
+            return self._compiled_plan(trace, options, key, signature)
 
     def is_one_of_many(self, trace: Trace, options: Options) -> bool:
-        """Whether more traces of this structure are likely to follow, with other inputs."""
+        """Return whether more traces of this structure are likely to follow, with other inputs."""
         has_moving_prior = any(
             structure.has_tied_sites for structure in options.structures.values()
         )
@@ -104,14 +118,22 @@ class PlanCache:
             return
         key, signature = self._latest
         last = self._last_step
-        is_saved = last is not None and not self.has_changed
-        data = last.data if last and is_saved else SavedInputs(_data_of(signature))
+        if last is not None and not self.has_changed:
+            data = last.data
+        else:
+            data = SavedInputs(_data_of(signature))
         self._last_step = _LastStep(key, data, plan)
 
     def forget_step(self) -> None:
-        self._last_step, self.has_changed = None, False
+        """Forget the last step, so that the next trace is not compared with it."""
+        self._last_step = None
+        self.has_changed = False
 
     def _unchanged_plan(self, trace: Trace, key: list[Any], signature: Signature) -> Plan | None:
+        """Return the last step's plan if it serves this trace on all ranks, and otherwise None.
+
+        This also sets ``has_changed``.
+        """
         last = None if trace.is_batch else self._last_step
         is_same = last is not None and last.key == key and last.data.matches(_data_of(signature))
         self.has_changed = last is not None and not is_same
@@ -123,22 +145,30 @@ class PlanCache:
         return last.plan
 
     def _is_worth_compiling(self, trace: Trace, options: Options, signature: Signature) -> bool:
+        """Return whether a recording of this trace's analysis is possible and likely to pay."""
         # The analysis of a shard exchanges values with the other ranks, which no recording does.
         if trace.program.ranks is not ALONE or not self.is_one_of_many(trace, options):
             return False
-        sizes = (compact(x).numel() for x in signature.inputs if x.numel() > _MOST_ELEMENTS // 64)
-        return sum(sizes) <= _MOST_ELEMENTS
+        large = (tensor for tensor in signature.inputs if tensor.numel() > _LARGE_INPUT)
+        return sum(compact(tensor).numel() for tensor in large) <= _MOST_ELEMENTS
 
-    def _bound_plan(
+    def _compiled_plan(
         self, trace: Trace, options: Options, key: list[Any], signature: Signature
     ) -> Plan:
+        """Return the plan from a template of this structure, or else from a new analysis.
+
+        That analysis is recorded while there is credit. Without any, it is recorded only if the
+        count of misses is a power of two.
+        """
         is_averaged = trace.random or trace.scaled
         key = [is_averaged, torch.is_grad_enabled(), trace.program.corrections, *key]
-        compiled = next((each for each in self._compiled if each.key == key), None)
-        compiled = compiled or _Compiled(key, _batch_inputs(trace, signature))
-        others = [each for each in self._compiled if each is not compiled]
+        compiled = next((known for known in self._compiled if known.key == key), None)
+        if compiled is None:
+            compiled = _Compiled(key, _batch_inputs(trace, signature))
+        others = [known for known in self._compiled if known is not compiled]
         self._compiled = [compiled, *others[: _MOST_STRUCTURES - 1]]
-        if plan := self._from_templates(compiled, signature):
+        plan = self._from_templates(compiled, signature)
+        if plan:
             self._credit = min(self._credit + 1, _MOST_UNUSED_RECORDINGS)
             return plan
         self._misses += 1
@@ -149,16 +179,23 @@ class PlanCache:
 
     @staticmethod
     def _from_templates(compiled: _Compiled, signature: Signature) -> Plan | None:
+        """Return the plan from the first template that accepts these inputs, or None.
+
+        If an input that is built into the templates has changed, they are all dropped, and later
+        ones take that input as an argument.
+        """
         built_in = [signature.inputs[position] for position in compiled.built_in]
         if compiled.saved and not compiled.saved.matches(built_in):
             # If none seems to differ, one has been edited in place, and it is not known which.
             changed = compiled.saved.changed(built_in) or range(len(built_in))
-            compiled.changing |= {compiled.built_in[number] for number in changed}
-            compiled.saved, compiled.templates = None, []
+            compiled.changing |= {compiled.built_in[index] for index in changed}
+            compiled.saved = None
+            compiled.templates = []
         arguments = [signature.inputs[position] for position in compiled.arguments]
-        for number, template in enumerate(compiled.templates):
-            if plan := template.bind(arguments, signature.parts):
-                compiled.templates.insert(0, compiled.templates.pop(number))
+        for index, template in enumerate(compiled.templates):
+            plan = template.bind(arguments, signature.parts)
+            if plan:
+                compiled.templates.insert(0, compiled.templates.pop(index))
                 return plan
         return None
 
@@ -166,14 +203,23 @@ class PlanCache:
     def _recorded_plan(
         compiled: _Compiled, trace: Trace, options: Options, signature: Signature
     ) -> Plan:
+        """Analyse the trace and return its plan. The recording is kept if it can be repeated."""
         inputs = signature.inputs
         if compiled.saved is None:
-            varies = [n in compiled.changing or x.requires_grad for n, x in enumerate(inputs)]
-            compiled.arguments = [n for n, is_argument in enumerate(varies) if is_argument]
-            compiled.built_in = [n for n, is_argument in enumerate(varies) if not is_argument]
+            compiled.arguments = []
+            compiled.built_in = []
+            for position, tensor in enumerate(inputs):
+                if position in compiled.changing or tensor.requires_grad:
+                    compiled.arguments.append(position)
+                else:
+                    compiled.built_in.append(position)
             compiled.saved = SavedInputs([inputs[position] for position in compiled.built_in])
         arguments = [inputs[position] for position in compiled.arguments]
-        changing = [n for n, place in enumerate(compiled.arguments) if place in compiled.changing]
+        changing = [
+            index
+            for index, position in enumerate(compiled.arguments)
+            if position in compiled.changing
+        ]
         recorder = Recorder(arguments, changing)
         plan = recorder.record(lambda: make_plan(trace, options))
         work.add(_RECORDING * plan.svi_work)
@@ -181,5 +227,7 @@ class PlanCache:
         if template is None:
             return plan
         compiled.templates = [template, *compiled.templates[: _MOST_VARIANTS - 1]]
-        exact = template.bind(arguments, signature.parts) if recorder.has_stand_ins else None
-        return exact or plan
+        if not recorder.has_stand_ins:
+            return plan
+        # The analysis saw stand-ins for some values, so the template gives the exact plan.
+        return template.bind(arguments, signature.parts) or plan

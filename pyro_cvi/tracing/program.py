@@ -35,6 +35,8 @@ class Correction:
 
 @dataclass(frozen=True)
 class Program:
+    """A model with the arguments of one call, and all that says how to run and trace it."""
+
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -52,6 +54,7 @@ class Program:
     is_read_only: bool = False  # the call only evaluates the guide, and must leave it as it is
 
     def __call__(self) -> None:
+        """Run the model once, on any rows that ``create_plates`` or ``batches`` choose."""
         model = self.model
         if self.create_plates is not None:
             # As under SVI, the guide's plates choose the subsample.
@@ -74,10 +77,12 @@ class Program:
         return torch.zeros(())
 
     def is_sharded(self, site: Site) -> bool:
+        """Return whether the site is within the sharded plate."""
         return any(frame.name == self.sharded_plate for frame in site["cond_indep_stack"])
 
     @staticmethod
     def check_unique(site: Site, seen: Container[str]) -> None:
+        """Raise if the site's name is among those ``seen`` already."""
         if site["name"] in seen:
             raise DuplicateSiteError(
                 f"Multiple sample sites are named '{site['name']}'. Give each its own name."
@@ -89,7 +94,11 @@ def log_density(
     log_prob: Callable[[Any, Tensor], Tensor] | None = None,
     max_plate_nesting: float | None = None,
 ) -> Tensor:
-    """The site's elementwise log-density, scaled and masked. A nesting asks for a shape check."""
+    """Return the site's elementwise log-density, scaled and masked.
+
+    ``log_prob(fn, value)`` takes the place of the distribution's own method, unless the site has
+    arguments for that. If ``max_plate_nesting`` is given, the shape is checked against the plates.
+    """
     try:
         if log_prob is None or site["args"] or site["kwargs"]:
             density = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
@@ -103,7 +112,8 @@ def log_density(
             f"The log-density of site '{site['name']}' cannot be computed: {error}\n"
             "Check the site's value against its distribution's support and shape."
         ) from error
-    scale, mask = site["scale"], site["mask"]
+    scale = site["scale"]
+    mask = site["mask"]
     if mask is False:
         return density.new_zeros(())
     if isinstance(scale, Tensor) or scale != 1:
@@ -111,4 +121,6 @@ def log_density(
             # As a tensor it is an input of the plan, which then serves any other scale too.
             scale = torch.tensor(float(scale), dtype=torch.float64, device="cpu")
         density = density * (scale if isinstance(scale, Tensor) else float(scale))
-    return density if mask is None or mask is True else torch.where(mask, density, 0.0)
+    if mask is None or mask is True:
+        return density
+    return torch.where(mask, density, 0.0)

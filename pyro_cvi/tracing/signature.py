@@ -37,22 +37,34 @@ class SavedInputs:
         self._snapshot = Snapshot(self._tensors)
 
     def matches(self, inputs: list[Tensor]) -> bool:
-        """A plan goes on reading the tensors that it was made from, so those must be intact too."""
+        """Return whether the inputs have the saved values.
+
+        A plan goes on reading the tensors that it was made from, so those must be intact too.
+        """
         later = list(map(compact, inputs))
         if not self._snapshot.matches(later):
             return False
-        replaced = [old for old, new in zip(self._tensors, later, strict=True) if old is not new]
-        pairs = zip(self._tensors, later, strict=True)
+        pairs = list(zip(self._tensors, later, strict=True))
+        if all(old is new for old, new in pairs):
+            return True
+        # A large tensor that shares its memory with the new one has just been compared.
         is_shared = all(_is_alias(old, new) for old, new in pairs if not is_small(old))
-        return not replaced or self._snapshot.matches(self._tensors, only_small=is_shared)
+        return self._snapshot.matches(self._tensors, only_small=is_shared)
 
     def changed(self, inputs: list[Tensor]) -> list[int]:
-        """The positions of the inputs that differ from the saved ones, as those stand now."""
-        pairs = enumerate(zip(self._tensors, inputs, strict=True))
-        return [n for n, (old, new) in pairs if not Snapshot([old]).matches([compact(new)])]
+        """Return the positions at which the inputs differ from the earlier tensors.
+
+        Those are read as they stand now, so an edit in place does not show.
+        """
+        return [
+            position
+            for position, (old, new) in enumerate(zip(self._tensors, inputs, strict=True))
+            if not Snapshot([old]).matches([compact(new)])
+        ]
 
 
 def _is_alias(old: Tensor, new: Tensor) -> bool:
+    """Return whether two tensors are the same view of the same memory."""
     return old is new or (old.layout == torch.strided and old.is_set_to(new))
 
 
@@ -65,6 +77,7 @@ class _Writer:
         self._positions: dict[int, int] = {}  # of the inputs, by identity
 
     def leaf(self, leaf: Any) -> Any:
+        """Describe one argument of a call: a node by its number, and a NumPy array by its bytes."""
         kind = type(leaf)
         if kind in _PLAIN:
             return leaf
@@ -79,6 +92,7 @@ class _Writer:
         return leaf
 
     def tensor(self, tensor: Tensor) -> Any:
+        """Add a tensor to the inputs and describe its layout, or refer to it if it is known."""
         if id(tensor) in self._positions:
             return Tensor, self._positions[id(tensor)]
         self._positions[id(tensor)] = len(self.inputs)
@@ -87,12 +101,16 @@ class _Writer:
         return tensor.shape, strides, tensor.dtype, tensor.device, tensor.requires_grad
 
     def node(self, node: Node) -> Any:
+        """Number a node and describe its call. Its parents must have been numbered before it."""
         self.numbers[node] = len(self.numbers)
-        is_ours = isinstance(node.func, (MethodType, functools.partial))  # made anew by each run
+        # Each run makes its bound methods and partial functions anew, so they would never be equal.
+        is_made_anew = isinstance(node.func, (MethodType, functools.partial))
+        func = True if is_made_anew else node.func
         arguments = map_call(self.leaf, node.args, node.kwargs)
-        return is_ours or node.func, node.label, node.output, node.shape, node.dtype, arguments
+        return func, node.label, node.output, node.shape, node.dtype, arguments
 
     def latent(self, latent: Latent) -> Any:
+        """Describe a latent, and add any tensors in its description to the inputs."""
         fixed = latent.name, latent.shape, latent.dtype, latent.states, type(latent.support)
         placed = latent.device, latent.frames, latent.is_local, latent.is_sharded
         weighed = latent.scale, latent.repeats
@@ -100,13 +118,17 @@ class _Writer:
 
 
 def contents_of(latent: Latent) -> Any:
-    """Whatever in a latent's description may be a tensor, as a nest."""
-    rows = [(each.axis, each.full_size, each.rows) for each in latent.subsamples]
+    """Return whatever in a latent's description may be a tensor, in nested containers."""
+    rows = [
+        (subsample.axis, subsample.full_size, subsample.rows) for subsample in latent.subsamples
+    ]
     return vars(latent.support), rows, latent.hidden_weight, latent.row_weights
 
 
 def signature_of(trace: Trace) -> Signature:
-    writer, terms = _Writer(), [*trace.terms, *leaves(list(trace.placeholders.values()))]
+    """Return the trace's structure, its input tensors, and the objects that a plan refers to."""
+    writer = _Writer()
+    terms = [*trace.terms, *leaves(list(trace.placeholders.values()))]
     roots = [term.density for term in terms if isinstance(term.density, Node)]
     roots += trace.values.values()
     roots += (prior.white for prior in trace.correlated.values())
@@ -119,7 +141,7 @@ def signature_of(trace: Trace) -> Signature:
     structure += map(writer.leaf, trace.data_behind_parameters)
     if trace.escape:  # after which the graph shows only some of the data
         given = leaves((trace.program.args, trace.program.kwargs))
-        structure += [writer.leaf(each) for each in given if isinstance(each, Tensor)]
+        structure += [writer.leaf(leaf) for leaf in given if isinstance(leaf, Tensor)]
     with_tensors = [
         latent
         for latent in trace.latents.values()

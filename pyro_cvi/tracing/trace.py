@@ -61,8 +61,10 @@ GUIDED = "_cvi_guided"  # the site is the guide's, and only declares a latent
 PLACEHOLDER = "_cvi_placeholder"  # the distribution of masked elements
 GUIDE_ROLE = "_cvi_guide"  # the site is a factor for a log-density of the guide
 
-# For counting work: a run without its backward pass, and what tracing adds for a site and a node.
-_TRACED_RUN, _CALLS_PER_SITE, _CALLS_PER_NODE = 0.6, 60, 10
+# These are for counting work.
+_TRACED_RUN = 0.6  # a run without its backward pass, as a share of one with it
+_CALLS_PER_SITE = 60  # what tracing adds for each site
+_CALLS_PER_NODE = 10  # and for each node of the graph
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,12 @@ class Term:
 
 @dataclass
 class Trace:
+    """All that one run of a program has shown: its latents, its parameters and its log joint.
+
+    The log joint is the sum of the ``terms``, each a constant or a graph over the ``sources``. If
+    ``escape`` is set, some sites have no term, and can be evaluated only by running the program.
+    """
+
     program: Program
     latents: dict[str, Latent] = field(default_factory=dict)
     sources: dict[str, Node] = field(default_factory=dict)  # the latents in unconstrained space
@@ -110,14 +118,17 @@ class Trace:
 
     @property
     def scaled(self) -> bool:
+        """Whether some observation stands for more than itself."""
         return self.scale > 1
 
     @property
     def discrete(self) -> set[str]:
+        """The names of the discrete latents."""
         return {name for name, latent in self.latents.items() if latent.states}
 
     @property
     def is_batch(self) -> bool:
+        """Whether the run is one sample of the objective: it is random, scaled or subsampled."""
         return self.random or self.scaled or bool(self.rows)
 
     @property
@@ -127,12 +138,16 @@ class Trace:
 
     @property
     def untraced_sites(self) -> list[str]:
+        """The sites that have no term of their own, in the order in which they ran."""
         known = {term.site for term in self.terms if not term.is_jacobian}
         return [site for site in self.roles if site not in known]
 
 
 def role_of(site: Site) -> str:
-    """Of a site that is not latent."""
+    """Return the role of a site that is not latent.
+
+    It is "observed", "factor", "deterministic", or ``GUIDE_ROLE`` for a log-density of the guide.
+    """
     infer = site["infer"] or {}
     if GUIDE_ROLE in infer:
         return GUIDE_ROLE
@@ -142,6 +157,12 @@ def role_of(site: Site) -> str:
 
 
 class _Tracer(Messenger):
+    """Gives each latent a symbolic value, and fills ``trace`` as the sites run.
+
+    If an ``escape`` is given, the model gets plain tensors, and no site's log-density has a term.
+    ``promoted`` names the parameters that are to be traced as latents.
+    """
+
     def __init__(
         self, program: Program, point: Point, escape: str | None, promoted: Collection[str]
     ) -> None:
@@ -157,8 +178,10 @@ class _Tracer(Messenger):
         self.results: dict[Node, Tensor] = {}  # of the terms
 
     def _pyro_post_param(self, site: Site) -> None:
+        """Note a parameter, or replace its value by a latent if it is promoted."""
         name = site["name"]
-        if (parameter := describe_parameter(site)) is None:
+        parameter = describe_parameter(site)
+        if parameter is None:
             return
         if site["kwargs"].get("event_dim") is not None and self.is_in_sharded_plate():
             raise UnsupportedError(
@@ -173,30 +196,44 @@ class _Tracer(Messenger):
         site["value"] = self.promoted[name]
 
     def is_in_sharded_plate(self) -> bool:
-        plates = [x.name for x in runtime._PYRO_STACK if isinstance(x, IndepMessenger)]
+        """Return whether the statement that is now running is within the sharded plate."""
+        handlers = runtime._PYRO_STACK
+        plates = [handler.name for handler in handlers if isinstance(handler, IndepMessenger)]
         return self.trace.program.sharded_plate in plates
 
     def _pyro_sample(self, site: Site) -> None:
+        """Give a latent site its value. A guide may have described the latent already."""
         mark_full_plate(site)
         if is_latent(site):
             latent, point = site["infer"].get(DECLARED, (None, None))
-            latent = latent or describe_latent(site, self.trace.program.example, self.trace.rows)
+            if latent is None:
+                latent = describe_latent(site, self.trace.program.example, self.trace.rows)
             value = self.declare(self.placed(latent, site), point)
             site["value"] = value if self.symbolic else value.concrete
 
     def placed(self, latent: Latent, site: Site) -> Latent:
+        """Return the latent, marked as sharded if its site is in the sharded plate."""
         return replace(latent, is_sharded=True) if self.trace.program.is_sharded(site) else latent
 
     def declare(self, latent: Latent, point: Tensor | None = None) -> Any:
-        free = symbolic_source(latent, self.point(latent) if point is None else point, self.tape)
-        self.trace.latents[latent.name], self.trace.sources[latent.name] = latent, free.node
+        """Add a latent to the trace, and return its symbolic value in its own support.
+
+        ``point`` is its unconstrained value in this run, if that is not the tracer's to choose.
+        """
+        if point is None:
+            point = self.point(latent)
+        free = symbolic_source(latent, point, self.tape)
+        self.trace.latents[latent.name] = latent
+        self.trace.sources[latent.name] = free.node
         self.trace.points[latent.name] = free.concrete
         value = self.constrain(latent, free)
         value.aliased = True  # with Pyro's own record of the site
-        self.trace.values[latent.name], self.owners[value.node] = value.node, latent
+        self.trace.values[latent.name] = value.node
+        self.owners[value.node] = latent
         return value
 
     def constrain(self, latent: Latent, free: Symbolic) -> Any:
+        """Map an unconstrained value onto the latent's support, and add any Jacobian as a term."""
         if latent.is_real:
             return free
         if latent.states:
@@ -212,19 +249,27 @@ class _Tracer(Messenger):
                 for output, result in enumerate(latent.constrain_with_jacobian(free.concrete))
             )
             self.trace.mixed[latent.name] = (value.node, jacobian.node)
-        jacobian = jacobian * latent.scale if latent.scale != 1 else jacobian
+        if latent.scale != 1:
+            jacobian = jacobian * latent.scale
         self.trace.terms.append(Term(latent.name, _expression(jacobian), is_jacobian=True))
         return value
 
     def mixing_node(self, latent: Latent, result: Tensor, output: int) -> Node:
+        """Return a single node for one output of a transform that mixes the latent's elements.
+
+        ``output`` is 0 for the value and 1 for the log Jacobian. ``result`` is that in this run.
+        """
         args = (self.trace.sources[latent.name],)
-        func, label = latent.constrain_with_jacobian, f"the transform onto {latent.support}"
+        func = latent.constrain_with_jacobian
+        label = f"the transform onto {latent.support}"
         return call_node(
             func, args, {}, result, output=output, meaning=Meaning(Op.BIJECTION), label=label
         )
 
     def _pyro_post_sample(self, site: Site) -> None:
-        trace, name = self.trace, site["name"]
+        """Note a plate's rows, or a site's role, scale, bounds and log-density."""
+        trace = self.trace
+        name = site["name"]
         if site_is_subsample(site):
             note_subsample(site, trace.rows)
             trace.plate_sizes[name] = site["fn"].size
@@ -247,8 +292,11 @@ class _Tracer(Messenger):
         if density.requires_grad:
             trace.differentiable.append(getattr(density, "example", density))
         if not site["is_observed"] and traced(site["value"]) and isinstance(site["mask"], Tensor):
-            trace.placeholders |= {name: terms} if (terms := self.placeholder(site)) else {}
-        if scaled := scaled_site(site):
+            placeholder = self.placeholder(site)
+            if placeholder:
+                trace.placeholders[name] = placeholder
+        scaled = scaled_site(site)
+        if scaled:
             trace.scaled_sites[name] = scaled
             if site["is_observed"]:
                 trace.scale = max(trace.scale, scaled.greatest)
@@ -257,12 +305,14 @@ class _Tracer(Messenger):
         self.add_term(name, density)
 
     def is_rerun(self, name: str) -> bool:
-        """Whether the site is to be evaluated by running the model."""
+        """Return whether the site is to be evaluated by running the model."""
         correction = self.trace.program.corrections.get(name)
         return self.tape.escape is not None or bool(correction and correction.reruns)
 
     def add_term(self, name: str, density: Tensor) -> None:
-        trace, node = self.trace, _expression(density)
+        """Add a site's log-density as a term, unless the site is left to runs of the model."""
+        trace = self.trace
+        node = _expression(density)
         correction = trace.program.corrections.get(name)
         if correction and correction.is_cut:
             trace.cut_sites.add(name)
@@ -279,8 +329,15 @@ class _Tracer(Messenger):
             trace.cut_sites.add(name)
 
     def placeholder(self, site: Site) -> list[Term]:
-        name, latent = site["name"], self.trace.latents.get(site["name"])
-        batch, given = site["fn"].batch_shape, site["infer"].get(PLACEHOLDER)
+        """Return terms that give a proper density to the elements that a site's mask leaves out.
+
+        It is the distribution under ``PLACEHOLDER`` if there is one, and otherwise a standard
+        normal in unconstrained space. The list is empty if the site needs none or can have none.
+        """
+        name = site["name"]
+        latent = self.trace.latents.get(name)
+        batch = site["fn"].batch_shape
+        given = site["infer"].get(PLACEHOLDER)
         if broadcast_shapes(site["mask"].shape, batch) != tuple(batch) or self.is_rerun(name):
             return []
         if given is not None:
@@ -288,21 +345,30 @@ class _Tracer(Messenger):
         elif site["fn"].support.is_discrete:
             return []  # under the mask its q is uniform
         else:
-            points, sources = self.trace.points, self.trace.sources
-            free = Symbolic(points[name], sources[name], self.tape) if latent else None
+            free = None
+            if latent:
+                free = Symbolic(self.trace.points[name], self.trace.sources[name], self.tape)
             parts = standard_normal(site, free)
         scale = latent.scale if latent else site["scale"]
-        # A point estimate has no density, so it does without the normalizer as without a Jacobian.
-        return [
-            Term(name, _expression(where_masked(site, part, scale)), bool(number and latent))
-            for number, part in enumerate(parts)
-        ]
+        terms = []
+        for position, part in enumerate(parts):
+            # The second part is the normalizer. A point estimate has no density, so it does without
+            # that as it does without a Jacobian.
+            is_jacobian = position > 0 and latent is not None
+            terms.append(Term(name, _expression(where_masked(site, part, scale)), is_jacobian))
+        return terms
 
     def log_prob(self, site: Site, fn: Any, value: Tensor) -> Tensor:
+        """Return the value's log-density, jointly with any latent that the distribution hides.
+
+        The states of a state-space model, or the component of a mixture that depends on latents,
+        are declared as a latent of their own, and not summed out.
+        """
         if self.is_rerun(site["name"]):
             return self.densities.log_prob(fn, value)
         latent = self.trace.latents.get(site["name"])
-        if latent and (states := hidden_states(site, latent)):
+        states = hidden_states(site, latent) if latent else None
+        if states:
             hidden = self.declare(self.placed(states, site))
             return joint_log_prob(fn, value, hidden, self.densities.log_prob)
         mixture = learned_mixture(site)
@@ -316,7 +382,7 @@ class _Tracer(Messenger):
 
 
 def symbolic_source(latent: Latent, free: Tensor, tape: Tape) -> Symbolic:
-    """The leaf of a latent's graph: its unconstrained value, or its state numbers."""
+    """Return the leaf of a latent's graph: a copy of its unconstrained value or state numbers."""
     dtype = torch.long if latent.states else latent.dtype
     tape.defers |= bool(latent.states)
     source = Node(latent.free_shape, dtype, frozenset([latent.name]), latent.name)
@@ -324,10 +390,12 @@ def symbolic_source(latent: Latent, free: Tensor, tape: Tape) -> Symbolic:
 
 
 def _expression(tensor: Any) -> Node | Tensor:
+    """Return the node of a tensor that depends on latents, and otherwise its plain value."""
     return tensor.node if traced(tensor) else concrete(tensor)
 
 
 def _out_of_bounds(latents: Collection[str], error: ValueError) -> OutOfBoundsError:
+    """Return the error for a failed validation, where these latents move what was checked."""
     names = ", ".join(repr(name.removesuffix("_unconstrained")) for name in sorted(latents))
     return OutOfBoundsError(
         f"A support or an argument's range depends on {names}, and does not hold at the values "
@@ -339,26 +407,31 @@ def _out_of_bounds(latents: Collection[str], error: ValueError) -> OutOfBoundsEr
 def _run(
     program: Program, point: Point, promoted: Collection[str], escape: str | None = None
 ) -> tuple[Trace, Tape]:
+    """Run the program once under a tracer, and return the finished trace with its tape."""
     tracer = _Tracer(program, point, escape, promoted)
-    before, first_node = random_state(), nodes_made()
+    seeds = random_state()
+    first_node = nodes_made()
     try:
         with tracer, torch.enable_grad():
             program()
     except ValueError as error:
-        if is_from_validation(error) and (names := latents_out_of_bounds(tracer.tape)):
-            raise _out_of_bounds(names, error) from error
+        if is_from_validation(error):
+            names = latents_out_of_bounds(tracer.tape)
+            if names:
+                raise _out_of_bounds(names, error) from error
         raise
     finally:
         tracer.tape.close()
     trace = tracer.trace
     work.add_runs(_TRACED_RUN)
     work.add(_CALLS_PER_SITE * len(trace.roles) + _CALLS_PER_NODE * (nodes_made() - first_node))
-    trace.escape, trace.seeds = tracer.tape.escape or trace.escape, before
+    trace.escape = tracer.tape.escape or trace.escape
+    trace.seeds = seeds
     trace.has_own_cuts = bool(tracer.tape.cuts)
     if trace.has_masks:
         fill_masked(tracer.results)
     chose_batches = bool(program.batches and program.batches.chosen)
-    trace.random = chose_batches or has_drawn(before)
+    trace.random = chose_batches or has_drawn(seeds)
     trace.differentiable += [tensor for tensor in tracer.tape.constants if tensor.requires_grad]
     if program.module_parameters:
         trace.parameters |= undeclared_parameters(

@@ -16,7 +16,10 @@ _FIRST_METRIC = 0.01  # a point's variance, until a step has found its curvature
 
 
 def _point(block: Block, sites: Sequence[Arguments], last: Any) -> Factor:
-    """A point estimate. Its metric is in no parameter, so that is taken from the ``last`` step."""
+    """Return the factor of a point estimate at the sites' values.
+
+    No parameter holds its metric, so that is taken from the ``last`` step's factor if it fits.
+    """
     pairs = zip(block.latents, (site["value"] for site in sites), strict=True)
     mean = torch.cat([latent.transform(value).inv(value).reshape(-1) for latent, value in pairs])
     if last is not None and last.structure is block.structure and last.size == len(mean):
@@ -27,7 +30,7 @@ def _point(block: Block, sites: Sequence[Arguments], last: Any) -> Factor:
 def factor_of(
     block: Block, sites: Sequence[Arguments], space: Workspace, last: Factor | None
 ) -> Factor:
-    """The block's factor, from the arguments of its sites. It shares no memory with them."""
+    """Return the block's factor, given its sites' arguments. It shares no memory with them."""
     sites = [{name: space.real(value).clone() for name, value in site.items()} for site in sites]
     if block.family.is_point:
         return _point(block, sites, last)
@@ -37,14 +40,17 @@ def factor_of(
 
 
 def values_of(block: Block, factor: Factor, held: Sequence[Arguments]) -> Iterator[Arguments]:
-    """The arguments of each of the block's sites, in the shapes of those that it has ``held``."""
+    """Yield the arguments of each of the block's sites, in the shapes of the ``held`` ones."""
     for latent, old in zip(block.latents, held, strict=True):
         new = factor.arguments(latent, block.free_spans[latent.name])
         yield {name: value.reshape(old[name].shape) for name, value in new.items()}
 
 
 def constants_of(sites: Sequence[Reading], space: Workspace) -> dict[str, Tensor]:
-    """Masks of the constant arguments of a block's sites, laid out as its factor has them."""
+    """Return masks of the constant arguments of a block's sites, laid out as its factor has them.
+
+    Each mask is flat, except that of ``eta``, which has a pair for each unit.
+    """
     masks = {}
     for key in sites[0].values:
         by_site = (

@@ -16,10 +16,12 @@ from pyro_cvi.tracing.graph import Node, call_node, leaves, map_nested
 from pyro_cvi.tracing.operations import Function, functions
 from pyro_cvi.tracing.symbolic import Symbolic
 
+# These keep the elements and their order, or only repeat them. Each becomes a reshape or an expand.
 _KEEPING_ORDER = functions(
     """reshape view flatten unflatten ravel squeeze unsqueeze view_as reshape_as clone contiguous
     to type type_as float double cpu cuda expand expand_as broadcast_to"""
 )
+# These are recorded as they are. The result of any other function has no node.
 _FOLLOWED = functions(
     """add __add__ __radd__ sub __sub__ __rsub__ mul __mul__ __rmul__ div __truediv__ __rdiv__
     __rtruediv__ neg __neg__ pow __pow__ square sqrt rsqrt reciprocal exp expm1 log log1p abs
@@ -41,20 +43,28 @@ class Source:
 
 
 class Recorder(TorchFunctionMode):
+    """While it is active, gives a node to each tensor that is computed from parameters alone.
+
+    ``sources`` has the parameter behind each leaf of that graph.
+    """
+
     def __init__(self) -> None:
         super().__init__()
         self.sources: dict[Node, Source] = {}
-        # Each entry keeps its tensor alive, so that the identity is not reused.
+        # By identity, each tensor with its version and its node. The entry keeps the tensor alive,
+        # so that the identity is not reused.
         self._known: dict[int, tuple[Tensor, int, Node]] = {}
 
     def add(self, source: Source) -> None:
-        if id(value := source.value) not in self._known:
+        """Make a parameter's value a leaf of the graph, unless it already has a node."""
+        value = source.value
+        if id(value) not in self._known:
             node = Node(tuple(value.shape), value.dtype, frozenset([source.name]), source.name)
             self.sources[node] = source
             self._known[id(value)] = value, value._version, node
 
     def node(self, value: Any) -> Node | None:
-        """None if the value is not made of parameters alone, or was since edited in place."""
+        """Return the value's node, or None if it was not recorded or was since edited in place."""
         entry = self._known.get(id(value))
         return entry[2] if entry and entry[1] == value._version else None
 
@@ -65,8 +75,8 @@ class Recorder(TorchFunctionMode):
         if Symbolic in types:
             return result
         if func is torch.broadcast_tensors:
-            for operand, each in zip(args, result, strict=True):
-                self._reshaped(operand, each)
+            for operand, broadcast in zip(args, result, strict=True):
+                self._reshaped(operand, broadcast)
         elif func in _KEEPING_ORDER and args:
             self._reshaped(args[0], result)
         elif func in _FOLLOWED:
@@ -74,10 +84,13 @@ class Recorder(TorchFunctionMode):
         return result
 
     def _is_new(self, result: Any) -> bool:
+        """Return whether the result is a differentiable tensor that has not been recorded."""
         return isinstance(result, Tensor) and result.requires_grad and id(result) not in self._known
 
     def _reshaped(self, operand: Any, result: Any) -> None:
-        if (parent := self.node(operand)) and self._is_new(result):
+        """Record the result as a reshape or an expansion of the operand, if that has a node."""
+        parent = self.node(operand)
+        if parent and self._is_new(result):
             func = Tensor.reshape if result.numel() == parent.numel else Tensor.expand
             node = call_node(func, (parent, tuple(result.shape)), {}, result)
             self._known[id(result)] = result, result._version, node
@@ -85,13 +98,15 @@ class Recorder(TorchFunctionMode):
     def _called(
         self, func: Function, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any
     ) -> None:
+        """Record a call that reads a recorded tensor, if its other arguments are all constants."""
         if not any(id(leaf) in self._known for leaf in leaves(args)):
             return
         args, kwargs = map_nested(lambda leaf: self.node(leaf) or leaf, (args, kwargs))
         if any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in leaves((args, kwargs))):
             return
-        several = isinstance(result, (tuple, list))
-        for output, each in enumerate(result) if several else [(None, result)]:
-            if self._is_new(each):
-                node = call_node(func, args, kwargs, each, output=output)
-                self._known[id(each)] = each, each._version, node
+        has_several = isinstance(result, (tuple, list))
+        outputs = enumerate(result) if has_several else [(None, result)]
+        for output, tensor in outputs:
+            if self._is_new(tensor):
+                node = call_node(func, args, kwargs, tensor, output=output)
+                self._known[id(tensor)] = tensor, tensor._version, node

@@ -15,11 +15,11 @@ from pyro_cvi.tracing.parameters import Parameter
 
 
 class _Unreadable(UnsupportedError, AttributeError):
-    pass
+    """The guide reads an attribute that the stand-in lacks. ``hasattr`` sees it as missing."""
 
 
 class SparseGPSite(TorchDistribution, ABC):
-    """It stands in for the marginals of a sparse GP at some inputs, and is never drawn from."""
+    """Stands in for the marginals of a sparse GP at some inputs. It is never drawn from."""
 
     arg_constraints: dict[str, Any] = {}
     support = constraints.real
@@ -36,29 +36,30 @@ class SparseGPSite(TorchDistribution, ABC):
     @property
     @abstractmethod
     def dependencies(self) -> list[Tensor]:
-        """All else that it is made of."""
+        """The other tensors that the marginals are made of, apart from those that hold q."""
 
     @abstractmethod
     def strides(self, parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
-        """The longest step for those of the parameters whose scale it knows."""
+        """Return the longest step for each of the parameters whose scale the GP knows."""
 
     @abstractmethod
     def factor(self, follows: bool, is_batch: bool) -> InducedGaussian:
-        """The held q. If it ``follows``, it is moved with any change in the other parameters."""
+        """Return the held q. With ``follows``, it moves with any change in the other parameters."""
 
     @abstractmethod
     def carried(self, old: InducedGaussian) -> InducedGaussian:
-        """A q from other values of the other parameters, once it has followed them here."""
+        """Return a q from other values of the other parameters, once it has followed them here."""
 
     @abstractmethod
     def writer(self, factor: InducedGaussian) -> Callable[[], None]:
-        """A call that makes the factor the held q, and cannot fail."""
+        """Return a call that makes the factor the held q, and that cannot fail."""
 
     @abstractmethod
     def catch_up(self) -> None:
         """Let the held q follow the other parameters, which have moved since it was written."""
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return zeros, since the GP's KL divergence is counted by its factor."""
         return self.like.new_zeros(self.batch_shape)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -82,6 +83,7 @@ class SparseGPSite(TorchDistribution, ABC):
 
 
 def held_in(fn: Any) -> SparseGPSite | None:
+    """Return the sparse GP's stand-in within any ``Independent`` wrappers, or None."""
     while isinstance(fn, torch.distributions.Independent):
         fn = fn.base_dist
     return fn if isinstance(fn, SparseGPSite) else None

@@ -14,45 +14,58 @@ from pyro_cvi.tracing.supports import bare
 # An unconstrained tensor, flat positions in it or None for all, and their new values.
 Change = tuple[Tensor, Tensor | None, Tensor]
 
+# A value satisfies a constraint on whole vectors or matrices if a round trip through the transform
+# gives it back. These tolerances leave room for float32.
+_RELATIVE_TOLERANCE = 1e-4
+_ABSOLUTE_TOLERANCE = 1e-6  # as a share of the largest element
+
 
 def tied_sites(readings: Mapping[str, Reading]) -> dict[str, str]:
-    """The sites that use some element of a parameter that is used twice, and its name."""
-    users: dict[int, list[tuple[str, Slot]]] = {}
+    """Return the sites that read a parameter of which some element is used twice, with its name."""
+    uses_by_leaf: dict[int, list[tuple[str, Slot]]] = {}
     for name, reading in readings.items():
         for slot in reading.slots:
-            users.setdefault(id(slot.source.leaf), []).append((name, slot))
-    return {
-        name: slot.source.name
-        for own in users.values()
-        if _overlap([slot for _, slot in own])
-        for name, slot in own
-    }
+            uses_by_leaf.setdefault(id(slot.source.leaf), []).append((name, slot))
+    tied = {}
+    for uses in uses_by_leaf.values():
+        if _overlap([slot for _, slot in uses]):
+            for name, slot in uses:
+                tied[name] = slot.source.name
+    return tied
 
 
 def _overlap(slots: list[Slot]) -> bool:
+    """Return whether these slots of one parameter use any of its elements more than once."""
     parts = [slot.positions for slot in slots if slot.positions is not None]
-    if len(parts) < len(slots):
+    if len(parts) < len(slots):  # some slot has all the elements
         return len(slots) > 1
-    positions, value = torch.cat(parts), slots[0].source.value
+    positions = torch.cat(parts)
+    value = slots[0].source.value
     marks = torch.zeros(value.numel(), dtype=torch.bool, device=positions.device)
     return int(marks.index_fill_(0, positions, True).sum()) < len(positions)
 
 
 def _change(source: Source, positions: Tensor | None, values: Tensor) -> Change:
-    constraint, transform = bare(source.constraint), transform_to(source.constraint)
+    """Return the change that gives a parameter these constrained values at its flat positions.
+
+    Raises ``NotAdoptable`` if its constraint does not allow them.
+    """
+    constraint = bare(source.constraint)
+    transform = transform_to(source.constraint)
     whole = values
     if positions is not None:
         whole = source.value.detach().to(values).reshape(-1).index_copy(0, positions, values)
     whole = whole.reshape(source.value.shape)
     free = transform.inv(whole)
     if constraint.event_dim:
-        valid = torch.isclose(
-            transform(free), whole, 1e-4, 1e-6 * float(whole.detach().abs().max())
-        )
+        round_trip = transform(free)
+        largest = float(whole.detach().abs().max())
+        valid = torch.isclose(round_trip, whole, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE * largest)
     else:
         valid = constraint.check(whole)
     if positions is not None and free.shape == whole.shape:
-        free, valid = free.reshape(-1)[positions], valid.reshape(-1)[positions]
+        free = free.reshape(-1)[positions]
+        valid = valid.reshape(-1)[positions]
     else:
         positions = None
     free = free.to(source.leaf)
@@ -62,21 +75,26 @@ def _change(source: Source, positions: Tensor | None, values: Tensor) -> Change:
 
 
 def changes(reading: Reading, values: Arguments) -> Iterator[Change]:
+    """Yield the change to each parameter by which a site gets these values of its arguments.
+
+    Nothing is written, and the changes are differentiable in the values.
+    """
     by_leaf: dict[int, list[tuple[Slot, Tensor]]] = {}
     for argument in reading.arguments:
         wanted = argument.of(values)
         for slot in argument.slots:
             by_leaf.setdefault(id(slot.source.leaf), []).append((slot, slot.values(wanted)))
-    for own in by_leaf.values():
-        parts = [slot.positions for slot, _ in own if slot.positions is not None]
-        yield _change(
-            own[0][0].source, torch.cat(parts) if parts else None, torch.cat([x for _, x in own])
-        )
+    for writes in by_leaf.values():
+        first_slot, _ = writes[0]
+        parts = [slot.positions for slot, _ in writes if slot.positions is not None]
+        positions = torch.cat(parts) if parts else None
+        elements = torch.cat([slot_values for _, slot_values in writes])
+        yield _change(first_slot.source, positions, elements)
 
 
 @torch.no_grad()
 def commit(planned: Iterable[Change]) -> None:
-    """In place, since modules and optimizers hold these tensors."""
+    """Write the changes in place, since modules and optimizers hold these tensors."""
     for leaf, positions, values in planned:
         if positions is None:
             leaf.copy_(values.reshape(leaf.shape))

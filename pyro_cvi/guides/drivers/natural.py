@@ -17,10 +17,13 @@ from pyro_cvi.guides.natural.auto_natural import AutoNatural
 from pyro_cvi.posterior.report import Report, explain
 from pyro_cvi.tracing.program import Program
 
+# The least number of draws for a loss that Pyro must estimate, where the user expects little noise.
 _FALLBACK_PARTICLES = 200
 
 
 class NaturalDriver:
+    """Runs the engine for an ``AutoNatural``, all of whose sites take the engine's steps."""
+
     def __init__(self, guide: AutoNatural, settings: Settings) -> None:
         self.guide = guide
         self.engine = Engine(lambda: guide._adapter(self._memory), settings)
@@ -28,30 +31,42 @@ class NaturalDriver:
         self._memory: LastEstimate | None = None
 
     def progress(self) -> dict[str, Any]:
+        """Return all that a checkpoint needs beside the parameters."""
         return self.engine.state.progress()
 
     def resume(self, progress: Mapping[str, Any], parameters: list[Tensor]) -> None:
+        """Take up what ``progress`` returned."""
         self.engine.resume(progress)
         self._memory = None
 
     def step(self, program: Program, optim: Any) -> float:
-        self._memory = self._memory or LastEstimate()
+        """Take one step, and return the loss before it."""
+        if self._memory is None:
+            self._memory = LastEstimate()
         # A module's optimizer steps only after this call has returned.
         follows_at_once = not program.module_parameters
         return self.engine.step(program, optim, follows_at_once=follows_at_once).loss
 
     def fit(self, program: Program, optim: Any, show: Callable[[float], None]) -> FitResult:
+        """Take steps until the stopping rule ends them. ``show`` is given the losses on the way."""
         self._memory = None
         return fit(self.engine, program, optim, show)
 
     def explain(self, program: Program, optim: Any) -> Report:
+        """Return a report on how the plan of the program handles each site."""
         return explain(self.engine.plan(self.engine.next_batch(program)))
 
     def has_masks(self, program: Program) -> bool:
+        """Trace the program, and return whether any of its sites is masked."""
         return traced(self.guide._adapter(), program).has_masks
 
     def evaluate_loss(self, program: Program, optim: Any) -> float:
-        engine, adapter = self.engine, self.guide._adapter()
+        """Return the loss at the guide's q, without a step.
+
+        It is the engine's if the guide's factors suit the plan, and otherwise Pyro's from draws.
+        """
+        engine = self.engine
+        adapter = self.guide._adapter()
         plan = engine.plan(engine.next_batch(program), as_held=True)
         if program.ranks.all(adapter.can_express(plan)):
             return engine.loss(adapter.estimate(plan))

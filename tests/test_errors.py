@@ -44,7 +44,7 @@ def test_other_objectives(loss):
         ("step_size", "0.5"),
         ("expectation", "exact"),
         ("update", "newton"),
-        ("num_samples", 0),
+        ("num_samples", -1),
         ("max_steps", 2.5),
         ("tol", -1),
         ("optim", "adam"),

@@ -101,7 +101,7 @@ def test_run_keeps_traces_of_the_posterior():
     with replacing_svi():
         svi = SVI(model, AutoNormal(model), Adam({}), Trace_ELBO(), num_samples=300, num_steps=2)
     marginal = svi.run().marginal("mean").empirical["mean"]
-    assert_close([marginal.mean, marginal.variance], [1.0, 0.5], atol=0.15)
+    assert_close([marginal.mean.item(), marginal.variance.item()], [1.0, 0.5], atol=0.15)
 
 
 def test_replacing_svi_builds_cvi_within_its_block_alone():

@@ -31,8 +31,8 @@ def _made(kind: Any, **options: Any) -> Any:
     return kind(model, AutoNormal(model), pyro.optim.Adam({"lr": 0.01}), Trace_ELBO(), **options)
 
 
-def _by_step(kind: Any, args: tuple[Any, ...]) -> float:
-    step = partial(_made(kind).step, *args)
+def _by_step(kind: Any, args: tuple[Any, ...], **options: Any) -> float:
+    step = partial(_made(kind, **options).step, *args)
     seconds(step, WARM_UP)
     return seconds(step, STEPS)
 
@@ -57,6 +57,8 @@ def main(device: str) -> None:
         timers: dict[str, Timer] = {
             "SVI.step": partial(_by_step, SVI, args),
             "step": partial(_by_step, CVI, args),
+            # With an option of its own, CVI does not keep to SVI's pace, and q never rests.
+            "step without rests": partial(_by_step, CVI, args, num_samples=2),
             "a step inside fit": partial(_inside_fit, args),
         }
         report(work, medians(timers, ROUNDS), "SVI.step")

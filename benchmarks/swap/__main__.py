@@ -50,7 +50,7 @@ def race(make: Callable[[], Case]) -> tuple[float, float, float]:
 def main() -> None:
     named = [make for make in CASES if make.__name__ in sys.argv]
     print(
-        "program, SVI's final loss, CVI's less that; SVI, CVI and ratio to it; the same to near it;",
+        "program, SVI's final loss, CVI's less that; SVI, CVI, ratio to it; the same to near it;",
         "CVI's time for an unchanged loop over SVI's",
     )
     ratios = [race(make) for make in named or CASES]

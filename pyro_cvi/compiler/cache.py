@@ -129,6 +129,15 @@ class PlanCache:
         self._last_step = None
         self.has_changed = False
 
+    def skip_step(self) -> None:
+        """Note that a call went by without a trace.
+
+        If the inputs were changing, the next trace counts as changed too. It may match the last by
+        chance, as when batches come round in a cycle, and must not be taken for all the data.
+        """
+        if self.has_changed and self._last_step is not None:
+            self._last_step = replace(self._last_step, key=[])
+
     def _unchanged_plan(self, trace: Trace, key: list[Any], signature: Signature) -> Plan | None:
         """Return the last step's plan if it serves this trace on all ranks, and otherwise None.
 

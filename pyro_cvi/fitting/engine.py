@@ -191,7 +191,9 @@ class Engine:
         if not adapter.keep(estimate):
             self.forget_program()
             return StepResult(loss, estimate, planning)
-        if not is_replayed:
+        if is_replayed:
+            cache.skip_step()
+        else:
             cache.remember_step(plan)
         if self.replayer.is_ready:
             self._written = Written(adapter, estimate)

@@ -25,6 +25,7 @@ _MEASURABLE_RATE = 1e-6  # below which a step's length is lost in rounding
 _MANY_COORDINATES = 1000  # from which some coordinate of a mixture always creeps on
 # Beyond convergence, steps go on to this share of ``tol``, while they shrink by this ratio.
 _POLISHED, _WORTH_POLISHING = 1e-4, 0.8
+_LEAST_NOISY_STEPS = 32  # before q may stand, since the first short windows can misjudge the noise
 STILL_STEPS = 25  # over which the loss must stand still under the user's optimizer
 CREEPING_STEPS = 5  # over which a loss with no finite optimum must gain next to nothing
 
@@ -53,10 +54,12 @@ def is_settled(
     """Whether ``step`` may leave q as it is from now on, while the objective stays the same.
 
     A loop of steps has no reason to end at ``tol``. So exact steps go on while they still shrink
-    quickly, until they are far shorter.
+    quickly, until they are far shorter. Noisy ones go on for some steps, if work is no object.
     """
-    if not state.converged or estimate.is_noisy or estimate.plan.is_one_step:
+    if not state.converged or estimate.plan.is_one_step:
         return state.converged
+    if estimate.is_noisy:
+        return estimate.plan.method.is_frugal or state.steps >= _LEAST_NOISY_STEPS
     norm = state.gradient_norm
     return norm < _POLISHED * settings.tol or norm > _WORTH_POLISHING * last_norm
 

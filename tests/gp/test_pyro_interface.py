@@ -94,16 +94,19 @@ def test_fit_learns_the_kernel_and_the_loss_is_pyros():
     assert largest_gradient(objective(model), x, y, variational_only=False) < 0.05
 
 
-def test_batches_with_the_users_optimizer(float32):
+@pytest.mark.parametrize("options, nats", [({"num_samples": 2}, 5), ({}, 10)], ids=["own", "paced"])
+def test_batches_with_the_users_optimizer(float32, options, nats):
+    """At SVI's pace, Adam takes over from CVI, and its noise costs 5 to 8 nats as under SVI."""
     x, f = curve(600)
     y, model = labels(f), HighLevel(likelihoods.BernoulliLikelihood(), 600)
-    cvi = CVI(model.model, model.guide, Adam({"lr": 0.05}), elbo())
-    for _ in range(20):
+    cvi = CVI(model.model, model.guide, Adam({"lr": 0.05}), elbo(), **options)
+    for epoch in range(20):
         for rows in torch.randperm(600).split(140):
             cvi.step(x[rows], y[rows])
-    loss = 600 * their_loss(objective(model), x, y).item()
-    assert_close(cvi.evaluate_loss(x, y), loss, 0.1)
-    assert loss < CVI(model.model, model.guide).fit(x, y).loss + 5
+        loss = 600 * their_loss(objective(model), x, y).item()
+        if options or not epoch:  # later the loss may be Pyro's own estimate
+            assert_close(cvi.evaluate_loss(x, y), loss, 0.1)
+    assert loss < CVI(model.model, model.guide).fit(x, y).loss + nats
 
 
 class LowLevel(Model):
@@ -234,7 +237,8 @@ def test_latent_inputs_are_left_to_the_optimizer():
         inner(x, y)
 
     cvi = CVI(model, guide, Adam({"lr": 0.01}), elbo())
-    losses, report = [cvi.step(x, f) for _ in range(30)], cvi.explain(x, f)
+    losses, report = [cvi.step(x, f) for _ in range(5)], cvi.explain(x, f)
+    losses += [cvi.step(x, f) for _ in range(25)]
     assert (
         report["f"].adopted and not report["warp"].adopted and "GP's inputs" in report["warp"].note
     )

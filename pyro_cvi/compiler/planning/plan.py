@@ -67,6 +67,10 @@ class FactorTerms(Protocol):
     def is_traced(self) -> bool:
         """Whether the trace has the terms too, as constants at the factor with which it ran."""
 
+    @property
+    def most_rate(self) -> float:
+        """The most that an adaptive rate may be, given the noise in the terms' message."""
+
     def message(self, factor: Factor) -> SampledMessage:
         """Return the gradient and the curvature that the terms send to the factor."""
 

@@ -105,6 +105,10 @@ class InducedGaussian(DiagonalGaussian):
         assert isinstance(other, InducedGaussian)
         return self.inducing.divergence(other.inducing)
 
+    def symmetric_divergence(self, other: Factor) -> Tensor:
+        # The diagonal's formula would compare the rows' marginals, and not the inducing values.
+        return self.divergence(other) + other.divergence(self)
+
     def holding(self, inducing: StackedGaussian) -> "InducedGaussian":
         """Return the factor whose q(v) is the member of its family nearest to ``inducing``.
 

@@ -34,7 +34,8 @@ def _can_be_replayed(plan: Plan) -> bool:
 def _has_same_loss(estimate: ElboEstimate, plan: Plan) -> bool:
     """Whether the estimate's q has the same loss under the other plan."""
     with torch.random.fork_rng():
-        drawn = estimate.redrawn()
+        # A copy, so that the step which follows does the same work with this check or without.
+        drawn = estimate.under(estimate.plan).redrawn()
     losses = plan.ranks.attempt(lambda: (drawn.loss(), drawn.under(plan).loss()))
     return losses is not None and math.isclose(*losses, rel_tol=_SAME_LOSS, abs_tol=_SAME_LOSS)
 

@@ -226,6 +226,8 @@ def sweep(
         if plan.is_conjugate(index):
             estimate, moves[index] = _conjugate_step(estimate, index, given or most, measured)
             continue
+        if index in plan.outside:
+            most = min(most, plan.outside[index].most_rate)
         rate = given or min(most, rates.get(index, 1.0))
         stepped = None
         if is_minibatch and not given and most <= _SAFE_CEILING and most < rates.get(index, 0.0):

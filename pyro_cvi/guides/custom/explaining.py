@@ -110,7 +110,9 @@ def explain_plain(program: Program, guide: Callable[..., Any], nothing: NothingT
         if node["type"] == "sample" and node["is_observed"]:
             sites[name] = SiteReport(role_of(node), "sampled", _BY_OPTIM)
         elif node["type"] == "sample":
-            why = nothing.refusal or _why_left(name, nothing.reasons, auxiliary)
+            why = nothing.refusal
+            if name in nothing.reasons or not why:
+                why = _why_left(name, nothing.reasons, auxiliary)
             note = "left to optim: " + (why or "the guide has nothing to adopt")
             sites[name] = SiteReport("latent", "sampled", _BY_OPTIM, note=note, adopted=False)
     return Report(sites)

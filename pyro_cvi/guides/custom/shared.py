@@ -26,6 +26,7 @@ from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.utils import work
 
 _RERUN = 0.8  # as a share of a run with its backward pass, for counting work
+_RATE_FOR_ONE_DRAW = 0.25  # a curvature from the model's one draw is mostly noise
 
 
 def _constant_terms(trace: Trace) -> Iterator[tuple[str, Tensor]]:
@@ -136,6 +137,10 @@ class SharedTerms:
     block: Block
     start: Factor
     is_traced = True
+
+    @property
+    def most_rate(self) -> float:
+        return _RATE_FOR_ONE_DRAW if run_of(self.trace).is_random else 1.0
 
     @cached_property
     def _readings(self) -> list[Reading]:

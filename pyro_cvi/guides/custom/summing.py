@@ -97,7 +97,7 @@ def _summed_density(sites: Sequence[Site]) -> Tensor:
         density = log_density({**site, "scale": 1.0, "mask": mask})
         term = pack(density, site["infer"]["_dim_to_symbol"])
         frames = (frame for frame in site["cond_indep_stack"] if frame.vectorized)
-        plates = frozenset(trace.plate_to_symbol[frame.name] for frame in frames)  # type: ignore[attr-defined]
+        plates = frozenset(trace.plate_to_symbol[frame.name] for frame in frames)
         by_plates.setdefault(plates, []).append(term)
         dims.update(term._pyro_dims)
     summed = dims.difference(*by_plates)

@@ -63,6 +63,8 @@ def sample_base_apart(site: Site) -> None:
     if not _is_plainly_transformed(fn) or site["args"] or site["kwargs"]:
         return
     base, transforms = _with_affine_in_base(_without_independent(fn.base_dist), fn.transforms)
+    if type(base) is dist.Normal and not (base.loc.requires_grad or base.scale.requires_grad):
+        return  # a flow, whose parameters are all in the transforms
     batch_rank, event_dim = len(site["fn"].batch_shape), len(site["fn"].event_shape)
     base = dist.Independent(base, len(base.batch_shape) - batch_rank)
     value = pyro.sample(site["name"] + BASE_SUFFIX, base, infer={"is_auxiliary": True})

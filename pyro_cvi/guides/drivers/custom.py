@@ -165,11 +165,11 @@ class CustomDriver:
 
     def _adopting_step(self, program: Program, optim: Any) -> Any:
         """The loss of a step with adopted sites, or None if SVI must take the step."""
-        if program.is_frugal and (self.adapter.has_sites or not self.adapter.adopted):
-            loss = self.pacer.step_without_engine(program, optim)
-            if loss is not None:
-                return loss
         try:
+            if program.is_frugal and (self.adapter.has_sites or not self.adapter.adopted):
+                loss = self.pacer.step_without_engine(program, optim)
+                if loss is not None:
+                    return loss
             return self._engine_step(program, optim)
         except NothingToAdopt:
             return None
@@ -227,7 +227,7 @@ class CustomDriver:
         plan = estimate.plan
         if not may_have_gap(plan) or not has_gap(plan, self.engine.loss(estimate), self.plain):
             return False
-        nesting = self.plain.elbo.max_plate_nesting
+        nesting = self.plain.elbo.max_plate_nesting if self.plain.elbo else math.inf
         if math.isfinite(nesting) and not any(x.is_hidden for x in plan.trace.latents.values()):
             self.adapter.decisions.sums_within = nesting
         else:

@@ -85,6 +85,7 @@ class OwnExpectation:
     is_multitask: bool
     seeds: list[Tensor] = field(default_factory=random_state)
     is_traced = False
+    most_rate = 1.0
 
     def _total(self, mean: Tensor, variance: Tensor) -> Tensor:
         """Return the scaled sum of ``expected_log_prob``, for f with these flat moments.

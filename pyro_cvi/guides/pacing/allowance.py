@@ -5,6 +5,7 @@ than one unit, and the engine steps only while that pays for it. At other calls 
 less than SVI's step and so saves up for the next.
 """
 
+import random
 from dataclasses import dataclass, field
 
 # Beyond SVI's own work, the loop may take this many steps' worth, or this share if that is more.
@@ -14,7 +15,8 @@ _SHORTEST_LOOP = 300
 # What a step spends on getting its plan varies, as checks and recordings fall due and as a resumed
 # fit analyses the program again. So that a resumed fit keeps the same pace, steps are charged the
 # least in a window, which is looked at only once in each period.
-_WINDOW, _PERIOD = 5, 10
+_WINDOW, _PERIOD = 7, 10
+_USUAL_PLANNING = 1.0  # charged until the first window is full
 # On the first step's planning, if other inputs will follow. It pays for what those charges omit.
 _PREPAID = 2.0
 
@@ -33,7 +35,7 @@ class Allowance:
     trust: float = 0.0
     steps: int = 0  # of the engine
     planning: list[float] = field(default_factory=list)  # in the latest of those
-    planning_price: float = 0.0
+    planning_price: float = _USUAL_PLANNING
 
     @property
     def limit(self) -> float:
@@ -43,7 +45,12 @@ class Allowance:
 
     @property
     def can_step(self) -> bool:
-        return self.spent + self.step_price <= self.limit
+        """Whether the account covers a step, and a margin that differs from one step to the next.
+
+        Steps at even intervals could fall into time with a cycle of batches, and miss most of them.
+        """
+        margin = random.Random(self.steps).uniform(-1, 1) * self.step_price
+        return self.spent + self.step_price + margin <= self.limit
 
     @property
     def calls_per_step(self) -> float:

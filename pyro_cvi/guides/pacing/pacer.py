@@ -27,7 +27,8 @@ _MOST_SWEEPS, _MOST_SWEEPING = 4, 8.0
 _EVALUATION, _PROBE, _PROBE_OF_MODEL = 0.6, 0.55, 0.28
 _COMPILED = 0.5  # the work of a Jit loss's step, as a share of a plain one's
 # See ``Allowance.trust``. It is whole for exact steps on a fixed objective, which seldom lose.
-_TRUST_IF_WEAK, _TRUST_IF_UNTRIED = 0.1, 0.3
+# If the objective moves, some savings are kept back, so that q never stops following it.
+_TRUST_IF_WEAK, _TRUST_IF_UNTRIED, _TRUST_IF_MOVING = 0.1, 0.3, 0.5
 # Noise that leaves each coordinate this share of q's variance costs about half as many nats. Steps
 # that only cut it further are charged the factor, so that such a loop ends well before SVI's.
 _QUIET, _REFINING = 0.02, 2.5
@@ -68,11 +69,12 @@ class Pacer:
             with torch.random.fork_rng():
                 estimate = self.engine.estimate(replace(program, is_read_only=True))
             self._last = StepResult(0.0, estimate, None)
-        if self.trials.length:
-            return self._trial_step(program, optim)
-        if self.engine.is_standing and not self.engine.is_resting:
-            return None  # q has settled, and the engine's own step only checks that
-        return None if allowance.can_step else self._rest(program, optim)
+        # A settled q stands, and the engine's own step only checks that.
+        is_settled = self.engine.is_standing and not self.engine.is_resting
+        if not self.trials.length and (is_settled or allowance.can_step):
+            return None
+        self.engine.analysis.cache.skip_step()
+        return (self._trial_step if self.trials.length else self._rest)(program, optim)
 
     def engine_step(self, program: Program, optim: Any) -> StepResult:
         """Take the engine's step, with as many sweeps as the account allows, and pay for it."""
@@ -100,7 +102,7 @@ class Pacer:
         )
         allowance.rest_price = self._rest_price()
         allowance.trust = self._trust()
-        if not (is_quiet or self.engine.state.current.converged or self._is_averaging):
+        if self._may_lose_trial and not (is_quiet or self.engine.state.current.converged):
             leaves = self._leaves
             self.trials.note_engine_step(
                 leaves, allowance.calls, allowance.on_engine, allowance.trust
@@ -130,13 +132,32 @@ class Pacer:
         is_cutting = self.engine.state.current.schedule.is_cutting
         return is_cutting and not (has_parameters or self._is_weak)
 
+    @property
+    def _is_moving(self) -> bool:
+        """Whether the objective differs from step to step, by its data, scales or parameters."""
+        assert self._last is not None
+        trace = self._last.estimate.plan.trace
+        return trace.is_batch or bool(trace.parameters) or self.engine.analysis.cache.has_changed
+
+    @property
+    def _may_lose_trial(self) -> bool:
+        """Whether a trial could show that the optimizer is the better way to the optimum.
+
+        It cannot where steps are exact and free of noise, and only follow parameters or scales.
+        """
+        assert self._last is not None
+        plan, schedule = self._last.estimate.plan, self.engine.state.current.schedule
+        has_noise = plan.sampled_blocks or plan.trace.is_batch or schedule.ceiling < 1
+        return not self._is_averaging and bool(has_noise or not self._is_moving)
+
     def _trust(self) -> float:
         assert self._last is not None
-        estimate = self._last.estimate
         if self._is_weak:
             return _TRUST_IF_WEAK
-        is_proven = self.trials.held or self._is_averaging or not estimate.is_noisy
-        return 1.0 if is_proven and not estimate.plan.trace.parameters else _TRUST_IF_UNTRIED
+        is_proven = self.trials.held or self._is_averaging or not self._last.estimate.is_noisy
+        if not is_proven or (self._is_moving and self.allowance.calls_per_step > _LONGEST_LAG):
+            return _TRUST_IF_UNTRIED
+        return _TRUST_IF_MOVING if self._is_moving else 1.0
 
     def _svi_work(self, estimated: float) -> float:
         """The operations of SVI's step, given the plan's estimate for one particle."""

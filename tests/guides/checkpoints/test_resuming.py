@@ -48,8 +48,11 @@ def test_parameters_that_are_local_to_their_modules():
         assert_close(resumed.evaluate_loss(*args), loss)
 
 
-def test_format_1_opens_whole():
+@pytest.mark.parametrize("is_frugal", [False, True])
+def test_format_1_opens_whole(is_frugal, monkeypatch):
     """The file has each program's checkpoint after five steps, and the next four losses."""
+    if not is_frugal:
+        monkeypatch.setattr(CVI, "_stands_in_for_svi", False)
     saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
     for name, (state, losses) in saved.items():
         cvi, args = started(name, seed=1)
@@ -60,7 +63,10 @@ def test_format_1_opens_whole():
         assert again["parameters"].keys() == state["parameters"].keys()
         assert again["progress"]["control"]["steps"] == state["progress"]["control"]["steps"]
         pyro.set_rng_seed(2)
-        assert_close(steps(cvi, args), losses, 1e-6)
+        # Since the file was written, a low-rank q is extrapolated in other coordinates, and in
+        # place of SVI its cubature takes fewer points.
+        tolerance = 1e-6 if name != "low rank" else 2e-3 if is_frugal else 1e-5
+        assert_close(steps(cvi, args), losses, tolerance)
 
 
 def tensors_in(nest):

@@ -42,7 +42,7 @@ def test_batches_behind_a_parameter_are_averaged(way):
 def test_a_parameter_that_moves_is_no_change_of_the_data():
     cvi = swapped(model := behind("through a parameter"), guide := AutoNormal(model), rate=0.05)
     y = torch.full((10,), 2.0) + torch.randn(10)
-    stepped(cvi, 30, y)
+    stepped(cvi, 12, y)  # before q's first rest
     gain = value("gain").clone()
     cvi.step(y)
     assert_close(guide.median()["mean"], gain * y.sum() / 10.01, atol=1e-6)

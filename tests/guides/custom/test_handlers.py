@@ -56,7 +56,7 @@ def test_reparam(kind):
     assert result.converged and abs(result.loss - loss) < 4 * error
 
 
-def test_annealing_is_followed_at_every_step():
+def annealed():
     def model(weight):
         with poutine.scale(scale=weight):
             z = pyro.sample("z", dist.Normal(0.0, 1.0))
@@ -66,8 +66,21 @@ def test_annealing_is_followed_at_every_step():
         with poutine.scale(scale=weight):
             guide_for("z")
 
-    cvi = swapped(model, guide)
-    for weight in [*torch.linspace(0.1, 1, 30), 1.0, 1.0]:
+    return model, guide
+
+
+def test_annealing_is_followed_through_a_long_loop_in_which_q_must_rest():
+    cvi = swapped(*annealed())
+    for weight in torch.linspace(0.1, 1, 300):
+        cvi.step(weight)
+        assert_close(value("z_loc"), 3 / (3 + weight), atol=0.05)
+
+
+@pytest.mark.parametrize("make, steps", [(CVI, 30), (swapped, 12)])
+def test_annealing_is_followed_at_every_step(make, steps):
+    model, guide = annealed()
+    cvi = make(model, guide)
+    for weight in [*torch.linspace(0.1, 1, steps), 1.0, 1.0]:
         cvi.step(weight)
         assert_close(
             [value("z_loc"), value("z_scale") ** 2], [3 / (3 + weight), weight / (3 + weight)]
@@ -158,7 +171,9 @@ def test_local_latents_under_the_same_mask_are_dropped():
     assert_close(value("loc"), torch.where(seen, y / 2, 7.0))
 
 
-def test_sites_that_differ_between_calls():
+@pytest.mark.parametrize("make, tolerance", [(CVI, 0.05), (swapped, 0.2)])
+def test_sites_that_differ_between_calls(make, tolerance):
+    """In place of SVI, q rests in most calls, and so averages fewer."""
     data = {"left": 1 + torch.zeros(4), "right": -2 + torch.zeros(4)}
 
     def model(side):
@@ -168,27 +183,28 @@ def test_sites_that_differ_between_calls():
     def guide(side):
         guide_for("shared"), guide_for(side)
 
-    cvi = swapped(model, guide)
+    cvi = make(model, guide)
     for _ in range(100):
         cvi.step("left"), cvi.step("right")
     # The optimum of the two losses' sum, which is what SVI approaches.
     precision = torch.tensor([[10.0, 4, 4], [4, 5, 0], [4, 0, 5]])
     truth = torch.linalg.solve(precision, torch.tensor([-4.0, 4, -8]))
-    assert_close([value(f"{name}_loc") for name in ("shared", "left", "right")], truth, atol=0.05)
+    assert_close([value(f"{name}_loc") for name in ("shared", "left", "right")], truth, tolerance)
 
 
 @pytest.mark.parametrize("hidden", [False, True], ids=["arguments", "closure"])
-def test_batches_that_nothing_scales_are_averaged_as_by_svi(hidden):
+@pytest.mark.parametrize("make, tolerance", [(CVI, 0.05), (swapped, 0.2)])
+def test_batches_that_nothing_scales_are_averaged_as_by_svi(hidden, make, tolerance):
     batches, current = (torch.randn(5, 1) + torch.randn(5, 4)).unbind(), []
 
     def model(*given):
         observe(dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), (given or current)[0])
 
-    cvi = swapped(model, lambda *given: guide_for("z"))
+    cvi = make(model, lambda *given: guide_for("z"))
     for batch in batches * 40:
         current[:] = [batch]
         cvi.step(*([] if hidden else [batch]))
-    assert_close(value("z_loc"), torch.cat(batches).mean() * 4 / 5, atol=0.05)
+    assert_close(value("z_loc"), torch.cat(batches).mean() * 4 / 5, tolerance)
 
 
 def test_a_model_that_reads_a_latent_into_python():
@@ -199,5 +215,5 @@ def test_a_model_that_reads_a_latent_into_python():
         pyro.sample("z", dist.Normal(0.0, 1.0)).item()
         observe(dist.Normal(0.0, 1.0), y, "later")
 
-    stepped(swapped(model, guide := autoguide.AutoNormal(model)), 2, x, y)
+    stepped(CVI(model, guide := autoguide.AutoNormal(model)), 2, x, y)
     assert_close(guide.median()["w"], linear_posterior(x, y)[0], atol=1e-6)

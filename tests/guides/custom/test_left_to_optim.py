@@ -40,7 +40,6 @@ def edited():
 
 UNADOPTABLE = {
     "StudentT": lambda: dist.StudentT(5.0, loc(), scale()),
-    "constant scale": lambda: dist.Normal(loc(), 0.1),
     "ties several": lambda: dist.Normal(loc(), positive("scale")),
     "shares elements": lambda: dist.Normal(loc(), loc().exp()),
     "no invertible": lambda: dist.Normal(loc().cumsum(0), scale()),
@@ -161,10 +160,10 @@ def test_an_encoder_and_a_conjugate_global_get_both_treatments(name):
     cvi = swapped(model, guide, 0.05, loss)
     cvi.step()
     assert_close(value("mean_scale"), 200.01**-0.5)
-    stepped(cvi, 100)
+    assert cvi.explain()["mean"].adopted and not cvi.explain()["z"].adopted
+    stepped(cvi, 150)
     assert_close([encoder.weight.item(), value("z_scale")], [0.5, 0.5**0.5], atol=0.1)
     assert_close(value("mean_loc"), y.mean(), atol=0.15)
-    assert cvi.explain()["mean"].adopted and not cvi.explain()["z"].adopted
 
 
 def test_fit_needs_no_optimizer_for_an_encoder():
@@ -224,7 +223,7 @@ def test_a_failed_step_leaves_every_parameter():
     assert before == {name: x.tolist() for name, x in pyro.get_param_store().items()}
 
 
-def test_a_loose_bound_on_an_enumerated_sum_is_handed_to_optim():
+def test_a_loose_bound_on_an_enumerated_sum_is_not_kept():
     y = torch.tensor([0, 1] * 3).expand(20, 6).T
     table = torch.tensor([[0.55, 0.45], [0.45, 0.55]])
 
@@ -240,7 +239,8 @@ def test_a_loose_bound_on_an_enumerated_sum_is_handed_to_optim():
             pyro.sample("shares", dist.Dirichlet(positive("counts", torch.ones(20, 2))))
 
     cvi = swapped(model, guide, 0.05, infer.TraceEnum_ELBO(max_plate_nesting=2))
-    stepped(cvi, 150)
-    assert "looser" in cvi.explain()["shares"].note
+    stepped(cvi, 20)
+    assert "summed out exactly" in cvi.explain()["z"].note
+    stepped(cvi, 130)
     # Such words say almost nothing, but independent states would count all six.
     assert value("counts").sum(-1).mean() < 2.5

@@ -82,7 +82,7 @@ def test_pyros_gps_reach_the_optimum_of_the_plain_program(kind, sparse, whiten):
     else:
         module = gp.models.VariationalGP(x, y, kernel, likelihood, whiten=whiten)
     stepped(
-        swapped(module.model, module.guide, loss=TraceMeanField_ELBO()),
+        CVI(module.model, module.guide, loss=TraceMeanField_ELBO()),
         100 if kind == "binary" else 200,
     )
 
@@ -105,6 +105,7 @@ def test_a_gp_with_classes_and_a_prior_on_its_kernel(float32):
         x, y, kernel, x[::6].clone(), gp.likelihoods.MultiClass(3), latent_shape=(3,), jitter=1e-3
     )
     cvi = swapped(module.model, module.guide)
-    stepped(cvi, 30)
-    assert (module(x)[0].argmax(0) == y).float().mean() > 0.9
+    stepped(cvi, 5)
     assert cvi.explain()["u"].adopted
+    stepped(cvi, 25)
+    assert (module(x)[0].argmax(0) == y).float().mean() > 0.9

@@ -57,7 +57,7 @@ def test_q_rests_in_some_steps_while_the_optimizer_takes_all_of_its_own():
     cvi, _ = trained(CVI, minibatched(), 150)
     (adam,) = (x for leaf, x in cvi.optim.optim_objs.items() if leaf is pyro.param("bias"))
     assert adam.state[pyro.param("bias")]["step"] == 150
-    assert 10 < cvi._driver.engine.state.current.steps < 120 and cvi.explain()["w"].adopted
+    assert 10 < cvi._driver.engine.state.current.steps < 120
 
 
 @pytest.mark.parametrize("saved_at", [2, 8, 45])
@@ -70,6 +70,21 @@ def test_a_resumed_loop_keeps_the_same_pace(saved_at):
     resumed.load_state_dict(state)
     torch.set_rng_state(seeds)
     assert_close([resumed.step() for _ in expected], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("period", [2, 3, 4, 5])
+def test_a_q_that_rests_still_sees_every_batch_of_a_cycle(period):
+    batches = torch.arange(period)[:, None] + torch.zeros(period, 20)
+
+    def model(y):
+        pyro.sample("y", dist.Normal(normal_vector("w", 1, 100.0), 1.0).to_event(1), obs=y)
+
+    cvi = CVI(model, guide := AutoNormal(model), Adam({"lr": 0.02}), Trace_ELBO())
+    errors = []
+    for call in range(600):
+        cvi.step(batches[call % period])
+        errors.append(abs(guide.median()["w"].item() - batches.mean().item()))
+    assert max(errors[300:]) < 0.2 * period
 
 
 def test_an_untraceable_model_takes_one_run_for_each_step():

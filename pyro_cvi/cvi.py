@@ -276,6 +276,7 @@ class CVI(SVI):
     def _run(
         self, method: Callable[[Program], Result], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Result:
+        """Call a driver's method on the program, and name the site in an error about the data."""
         program = self._program(args, kwargs)
         self._follow_changes()
         try:

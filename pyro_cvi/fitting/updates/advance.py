@@ -114,6 +114,7 @@ def _step_inside_bounds(
 def _step(
     estimate: ElboEstimate, state: StepState, settings: Settings, context: StepContext
 ) -> Stepped:
+    """Draw the noise, sweep the blocks by the exact or the noisy rule, and judge the outcome."""
     work.add(_CALLS_PER_STEP)
     step_size = settings.step_size
     if callable(step_size):

@@ -44,23 +44,27 @@ from pyro_cvi.utils import work
 
 _ROUNDING = 1e-5
 _CALLS_PER_SITE = 45  # to read and write its q, as ``work`` counts them
+# Ends the reason for which a site is left to the optimizer, if that holds only for frugal steps.
+AT_SVIS_PACE = " (fit would adopt it)"
 
 
 class NothingToAdopt(Exception):
+    """No site can be adopted: for ``reasons`` of each site's own, or for one ``refusal``."""
+
     def __init__(self, reasons: dict[str, str], refusal: str = "") -> None:
         super().__init__()
         self.reasons, self.refusal = reasons, refusal
 
 
 def _flat_values(plan: Plan) -> list[Tensor]:
-    """Of the adopted sites, block by block."""
+    """Return the values of the adopted sites as vectors, block by block."""
     readings = run_of(plan.trace).readings
     own = (readings[x].values for block in plan.blocks for x in block.names if x in readings)
     return [values[key].reshape(-1) for values in own for key in sorted(values)]
 
 
 def _are_close(written: list[Tensor], read: list[Tensor]) -> bool:
-    """Up to the rounding of the transforms that lie between values and parameters."""
+    """Return whether values agree, up to the rounding of the parameters' transforms."""
     if [x.shape for x in written] != [x.shape for x in read]:
         return False
     old, new = torch.cat(written), torch.cat(read)
@@ -93,14 +97,22 @@ class CustomAdapter(GuideAdapter):
 
     @property
     def has_sites(self) -> bool:
+        """Whether some site has been adopted, and is not yet left to the optimizer."""
         return not self.decisions.refusal and bool(self.adopted - self.decisions.released.keys())
 
     def release_all(self, reason: str) -> None:
         """Leave every adopted site to the optimizer from now on."""
         self.decisions.released = dict.fromkeys(self.adopted, reason) | self.decisions.released
 
+    def take_back_costly_sites(self) -> bool:
+        """Undo the releases that only kept a loop to SVI's pace, and say whether there were any."""
+        released = self.decisions.released
+        kept = {name: why for name, why in released.items() if not why.endswith(AT_SVIS_PACE)}
+        self.decisions.released = kept
+        return len(kept) < len(released)
+
     def resume(self, released: Mapping[str, str], adopted: list[str], leaves: list[Tensor]) -> None:
-        """``leaves`` have been loaded, and so need no opening."""
+        """Take up a checkpoint's decisions. Its ``leaves`` hold a q that needs no new start."""
         self.decisions, self.memory = AdoptionDecisions(dict(released)), LastEstimate()
         self.adopted = set(adopted)
         self._stepped.update(dict.fromkeys(leaves if adopted else (), True))
@@ -147,7 +159,7 @@ class CustomAdapter(GuideAdapter):
             self.decisions.supports |= run.news.supports
             return None
         if trace.program.is_frugal and (reason := why_reruns_cost_too_much(trace)):
-            self.decisions.released |= dict.fromkeys(run.readings, reason)
+            self.decisions.released |= dict.fromkeys(run.readings, reason + AT_SVIS_PACE)
             raise NothingToAdopt(run.loose | self.decisions.released)
         adopted = set(map(id, leaves_of(run.readings.values())))
         parameters = {
@@ -175,10 +187,12 @@ class CustomAdapter(GuideAdapter):
         return GuideFacts(parameters, is_random, strides=strides, data_behind_parameters=data)
 
     def _refused(self, run: Run, refusal: str) -> NothingToAdopt:
+        """Forget that the run's sites were adopted, and return the error to raise."""
         self.adopted -= run.sites.keys()
         return NothingToAdopt(run.loose, refusal)
 
     def options(self, trace: Trace, method: Method) -> Options:
+        """Return the planner's options, which fix each family and structure as the guide's."""
         run = run_of(trace)
         options = Options(
             {name: x.family.key for name, x in run.readings.items() if not x.family.is_point},
@@ -195,7 +209,7 @@ class CustomAdapter(GuideAdapter):
         return options
 
     def accepts(self, plan: Plan) -> bool:
-        """If not, the sites at fault are left to the optimizer from now on."""
+        """Return whether all sites can be stepped. Those that cannot go to the optimizer."""
         run = run_of(plan.trace)
         unfit = dict(self._unfit(plan, run))
         self.decisions.released |= unfit
@@ -204,6 +218,7 @@ class CustomAdapter(GuideAdapter):
         return not unfit
 
     def gives_way(self, trace: Trace, refusal: UnsupportedError) -> bool:
+        """Leave the site that the planner has refused to the optimizer, and ask for a new run."""
         run = run_of(trace)
         if refusal.site not in run.readings:
             raise self._refused(run, str(refusal)) from None
@@ -226,13 +241,14 @@ class CustomAdapter(GuideAdapter):
                 elif run.is_masked(name) and name not in plan.placeholders:
                     yield name, "has masked elements that other terms may read"
                 elif name in run.readings and number in too_costly:
-                    yield name, too_costly[number]
+                    yield name, too_costly[number] + AT_SVIS_PACE
                 elif number in jumping and not (
                     block.family.is_gaussian or block.family.is_discrete
                 ):
                     yield name, "is in a term that may jump, which only a Gaussian can follow"
 
     def _factor(self, block: Block, plan: Plan) -> Factor:
+        """Return a block's factor as the guide holds it, or a start if it is summed out."""
         readings, space = run_of(plan.trace).readings, plan.trace.workspace
         if block.names[0] not in readings:
             return HeldStarts([], {}, space).factor(block)
@@ -252,6 +268,7 @@ class CustomAdapter(GuideAdapter):
         }
 
     def constant_arguments(self, plan: Plan) -> dict[int, dict[str, Tensor]]:
+        """Return, by block index, the masks of the values that no parameter can move."""
         readings = run_of(plan.trace).readings
         found = {}
         for block_index, block in enumerate(plan.blocks):
@@ -273,6 +290,7 @@ class CustomAdapter(GuideAdapter):
 
     @torch.no_grad()
     def estimate(self, plan: Plan) -> ElboEstimate:
+        """Return the estimate at the guide's q, with the summed-out latents at their optimum."""
         readings = run_of(plan.trace).readings
         estimate = None
         if not plan.with_tied_sites:
@@ -285,6 +303,7 @@ class CustomAdapter(GuideAdapter):
 
     @torch.no_grad()
     def initialize(self, estimate: ElboEstimate) -> ElboEstimate | None:
+        """Return the start for sites that have never been stepped, or None if there are none."""
         readings = run_of(estimate.plan.trace).readings
         fresh = {
             name

@@ -54,7 +54,7 @@ class AdoptionDecisions:
 
 @dataclass
 class Run:
-    """What one run found."""
+    """What one run of the guide and the model has found about their sites."""
 
     readings: dict[str, Reading] = field(default_factory=dict)  # of the adopted sites
     latents: dict[str, Latent] = field(default_factory=dict)
@@ -77,16 +77,19 @@ class Run:
 
     @property
     def held(self) -> dict[str, SparseGPSite]:
+        """The adopted sites that stand for a sparse GP's values."""
         return {name: reading.held for name, reading in self.readings.items() if reading.held}
 
     def is_masked(self, name: str) -> bool:
         return name in self.readings and isinstance(self.sites[name]["infer"][GUIDED][1], Tensor)
 
     def release(self, names: Any, reason: str) -> None:
+        """Ask for the run to be repeated with these sites left to the optimizer."""
         self.news.released.update(dict.fromkeys(names, reason))
 
 
 def _point_mass(fn: Any) -> Any:
+    """Return the ``Delta`` within any ``Independent``, or None for another distribution."""
     while type(fn) in (dist.Independent, torch.distributions.Independent):
         fn = fn.base_dist
     return fn if type(fn) is dist.Delta else None
@@ -99,12 +102,13 @@ def _log_prob(fn: Any, value: Tensor) -> Tensor:
 
 
 def _fixed_kind(support: constraints.Constraint) -> str | None:
+    """Return the kind of a support, or None if a latent or a parameter moves it."""
     moves = any(traced(x) or getattr(x, "requires_grad", False) for x in vars(support).values())
     return None if moves else kind_of(support)
 
 
 def _own_scale(site: Site, latent: Latent) -> float:
-    """What scales the site beyond its subsampled plates."""
+    """Return the number that scales the site beyond its subsampled plates."""
     if isinstance(site["scale"], Tensor) and (site["scale"].dim() or site["scale"].requires_grad):
         raise NotAdoptable("is scaled by a tensor")
     scale = float(site["scale"]) / replace(latent, repeats=1.0).scale
@@ -129,6 +133,11 @@ def _centre(latent: Latent, reading: Reading, is_bounded: bool) -> Tensor:
 
 
 class _GuideSites(Messenger):
+    """Shows the tracer each site of the guide that can be adopted, and draws the others.
+
+    ``densities`` collects the elementwise log-density of each site that is drawn.
+    """
+
     def __init__(self, joint: "Joint", run: Run, recorder: Recorder) -> None:
         super().__init__()
         self.joint, self.run, self.recorder = joint, run, recorder
@@ -151,6 +160,7 @@ class _GuideSites(Messenger):
             site["stop"] = True
 
     def adopts(self, site: Site) -> bool:
+        """Return whether the site becomes a latent. The run notes its reading, or why not."""
         name, run = site["name"], self.run
         if self.joint.run:
             return name in self.joint.run.readings
@@ -178,6 +188,7 @@ class _GuideSites(Messenger):
         return True
 
     def described(self, site: Site, reading: Reading) -> Latent:
+        """Return the latent for a readable site, with its plates' subsamples and its scale."""
         slots, fn = list(reading.slots), site["fn"]
         like = next(iter(reading.values.values()))
         if reading.held:  # its rows have no q of their own, so no plate or scale concerns it
@@ -199,6 +210,7 @@ class _GuideSites(Messenger):
         return replace(latent, repeats=1.0, tempering=scale, is_transient=True)
 
     def _pyro_post_sample(self, site: Site) -> None:
+        """Keep a drawn site's density, and release the latents that its distribution reads."""
         name, run = site["name"], self.run
         note_subsample(site, run.rows)
         if not site["is_observed"]:
@@ -218,11 +230,14 @@ class _GuideSites(Messenger):
 
 
 class _ModelSites(Messenger):
+    """Gives the model's latents the guide's values, and checks that the two sides agree."""
+
     def __init__(self, joint: "Joint", run: Run) -> None:
         super().__init__()
         self.joint, self.run = joint, run
 
     def _pyro_sample(self, site: Site) -> None:
+        """Give a latent the guide's value, and check the guide's site against it."""
         name, run = site["name"], self.run
         if site["is_observed"]:
             return
@@ -248,7 +263,11 @@ class _ModelSites(Messenger):
         note_subsample(site, self.run.rows)
 
     def unguided(self, site: Site) -> None:
-        """A latent that the loss sums over gets a q that is derived anew in each step."""
+        """Handle a latent that the guide lacks.
+
+        If the loss sums over it, it gets a q that is derived anew in each step, or is left to the
+        exact sum. Otherwise no site can be adopted.
+        """
         name, run = site["name"], self.run
         if not (self.joint.sums_over(site) and site["fn"].has_enumerate_support):
             run.refusal = f"the guide has no site for the model's latent '{name}'"
@@ -265,6 +284,10 @@ class _ModelSites(Messenger):
         site["infer"][DECLARED] = replace(latent, is_transient=True), latent.origin()
 
     def check_support(self, site: Site, latent: Latent, reading: Reading) -> None:
+        """Release the site unless its q stays within the model's support.
+
+        A point estimate takes over the model's support in the next run.
+        """
         support, name = bare_support(site), site["name"]
         kind = _fixed_kind(support)
         if reading.family.is_point and kind not in (None, DISCRETE):
@@ -278,6 +301,7 @@ class _ModelSites(Messenger):
         self.run.release([name], "can take values outside the support of the model's site")
 
     def check_mask(self, site: Site, fn: Any, mask: Any) -> None:
+        """Release a site that the guide masks, unless the model has the same mask."""
         if not isinstance(mask, Tensor):
             return
         lift_mask(site)
@@ -289,6 +313,8 @@ class _ModelSites(Messenger):
 
 @dataclass
 class Joint:
+    """The program that is traced: it runs the guide, and then the model on the guide's values."""
+
     model: Callable[..., Any]
     guide: Callable[..., Any]
     decisions: AdoptionDecisions
@@ -306,6 +332,7 @@ class Joint:
         self.latest.beside_parameters = list(watch.inputs.values()) if watch else []
 
     def _run_both(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Run both, and add the negative log-density of each drawn site as a factor."""
         self.latest, recorder = Run(), Recorder()
         run = self.latest
         with _GuideSites(self, run, recorder) as sites, recorder:
@@ -333,6 +360,7 @@ class Joint:
 
 
 def run_of(trace: Trace) -> Run:
+    """Return what the traced run of a ``Joint`` found."""
     joint = trace.program.model
     assert isinstance(joint, Joint) and joint.run is not None
     return joint.run

@@ -36,12 +36,24 @@ from pyro_cvi.utils.numerics import Workspace
 
 @dataclass(frozen=True)
 class WrittenArgument:
+    """One argument of a site's distribution, and the parameters' elements that hold it.
+
+    ``of`` computes the argument from a factor's values, which are keyed as in ``Reading.values``.
+    """
+
     slots: tuple[Slot, ...]
     of: Callable[[Arguments], Tensor]
 
 
 @dataclass
 class Reading:
+    """What one site of the guide holds: its family, its present values, and how to write them.
+
+    The ``values`` have the site's batch and event shapes. They are ``loc`` with ``scale``, ``root``
+    or ``diagonal`` and ``factor`` for a Gaussian, ``value`` for a point, ``probs`` for a discrete
+    site, ``df`` and ``root`` for a Wishart, and else ``eta``, whose last axis lists the parameters.
+    """
+
     family: type[Family]
     structure: type[Structure] = Diagonal
     values: dict[str, Tensor] = field(default_factory=dict)
@@ -60,12 +72,13 @@ class Reading:
 
 
 def leaves_of(readings: Iterable[Reading]) -> list[Tensor]:
-    """Their unconstrained parameters, each once."""
+    """Return the unconstrained parameters behind the readings, each once."""
     leaves = (leaf for reading in readings for leaf in reading.leaves)
     return list({id(leaf): leaf for leaf in leaves}.values())
 
 
 def _without_reshapes(node: Node) -> Node:
+    """Return the node from which this one differs only by reshapes and new axes."""
     while node.meaning.op in (Op.RESHAPE, Op.MOVE) and node.parents[0].numel == node.numel:
         is_view = node.meaning.op is Op.RESHAPE or _adds_axes(node)
         if not is_view:
@@ -75,13 +88,14 @@ def _without_reshapes(node: Node) -> Node:
 
 
 def _adds_axes(node: Node) -> bool:
+    """Return whether the node indexes its parent by ``None``, ``...`` and ``:`` alone."""
     index = node.args[1] if node.func is Tensor.__getitem__ else (0,)
     each = index if isinstance(index, tuple) else (index,)
     return all(x is None or x is ... or (isinstance(x, slice) and x == slice(None)) for x in each)
 
 
 def _scaled_rows(node: Node) -> tuple[Node, Node] | None:
-    """The vector and the matrix, if the node is ``vector[..., None] * matrix``."""
+    """Return the vector and the matrix, if the node is ``vector[..., None] * matrix``."""
     node = _without_reshapes(node)
     if node.meaning.op is Op.MUL and len(node.parents) == 2:
         vector, matrix = sorted(node.parents, key=lambda parent: parent.shape[-1:])
@@ -91,6 +105,11 @@ def _scaled_rows(node: Node) -> tuple[Node, Node] | None:
 
 
 class Reader:
+    """Builds the ``Reading`` of one site, from the recorded arithmetic on the guide's parameters.
+
+    Every method raises ``NotAdoptable``, with the reason, where an argument cannot be written back.
+    """
+
     def __init__(self, recorder: Recorder, space: Workspace, frozen: Container[Tensor]) -> None:
         self.recorder = recorder
         self.space = space
@@ -98,6 +117,7 @@ class Reader:
         self.reading = Reading(Gaussian)
 
     def read(self, fn: Any) -> Reading:
+        """Return the reading of a distribution, which may be within ``Independent``."""
         if held := held_in(fn):
             return Reading(Gaussian, Inducing, {"loc": held.like}, held=held)
         while type(fn) in _WRAPPERS:
@@ -114,10 +134,12 @@ class Reader:
     def has(
         self, family: type[Family], structure: type[Structure] = Diagonal, **values: Tensor
     ) -> None:
+        """Note the site's family, its structure and its present values."""
         self.reading.family, self.reading.structure = family, structure
         self.reading.values = {name: value.detach() for name, value in values.items()}
 
     def node(self, label: str, tensor: Tensor) -> Node:
+        """Return the recorded node that computed a tensor. ``label`` names it in a refusal."""
         if node := self.recorder.node(tensor):
             return node
         if traced(tensor):
@@ -127,6 +149,10 @@ class Reader:
         raise NotAdoptable(f"has a {label} that is no invertible elementwise map of a parameter")
 
     def write(self, node: Node, of: Callable[[Arguments], Tensor], **start: Any) -> None:
+        """Note that the argument ``of`` a factor's values is to be written through this node.
+
+        ``start`` is passed to ``Path``, to write only some of the node's elements.
+        """
         slots = tuple(Path(self.recorder, self.space, node, **start).slots())
         for slot in slots:
             if slot.source.leaf in self.frozen:
@@ -154,14 +180,16 @@ class Reader:
         return is_constant.reshape(tensor.shape)
 
     def write_as(self, key: str, label: str, tensor: Tensor) -> None:
+        """Note that the tensor is to take the factor's value under ``key`` as it is."""
         self.write(self.node(label, tensor), lambda values: values[key])
 
     def write_lower(self, node: Node, of: Callable[[Arguments], Tensor]) -> None:
-        """Only the lower triangle of a matrix, since the guide may fill in the rest."""
+        """As ``write``, for a matrix's lower triangle alone. The guide may fill in the rest."""
         lower = self.space.ones(*node.shape).tril().reshape(-1).nonzero().squeeze(-1)
         self.write(node, of, positions=lower, picks=lower)
 
     def write_root(self, root: Tensor) -> None:
+        """Note how to write a ``(..., D, D)`` Cholesky factor, which may have scaled rows."""
         node = self.node("scale_tril", root)
         if not (rows := _scaled_rows(node)):
             self.write_lower(node, lambda values: values["root"])
@@ -182,7 +210,7 @@ class Reader:
         self.write(rows[1], lambda values: values["root"] / scale(values).unsqueeze(-1))
 
     def write_matrix(self, fn: Any) -> None:
-        """Whichever of a covariance's three spellings the distribution was given."""
+        """Note how to write whichever of a covariance's three spellings ``fn`` was given."""
         given = vars(fn)
         if "covariance_matrix" in given:
             node = self.node("covariance_matrix", fn.covariance_matrix)
@@ -209,6 +237,7 @@ def _multivariate_normal(reader: Reader, fn: Any) -> None:
 
 
 def _low_rank(reader: Reader, fn: Any) -> None:
+    """Read a ``(D,)`` diagonal and a ``(D, K)`` factor, whose rows that diagonal may scale."""
     if fn.batch_shape.numel() > 1:
         raise NotAdoptable("is a batch of low-rank Gaussians")
     reader.has(Gaussian, LowRank, loc=fn.loc, diagonal=fn.cov_diag, factor=fn.cov_factor)
@@ -243,6 +272,7 @@ def _mean_behind_rate(reader: Reader, fn: Any) -> Node | None:
 
 
 def _gamma(reader: Reader, fn: Any, family: type[Family]) -> None:
+    """Read a Gamma, or a power of one, whose ``eta`` is ``(..., 2)``: concentration and rate."""
     fn = getattr(fn, "base_dist", fn)  # the Gamma of which it is a power
     reader.has(family, eta=torch.stack([fn.concentration, fn.rate], -1))
     mean = _mean_behind_rate(reader, fn)
@@ -279,11 +309,12 @@ def _wishart(reader: Reader, fn: Any) -> None:
 
 
 def _given(fn: Any) -> str:
-    """A discrete distribution keeps the argument that it was given as ``_param``."""
+    """Return the name of the argument that a discrete distribution was given."""
     return "probs" if fn._param is vars(fn).get("probs") else "logits"
 
 
 def _categorical(reader: Reader, fn: Any) -> None:
+    """Read ``(..., K)`` probabilities or logits, from before torch normalized them."""
     label = _given(fn)
     node, inverses = unnormalized(reader.node(label, fn._param))
     reader.has(Categorical, probs=fn._param if label == "probs" else fn._param.exp())
@@ -297,6 +328,7 @@ def _categorical(reader: Reader, fn: Any) -> None:
 
 
 def _bernoulli(reader: Reader, fn: Any) -> None:
+    """Read a Bernoulli as a categorical factor with ``(..., 2)`` probabilities."""
     label, eps = _given(fn), torch.finfo(fn._param.dtype).eps
     node, own = reader.node(label, fn._param), reader.space.real(fn._param)
     pair = (1 - own, own) if label == "probs" else ((-own).sigmoid(), own.sigmoid())

@@ -178,6 +178,7 @@ class CustomDriver:
             return None
 
     def _engine_step(self, program: Program, optim: Any) -> float:
+        """Take the engine's step and return its loss. Near the optimum, check any bound once."""
         if program.is_frugal:
             loss, estimate, _ = self.pacer.engine_step(program, optim)
         else:
@@ -260,6 +261,9 @@ class CustomDriver:
         self._warn_of_other_loss()
         self._prepare(program)
         engine = self.engine
+        if self.adapter.take_back_costly_sites():
+            engine.forget_program()
+            engine.state.restart()
         losses: list[float] = []
         try:
             result = fit(engine, program, optim, show)

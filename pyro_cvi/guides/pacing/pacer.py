@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_cvi.compiler.planning.costs import PER_PARAMETER
 from pyro_cvi.fitting.engine import Engine, StepResult
 from pyro_cvi.fitting.hyperparameters.learner import apply_optim
-from pyro_cvi.guides.custom.adapter import CustomAdapter
+from pyro_cvi.guides.custom.adapter import AT_SVIS_PACE, CustomAdapter
 from pyro_cvi.guides.custom.joint import run_of
 from pyro_cvi.guides.custom.sites import leaves_of
 from pyro_cvi.guides.custom.svi_fallback import forget_gradients, without_gradients
@@ -242,5 +242,5 @@ class Pacer:
         return loss
 
     def _give_up(self, reason: str) -> None:
-        self.adapter.release_all(reason)
+        self.adapter.release_all(reason + AT_SVIS_PACE)
         self.engine.forget_program()

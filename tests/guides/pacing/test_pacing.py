@@ -102,6 +102,18 @@ def test_an_untraceable_model_takes_one_run_for_each_step():
     assert "a run of the model for each draw" in cvi.explain()["shocks"].note
 
 
+def test_fit_takes_back_the_sites_that_a_loop_found_too_costly():
+    def model():
+        w = normal_vector("w", 5)
+        assert w.max() < 100
+        pyro.sample("y", dist.Normal(w, 1.0).to_event(1), obs=torch.ones(5))
+
+    cvi, _ = trained(CVI, model, 3)
+    assert "fit would adopt it" in cvi.explain()["w"].note
+    assert cvi.fit().steps < 20
+    assert_close(cvi.guide.median()["w"], torch.full((5,), 0.5), atol=1e-3)
+
+
 def test_steps_that_gain_nothing_lose_their_trial():
     def model():
         pyro.sample("y", dist.Poisson(normal_vector("w", 2).exp()).to_event(1), obs=y)

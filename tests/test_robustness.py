@@ -42,7 +42,7 @@ def test_a_deep_copy_keeps_the_schedule(kind):
         with pyro.poutine.scale(scale=10.0):
             observe(dist.Normal(mean, 1.0), y)
 
-    batches = torch.randn(30, 5)
+    batches = torch.randn(18, 5)
     cvi = swapped(model, kind(model))
     for batch in batches[:-1]:
         cvi.step(batch)

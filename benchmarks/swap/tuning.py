@@ -32,6 +32,12 @@ TUNED: dict[str, Settings] = {
     "neural_network": (0.03, (0.03, 3000)),
     "sparse_gp": (0.1, (0.3, 1000)),
     "full_gp": (0.3, (0.3, 3000)),
+    "item_response": (0.03, (0.09, 333)),
+    "python_branch": (0.03, (0.03, 1000)),
+    "wavelet_walk": (0.3, (0.3, 1000)),
+    "many_length_scales": (0.3, (0.9, 333)),
+    "change_point": (0.01, (0.1, 1000)),
+    "category_counts": (0.3, (0.3, 333)),
 }
 _RATES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 _SHORTER = (3, 10)  # a shorter run decays its rate sooner

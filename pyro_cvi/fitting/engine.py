@@ -167,7 +167,9 @@ class Engine:
             takes another trace, or in the next step.
         """
         state, adapter, standstill = self.state, self.adapter(), self._standstill
-        may_stand = self._is_settled and not self.is_review_due
+        # A q that stands has passed a review on arrival, so it skips every other one.
+        is_review_due = self.is_review_due and state.current.steps.bit_length() % 2
+        may_stand = self._is_settled and not is_review_due
         if standstill and may_stand and standstill.holds(adapter, program):
             state.current = replace(state.current, steps=state.current.steps + 1)
             return StepResult(standstill.loss, standstill.written.estimate, None)

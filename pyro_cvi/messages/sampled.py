@@ -48,7 +48,8 @@ _MAX_PAIRS = 4096
 _MAX_LOOPED_PAIRS = 256
 # Without a full curvature a fit takes far more steps, so each starts with this part of the budget.
 _SHORT_STEPS = 5
-_CALLS_PER_BLOCK = 20  # to draw from it, as ``work`` counts them
+# To draw from a Gaussian block and from one of another family, as ``work`` counts them.
+_CALLS_PER_GAUSSIAN, _CALLS_PER_OTHER = 20, 150
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,10 @@ class SampledTerms:
         if 0 < sum(block.family.is_point for block in blocks) < len(blocks):
             self._repeats *= 2  # see ``draw_noise``
         self._drawing = sum(map(_drawing_work, blocks))
+        self._drawing_calls = sum(
+            _CALLS_PER_GAUSSIAN if block.family.has_normal_predictors else _CALLS_PER_OTHER
+            for block in blocks
+        )
         # Shards differ in size, and ranks must lay out their noise alike.
         limits: tuple[float, float] = math.inf, math.inf
         if plan.ranks.count == 1:
@@ -156,7 +161,7 @@ class SampledTerms:
         ``(R,)`` expected multiplier of each piece that has an exponent or a condition.
         """
         draws = _draws(factors, noise)
-        work.add(_CALLS_PER_BLOCK * len(draws) + noise.count * self._drawing / 2)
+        work.add(self._drawing_calls + noise.count * self._drawing / 2)
         length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
         means: dict[Key, Tensor] = {}
         totals = []

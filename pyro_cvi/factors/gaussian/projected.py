@@ -25,8 +25,9 @@ from pyro_cvi.tracing.latents import Latent
 _ALTERNATIONS = 8
 # Rounding can leave an eigenvalue at zero or below, which would give W an infinite column.
 _LEAST_EIGENVALUE = 1e-14
-# d keeps at least this share of each conditional variance, so that its logarithm stays finite.
-_LEAST_DIAGONAL_SHARE = 1e-12
+# d keeps at least this share of each conditional variance. The optimum may have none, but torch's
+# density divides by d and would then cancel to noise in float32.
+_LEAST_DIAGONAL_SHARE = 1e-3
 
 
 class LowRank(Structure):

@@ -97,7 +97,9 @@ def _shorter(rate: float) -> Iterator[float]:
 def _count_trial(plan: Plan, block_index: int) -> None:
     """Note the work of one step of a block's factor, and of measuring its length."""
     block = plan.blocks[block_index]
-    stored = block.structure.stored_elements(block.size, block.pattern)
+    stored = block.size
+    if block.family.has_normal_predictors:
+        stored = block.structure.stored_elements(block.size, block.pattern)
     if block_index in plan.sampled_blocks and block.size <= MAX_SAMPLED_DENSE:
         stored = block.size**2  # its curvature may be full
     work.add(CALLS_PER_STEP, 30 * stored, 10 * stored**2 / max(1, block.size))

@@ -9,7 +9,7 @@ import random
 from dataclasses import dataclass, field
 
 # Beyond SVI's own work, the loop may take this many steps' worth, or this share if that is more.
-_OVERDRAFT, _SURPLUS = 35.0, 0.1
+_OVERDRAFT, _SURPLUS = 30.0, 0.08
 # Loops are taken to have at least this many steps, so later rests can repay earlier work.
 _SHORTEST_LOOP = 300
 # What a step spends on getting its plan varies, as checks and recordings fall due and as a resumed
@@ -36,6 +36,7 @@ class Allowance:
     steps: int = 0  # of the engine
     planning: list[float] = field(default_factory=list)  # in the latest of those
     planning_price: float = _USUAL_PLANNING
+    next_call: int = 0  # the earliest at which the engine may step again
 
     @property
     def limit(self) -> float:
@@ -50,7 +51,7 @@ class Allowance:
         Steps at even intervals could fall into time with a cycle of batches, and miss most of them.
         """
         margin = random.Random(self.steps).uniform(-1, 1) * self.step_price
-        return self.spent + self.step_price + margin <= self.limit
+        return self.calls >= self.next_call and self.spent + self.step_price + margin <= self.limit
 
     @property
     def calls_per_step(self) -> float:

@@ -1,6 +1,7 @@
 """Choose, for each call of ``step``, between a step of the engine, a rest, and SVI's own step."""
 
 import contextlib
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -32,9 +33,14 @@ _TRUST_IF_WEAK, _TRUST_IF_UNTRIED, _TRUST_IF_MOVING = 0.1, 0.3, 0.5
 # Noise that leaves each coordinate this share of q's variance costs about half as many nats. Steps
 # that only cut it further are charged the factor, so that such a loop ends well before SVI's.
 _QUIET, _REFINING = 0.02, 2.5
+# Exact steps creep if they are shorter than this many sds, and above this share of the last one's
+# length. Each then waits until the loop is twice as long, since it gains under 1e-4 nat.
+_CREEPING_LENGTH, _CREEPING_SHARE = 0.01, 0.1
 # A q that steps only once in more calls than this sees too few batches, and lags behind the other
 # parameters.
-_LONGEST_LAG = 15
+_LONGEST_LAG = 20
+# If steps are further apart than this, a loop may end before a trial has shown whether they pay.
+_LONGEST_WAIT = 40
 
 
 class Pacer:
@@ -78,7 +84,7 @@ class Pacer:
 
     def engine_step(self, program: Program, optim: Any) -> StepResult:
         """Take the engine's step, with as many sweeps as the account allows, and pay for it."""
-        allowance = self.allowance
+        allowance, last_length = self.allowance, self.engine.state.current.gradient_norm
         with work.counted() as updating:
 
             def may_sweep(sweeps: int, svi_work: float) -> bool:
@@ -93,16 +99,18 @@ class Pacer:
             return result
         self._last = result
         plan = result.estimate.plan
-        is_quiet = result.estimate.is_noisy and self.engine.state.current.schedule.error < _QUIET
-        is_quiet &= not plan.trace.parameters
         allowance.charge_step(
             self._in_steps(result.planning, plan.svi_work),
-            self._in_steps(updating, plan.svi_work) * (_REFINING if is_quiet else 1),
+            self._in_steps(updating, plan.svi_work) * (_REFINING if self._is_quiet else 1),
             is_one_of_many=plan.trace.is_batch or bool(plan.trace.parameters),
         )
         allowance.rest_price = self._rest_price()
         allowance.trust = self._trust()
-        if self._may_lose_trial and not (is_quiet or self.engine.state.current.converged):
+        length = self.engine.state.current.gradient_norm
+        is_creeping = _CREEPING_SHARE * last_length < length < _CREEPING_LENGTH
+        is_exact = not (result.estimate.is_noisy or self._is_moving)
+        allowance.next_call = 2 * allowance.calls if is_exact and is_creeping else 0
+        if self._may_lose_trial and not self._is_near_optimum:
             leaves = self._leaves
             self.trials.note_engine_step(
                 leaves, allowance.calls, allowance.on_engine, allowance.trust
@@ -123,6 +131,19 @@ class Pacer:
         if estimate.sampled is None:
             return False
         return not estimate.plan.sampled_blocks.issubset(estimate.sampled.joint)
+
+    @property
+    def _is_quiet(self) -> bool:
+        """Whether further steps would only cut a noise that is already small."""
+        assert self._last is not None
+        estimate = self._last.estimate
+        is_small = self.engine.state.current.schedule.error < _QUIET
+        return estimate.is_noisy and is_small and not estimate.plan.trace.parameters
+
+    @property
+    def _is_near_optimum(self) -> bool:
+        is_creeping = bool(self.allowance.next_call)
+        return self._is_quiet or is_creeping or self.engine.state.current.converged
 
     @property
     def _is_averaging(self) -> bool:
@@ -154,8 +175,12 @@ class Pacer:
         assert self._last is not None
         if self._is_weak:
             return _TRUST_IF_WEAK
-        is_proven = self.trials.held or self._is_averaging or not self._last.estimate.is_noisy
-        if not is_proven or (self._is_moving and self.allowance.calls_per_step > _LONGEST_LAG):
+        estimate = self._last.estimate
+        is_exact = not (estimate.is_noisy or self._is_moving)
+        is_proven = is_exact or self.trials.held or not self._may_lose_trial
+        # Half the limit, since the first rest may prove dearer than it was estimated to be.
+        may_lag = self._is_moving and self.allowance.calls_per_step > _LONGEST_LAG / 2
+        if not is_proven or may_lag:
             return _TRUST_IF_UNTRIED
         return _TRUST_IF_MOVING if self._is_moving else 1.0
 
@@ -176,7 +201,7 @@ class Pacer:
         assert self._last is not None
         plan = self._last.estimate.plan
         if plan.trace.parameters:  # it saves the gradient and the optimizer of q's parameters
-            saved = 1.5 * PER_PARAMETER * len(self._leaves) / self._svi_work(plan.svi_work)
+            saved = PER_PARAMETER * len(self._leaves) / self._svi_work(plan.svi_work)
             return max(_EVALUATION, 1 - saved)
         programs = self.adapter.plain_programs(plan)
         if plan.trace.is_batch or programs is None or self.engine.analysis.cache.has_changed:
@@ -192,7 +217,9 @@ class Pacer:
         # The price of a rest with parameters is known only once a rest has been measured.
         is_priced = bool(self.measured_work) or plain.is_compiled or not trace.parameters
         is_endless = trace.is_batch or bool(trace.parameters) or self._is_weak
-        if is_priced and is_endless and allowance.calls_per_step > _LONGEST_LAG:
+        is_untried = not (self.trials.held or self._is_near_optimum) and self._may_lose_trial
+        longest = _LONGEST_LAG if is_endless else _LONGEST_WAIT if is_untried else math.inf
+        if is_priced and allowance.calls_per_step > longest:
             self._give_up(f"costs {allowance.step_price:.0f} of SVI's steps, and does not settle")
             return self._svi_step(program, optim)
         if trace.parameters:
@@ -203,6 +230,7 @@ class Pacer:
             if loss is not None:
                 allowance.spent += allowance.rest_price
                 return loss
+        allowance.next_call = 0  # the objective may have changed
         allowance.spent += _EVALUATION
         return plain.evaluate_loss(program)
 

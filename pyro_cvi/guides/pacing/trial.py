@@ -22,6 +22,8 @@ _FIRST_TRIAL, _IF_TRUSTED, _LATER = 35.0, 120.0, 4.0
 _LEAST_STEPS, _SHARE_OF_CALLS = 20, 0.08
 DRAWS = 5  # on which each value of q is judged
 _STANDARD_ERRORS = 2.0  # by which a difference must exceed zero to count
+# Nats. So few draws often show a smaller gain by chance, even from a q that is at its optimum.
+_NOTABLE_GAIN = 0.5
 # Gains shrink as a fit goes on, which favours the engine, whose steps came first.
 _HEAD_START = 2.0
 
@@ -94,11 +96,12 @@ class Trials:
             _HEAD_START * gain / self.length - (before - after) / engine_work
             for gain, before, after in zip(gains, halfway, start, strict=True)
         ]
+        has_gained = _is_positive(gains) and statistics.fmean(gains) > _NOTABLE_GAIN
         if is_weak:
             wins = not _is_positive([-lead for lead in leads])
         else:
-            wins = _is_positive(gains) and _is_positive(leads)
-        if not (wins or _is_positive(gains)):
+            wins = has_gained and _is_positive(leads)
+        if not (wins or has_gained):
             _write(leaves, self.start)
         self.held += 1
         self.halfway, self.start, self.length = [], [], 0

@@ -66,6 +66,18 @@ def test_the_low_rank_guide_is_as_good_as_lbfgs_on_its_parameters():
     assert result.converged and closure() > result.loss - evidence - 5e-3
 
 
+def test_a_low_rank_guide_keeps_a_diagonal_that_float32_can_divide_by(float32):
+    """At the optimum, two of the weights would have no variance of their own."""
+    x, y = correlated_data(rows=200, columns=4)
+    x = torch.stack([x[:, 0], x[:, 0] + 0.1 * x[:, 1], x[:, 2], x[:, 0] * x[:, 3]], -1)
+    guide = autoguide.AutoLowRankMultivariateNormal(linear, rank=2)
+    cvi = CVI(linear, guide)
+    stepped(cvi, 60, x, y)
+    loss, error = pyro_loss(linear, guide, x, y)
+    assert abs(cvi.evaluate_loss(x, y) - loss) < 4 * error + 0.02 and error < 0.1
+    assert guide.cov_factor.abs().max() < 1e3
+
+
 def constrained(x, y):
     mixing = pyro.sample("mixing", dist.Dirichlet(torch.ones(3)))
     gain, sd = pyro.sample("gain", dist.Uniform(-2.0, 5.0)), pyro.sample("sd", dist.HalfNormal(2.0))

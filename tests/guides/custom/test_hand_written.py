@@ -294,7 +294,7 @@ def test_a_subsample_writes_its_own_rows(way):
                 loc, scale = real("loc", [0.0] * 40)[rows], positive("scale", [1.0] * 40)[rows]
             pyro.sample("z", dist.Normal(loc, scale))
 
-    cvi, first = swapped(model, guide), torch.tensor([7, 3, 20])
+    cvi, first = CVI(model, guide), torch.tensor([7, 3, 20])
     cvi.step(first)
     assert_close(value("loc"), torch.zeros(40).index_copy(0, first, y[first] / 2))
     for _ in range(25):

@@ -87,6 +87,27 @@ def test_a_q_that_rests_still_sees_every_batch_of_a_cycle(period):
     assert max(errors[300:]) < 0.2 * period
 
 
+def test_a_chain_of_enumerated_states_is_priced_by_its_size():
+    y = torch.tensor([0.0, 0.1, 3.0, 2.9, 3.1, 0.0]).expand(30, 6).T + 0.3 * torch.randn(6, 30)
+
+    def model():
+        moves = pyro.sample("moves", dist.Dirichlet(torch.full((2, 2), 2.0)).to_event(1))
+        state = 0
+        with pyro.plate("series", 30):
+            for t in pyro.markov(range(6)):
+                summed = {"enumerate": "parallel"}
+                state = pyro.sample(f"x{t}", dist.Categorical(moves[state]), infer=summed)
+                pyro.sample(f"y{t}", dist.Normal(3.0 * state, 0.3), obs=y[t])
+
+    def guide(model):
+        return AutoDelta(pyro.poutine.block(model, expose=["moves"]))
+
+    cvi, _ = trained(CVI, model, 3, guide, lambda: TraceEnum_ELBO(max_plate_nesting=1))
+    assert cvi._driver.pacer.allowance.spent < 50
+    counts = torch.tensor([[60.0, 30.0], [30.0, 60.0]]) + 1
+    assert_close(cvi.guide.median()["moves"], counts / counts.sum(-1, True), atol=1e-3)
+
+
 def test_an_untraceable_model_takes_one_run_for_each_step():
     runs = []
 

@@ -19,7 +19,7 @@ from pyro_cvi.fitting.reuse.replayer import Replayer
 from pyro_cvi.fitting.reuse.standstill import Standstill
 from pyro_cvi.fitting.reuse.written import Written
 from pyro_cvi.fitting.state import FitState
-from pyro_cvi.fitting.updates.advance import advance, reported_loss
+from pyro_cvi.fitting.updates.advance import advance, reported_loss, with_sharp_points
 from pyro_cvi.fitting.updates.state import Settings, StepContext
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.batches import Batches
@@ -129,7 +129,7 @@ class Engine:
         return reported_loss(estimate, pairs)[0]
 
     def loss(self, estimate: ElboEstimate) -> float:
-        return self.with_loss(estimate).loss()
+        return self.with_loss(with_sharp_points(estimate)).loss()
 
     @property
     def is_standing(self) -> bool:

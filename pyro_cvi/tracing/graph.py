@@ -269,5 +269,7 @@ class BatchMap:
                 raise
             except (RuntimeError, ValueError, TypeError, IndexError):
                 self.is_vectorized = False  # the loop raises the error again if it is the model's
-        looped = [function(*values) for values in zip(*batches, strict=True)]
+        # As the model's own values are, since some views accept no other layout.
+        rows = zip(*(batch.contiguous() for batch in batches), strict=True)
+        looped = [function(*values) for values in rows]
         return [torch.stack(results) for results in zip(*looped, strict=True)]

@@ -11,6 +11,7 @@ from pyro.nn import PyroModule, PyroSample
 from torch import nn
 from torch.nn import functional
 
+from pyro_cvi import CVI
 from tests.helpers import assert_close, fit, normal_vector, observe
 from tests.zoo import data
 
@@ -141,3 +142,16 @@ def test_sigmoid_is_not_flattened_by_float32(float32):
     assert_close(
         mean(lambda a: dist.Bernoulli(a.sigmoid())), mean(lambda a: dist.Bernoulli(logits=a))
     )
+
+
+@pytest.mark.parametrize("offset", [-2e-5, 2e-5])
+def test_a_point_beside_a_jump_has_the_loss_of_its_own_side(offset):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x.remainder(4.0), 1.0), obs=torch.tensor(1.0))
+
+    def guide():
+        pyro.sample("x", dist.Delta(pyro.param("at", torch.tensor(offset))))
+
+    expected = pyro.infer.Trace_ELBO().loss(model, guide)
+    assert_close(CVI(model, guide).evaluate_loss(), expected, atol=1e-5)

@@ -5,7 +5,7 @@ import itertools
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -19,12 +19,14 @@ from pyro_cvi.fitting.updates.schedule import NoiseSchedule
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState, checked_rate
 from pyro_cvi.messages.bounds import is_centre_inside
 from pyro_cvi.messages.estimate import ElboEstimate
+from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.missing import is_from_validation
 from pyro_cvi.utils import work
 
 _MAX_DRAW_ATTEMPTS = 3  # so that one unlucky draw does not end a fit
 _CALLS_PER_STEP = 50  # beside those of the terms and the factors, as ``work`` counts them
 _FEWER = 4  # times as many draws, at each further try for a reported loss
+_SHARP_SD = 1e-6  # of a point's metric, for a reported loss
 _RATES_AT_A_BOUND = (1 / 2, 1 / 8, 1 / 32, 1 / 256)  # tried in turn, until q stays inside
 
 
@@ -56,6 +58,25 @@ def reported_loss(estimate: ElboEstimate, pairs: int) -> tuple[ElboEstimate, flo
                 return _finite_loss(estimate, pairs)
             pairs //= _FEWER
     return _finite_loss(estimate, pairs)
+
+
+def with_sharp_points(estimate: ElboEstimate) -> ElboEstimate:
+    """Return the estimate with its points narrowed much further, if a term may jump.
+
+    A point is a narrow Gaussian, whose loss beside a jump would blend the values of both sides.
+    """
+    plan = estimate.plan
+    points: dict[int, Any] = {
+        index: factor
+        for index, factor in enumerate(estimate.factors)
+        if factor.is_point and factor.has_scale_matrix
+    }
+    densities = (term.density for term in plan.trace.terms if isinstance(term.density, Node))
+    nodes = ancestors(densities) if points else []
+    may_jump = any(node.jumps and not node.latents <= plan.trace.discrete for node in nodes)
+    if not (points and plan.ranks.any(may_jump)):
+        return estimate
+    return estimate.replace({index: x.no_wider_than(_SHARP_SD) for index, x in points.items()})
 
 
 def advance(

@@ -230,7 +230,7 @@ class CustomDriver:
             return False
         nesting = self.plain.elbo.max_plate_nesting if self.plain.elbo else math.inf
         if math.isfinite(nesting) and not any(x.is_hidden for x in plan.trace.latents.values()):
-            self.adapter.decisions.sums_within = nesting
+            self.adapter.decisions.sums_within = int(nesting)
         else:
             self.adapter.release_all(
                 "has reached the optimum of a bound that is notably looser than the loss's sum"

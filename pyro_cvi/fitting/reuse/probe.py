@@ -51,6 +51,7 @@ class _AtFixedValues(Messenger):
         self.guided = guided
         self.is_in_guide = False
         self.found = Densities([], [])
+        self.seeds_for_model: list[Tensor] = []  # the generators' states as the model began
 
     def _pyro_sample(self, site: Site) -> None:
         name = site["name"]
@@ -94,7 +95,11 @@ class Probe:
         return _MODEL_ALONE if self._guided is not None else _WITH_THE_GUIDE
 
     def __call__(self, program: Program) -> Densities | None:
-        """The log-densities on the program's arguments; None if it fails or draws a number."""
+        """The log-densities on the program's arguments; None if it fails or its model draws.
+
+        A guide may draw, as one does for ``pyro.param(name, torch.randn(3))`` at every call. If
+        such a number matters, the log-densities differ.
+        """
         handler = _AtFixedValues(self._fixed, {})
         work.add_runs(self.runs)
         seeds = random_state()
@@ -104,7 +109,7 @@ class Probe:
         except Exception:  # a trace will find out why
             set_random_state(seeds)
             return None
-        if has_drawn(seeds):
+        if has_drawn(handler.seeds_for_model):
             set_random_state(seeds)
             return None
         return handler.found
@@ -122,6 +127,7 @@ class Probe:
                     handler.is_in_guide = False
                     if self._programs.is_guide_constant:
                         self._guided, handler.found = handler.guided, Densities([], [])
+                handler.seeds_for_model = random_state()
                 model(*args, **kwargs)
 
         return run

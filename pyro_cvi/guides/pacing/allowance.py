@@ -18,7 +18,7 @@ _SHORTEST_LOOP = 300
 _WINDOW, _PERIOD = 7, 10
 _USUAL_PLANNING = 1.0  # charged until the first window is full
 # On the first step's planning, if other inputs will follow. It pays for what those charges omit.
-_PREPAID = 2.0
+_PREPAID = 1.5
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Allowance:
     planning: list[float] = field(default_factory=list)  # in the latest of those
     planning_price: float = _USUAL_PLANNING
     next_call: int = 0  # the earliest at which the engine may step again
+    due_call: int = 0  # the latest, whatever the account says; zero if there is none
 
     @property
     def limit(self) -> float:
@@ -50,6 +51,8 @@ class Allowance:
 
         Steps at even intervals could fall into time with a cycle of batches, and miss most of them.
         """
+        if 0 < self.due_call <= self.calls:
+            return True
         margin = random.Random(self.steps).uniform(-1, 1) * self.step_price
         return self.calls >= self.next_call and self.spent + self.step_price + margin <= self.limit
 

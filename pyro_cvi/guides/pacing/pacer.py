@@ -27,18 +27,18 @@ _MOST_SWEEPS, _MOST_SWEEPING = 4, 8.0
 # guide's run and without it.
 _EVALUATION, _PROBE, _PROBE_OF_MODEL = 0.6, 0.55, 0.28
 _COMPILED = 0.5  # the work of a Jit loss's step, as a share of a plain one's
-# See ``Allowance.trust``. It is whole for exact steps on a fixed objective, which seldom lose.
+# See ``Allowance.trust``. It is greatest for exact steps on a fixed objective, which seldom lose.
 # If the objective moves, some savings are kept back, so that q never stops following it.
-_TRUST_IF_WEAK, _TRUST_IF_UNTRIED, _TRUST_IF_MOVING = 0.1, 0.3, 0.5
+_TRUST_IF_WEAK, _TRUST_IF_UNTRIED, _TRUST_IF_MOVING, _TRUST_IF_FIXED = 0.1, 0.3, 0.5, 0.8
 # Noise that leaves each coordinate this share of q's variance costs about half as many nats. Steps
 # that only cut it further are charged the factor, so that such a loop ends well before SVI's.
 _QUIET, _REFINING = 0.02, 2.5
-# Exact steps creep if they are shorter than this many sds, and above this share of the last one's
-# length. Each then waits until the loop is twice as long, since it gains under 1e-4 nat.
+# Exact steps creep if they move each coordinate by less than this many sds, and shrink to more than
+# this share of the last one's length. Each then waits until the loop is twice as long.
 _CREEPING_LENGTH, _CREEPING_SHARE = 0.01, 0.1
 # A q that steps only once in more calls than this sees too few batches, and lags behind the other
-# parameters.
-_LONGEST_LAG = 20
+# parameters. Steps without draws go much further each, and so may be rarer.
+_LONGEST_LAG, _LONGEST_EXACT_LAG = 20, 60
 # If steps are further apart than this, a loop may end before a trial has shown whether they pay.
 _LONGEST_WAIT = 40
 
@@ -106,10 +106,9 @@ class Pacer:
         )
         allowance.rest_price = self._rest_price()
         allowance.trust = self._trust()
-        length = self.engine.state.current.gradient_norm
-        is_creeping = _CREEPING_SHARE * last_length < length < _CREEPING_LENGTH
-        is_exact = not (result.estimate.is_noisy or self._is_moving)
-        allowance.next_call = 2 * allowance.calls if is_exact and is_creeping else 0
+        allowance.next_call = 2 * allowance.calls if self._is_creeping(last_length) else 0
+        # Even in debt, q must not fall far behind an objective that moves.
+        allowance.due_call = 2 * allowance.calls if self._is_moving else 0
         if self._may_lose_trial and not self._is_near_optimum:
             leaves = self._leaves
             self.trials.note_engine_step(
@@ -139,6 +138,16 @@ class Pacer:
         estimate = self._last.estimate
         is_small = self.engine.state.current.schedule.error < _QUIET
         return estimate.is_noisy and is_small and not estimate.plan.trace.parameters
+
+    def _is_creeping(self, last_length: float) -> bool:
+        """Whether the exact step just taken was tiny, and not much shorter than the one before."""
+        assert self._last is not None
+        estimate, length = self._last.estimate, self.engine.state.current.gradient_norm
+        if estimate.is_noisy or self._is_moving:
+            return False
+        size = sum(block.size for block in estimate.plan.blocks if not block.family.is_discrete)
+        is_tiny = length < _CREEPING_LENGTH * math.sqrt(size)
+        return is_tiny and _CREEPING_SHARE * last_length < length < last_length
 
     @property
     def _is_near_optimum(self) -> bool:
@@ -182,7 +191,7 @@ class Pacer:
         may_lag = self._is_moving and self.allowance.calls_per_step > _LONGEST_LAG / 2
         if not is_proven or may_lag:
             return _TRUST_IF_UNTRIED
-        return _TRUST_IF_MOVING if self._is_moving else 1.0
+        return _TRUST_IF_MOVING if self._is_moving else _TRUST_IF_FIXED
 
     def _svi_work(self, estimated: float) -> float:
         """The operations of SVI's step, given the plan's estimate for one particle."""
@@ -218,7 +227,8 @@ class Pacer:
         is_priced = bool(self.measured_work) or plain.is_compiled or not trace.parameters
         is_endless = trace.is_batch or bool(trace.parameters) or self._is_weak
         is_untried = not (self.trials.held or self._is_near_optimum) and self._may_lose_trial
-        longest = _LONGEST_LAG if is_endless else _LONGEST_WAIT if is_untried else math.inf
+        lag = _LONGEST_LAG if estimate.plan.sampled_blocks else _LONGEST_EXACT_LAG
+        longest = lag if is_endless else _LONGEST_WAIT if is_untried else math.inf
         if is_priced and allowance.calls_per_step > longest:
             self._give_up(f"costs {allowance.step_price:.0f} of SVI's steps, and does not settle")
             return self._svi_step(program, optim)
@@ -252,10 +262,17 @@ class Pacer:
         return loss
 
     def _trial_step(self, program: Program, optim: Any) -> Any:
-        """SVI's own step, and after the last of a trial, the verdict."""
+        """SVI's own step, and after the last of a trial, the verdict.
+
+        Returns None if the optimizer has wrecked q, which is then restored for the engine.
+        """
         allowance, plain = self.allowance, self.adapter.plain
-        loss = self._svi_step(program, optim)
+        loss, leaves = plain.differentiate(program)
         allowance.spent += 1
+        if self.trials.ends_in_wreck(self._leaves, float(loss)):
+            forget_gradients(leaves.values())  # which would wreck the other parameters too
+            return None
+        apply_optim(optim, list(leaves.values()))
         if self.trials.is_over(allowance.calls):
             allowance.spent += 3 * DRAWS * _EVALUATION
             calls = max(1, self.trials.start_call - self.trials.halfway_call)

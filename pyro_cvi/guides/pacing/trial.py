@@ -24,6 +24,8 @@ DRAWS = 5  # on which each value of q is judged
 _STANDARD_ERRORS = 2.0  # by which a difference must exceed zero to count
 # Nats. So few draws often show a smaller gain by chance, even from a q that is at its optimum.
 _NOTABLE_GAIN = 0.5
+# A trial ends at once if its loss rises by so many nats, and by so many times its first size.
+_WRECK_NATS, _WRECK_TIMES = 100.0, 10.0
 # Gains shrink as a fit goes on, which favours the engine, whose steps came first.
 _HEAD_START = 2.0
 
@@ -56,6 +58,7 @@ class Trials:
     start: list[Tensor] = field(default_factory=list)  # q as the present trial began
     start_call: int = 0
     length: int = 0  # of the present trial; zero if there is none
+    first_loss: float | None = None  # of its steps
 
     def note_engine_step(
         self, leaves: Sequence[Tensor], calls: int, engine_work: float, trust: float
@@ -71,6 +74,20 @@ class Trials:
 
     def is_over(self, calls: int) -> bool:
         return calls >= self.start_call + self.length
+
+    def ends_in_wreck(self, leaves: Sequence[Tensor], loss: float) -> bool:
+        """Note the loss of a trial's step. If it has exploded, end the trial and restore q."""
+        if self.first_loss is None:
+            self.first_loss = loss
+        if loss - self.first_loss < max(_WRECK_NATS, _WRECK_TIMES * abs(self.first_loss)):
+            return False
+        _write(leaves, self.start)
+        self._end()
+        return True
+
+    def _end(self) -> None:
+        self.held += 1
+        self.halfway, self.start, self.length, self.first_loss = [], [], 0, None
 
     def optimizer_wins(
         self,
@@ -103,8 +120,7 @@ class Trials:
             wins = has_gained and _is_positive(leads)
         if not (wins or has_gained):
             _write(leaves, self.start)
-        self.held += 1
-        self.halfway, self.start, self.length = [], [], 0
+        self._end()
         return wins
 
 

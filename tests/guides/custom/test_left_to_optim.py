@@ -161,7 +161,7 @@ def test_an_encoder_and_a_conjugate_global_get_both_treatments(name):
     cvi.step()
     assert_close(value("mean_scale"), 200.01**-0.5)
     assert cvi.explain()["mean"].adopted and not cvi.explain()["z"].adopted
-    stepped(cvi, 150)
+    stepped(cvi, 300)
     assert_close([encoder.weight.item(), value("z_scale")], [0.5, 0.5**0.5], atol=0.1)
     assert_close(value("mean_loc"), y.mean(), atol=0.15)
 

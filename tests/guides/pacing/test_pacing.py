@@ -108,6 +108,19 @@ def test_a_chain_of_enumerated_states_is_priced_by_its_size():
     assert_close(cvi.guide.median()["moves"], counts / counts.sum(-1, True), atol=1e-3)
 
 
+def test_a_settled_q_stands_though_its_guide_draws_a_start_at_every_call():
+    def model():
+        pyro.sample("y", dist.Poisson(normal_vector("w", 2).exp()).to_event(1), obs=torch.ones(2))
+
+    def guide():
+        loc, log_scale = pyro.param("q", torch.randn(2, 2))
+        pyro.sample("w", dist.Normal(loc, log_scale.exp()).to_event(1))
+
+    cvi, losses = trained(CVI, model, 100, lambda model: guide)
+    assert cvi._driver.pacer.allowance.steps < 12
+    assert_close(losses[-1], CVI(model, guide).fit().loss, atol=1e-4)
+
+
 def test_an_untraceable_model_takes_one_run_for_each_step():
     runs = []
 
@@ -144,6 +157,22 @@ def test_steps_that_gain_nothing_lose_their_trial():
     with slow:
         cvi, losses = trained(CVI, model, 200)
     assert "no faster" in cvi.explain()["w"].note and sum(losses[-20:]) / 20 < 30
+
+
+def test_a_trial_that_wrecks_q_ends_before_the_other_parameters_feel_it():
+    y = 0.001 * torch.randn(400)
+
+    def model():
+        w = normal_vector("w", 1)
+        pyro.sample("other", dist.Normal(pyro.param("bias", torch.tensor(0.0)), 1.0), obs=w[0] + 1)
+        with pyro.plate("rows", 400, subsample_size=100) as rows:
+            pyro.sample("y", dist.Normal(w[0], 0.001), obs=y[rows])
+
+    with mock.patch("pyro_cvi.guides.pacing.trial._FIRST_TRIAL", 0.0):
+        cvi, losses = trained(CVI, model, 150)
+    assert cvi._driver.pacer.trials.held and cvi.explain()["w"].adopted
+    assert max(losses[1:]) < 0
+    assert_close(pyro.param("bias").detach(), 1.0, atol=0.02)
 
 
 def test_a_failed_step_hands_the_sites_to_the_optimizer_with_one_warning():

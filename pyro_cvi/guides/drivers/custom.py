@@ -27,14 +27,13 @@ from pyro_cvi.guides.custom.far_start import move_far_start
 from pyro_cvi.guides.custom.gap import has_gap, may_have_gap
 from pyro_cvi.guides.custom.joint import run_of
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback, forget_gradients, taken_gradient
-from pyro_cvi.guides.pacing.pacer import Pacer
+from pyro_cvi.guides.pacing.pacer import MOST_SWEEPS, Pacer
 from pyro_cvi.posterior.report import Report
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.randomness import random_state, set_random_state
 from pyro_cvi.utils.numerics import Workspace
 
 _STEPS_ON_A_BOUND = 60  # after which it is compared with the loss, converged or not
-_SWEEPS_PER_STEP = 4  # where no account limits them; a trace costs more than a sweep
 
 
 def _as_traced(plain: SVIFallback) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -183,7 +182,7 @@ class CustomDriver:
             loss, estimate, _ = self.pacer.engine_step(program, optim)
         else:
             loss, estimate, _ = self.engine.step(
-                program, optim, lambda sweeps, _: sweeps < _SWEEPS_PER_STEP, follows_at_once=False
+                program, optim, lambda sweeps, _: sweeps < MOST_SWEEPS, follows_at_once=False
             )
         plan, state = estimate.plan, self.engine.state.current
         if plan.trace.parameters:

@@ -18,11 +18,12 @@ from pyro_cvi.guides.custom.svi_fallback import forget_gradients, without_gradie
 from pyro_cvi.guides.pacing.allowance import Allowance
 from pyro_cvi.guides.pacing.measuring import OperationCounter
 from pyro_cvi.guides.pacing.trial import DRAWS, Trials
+from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.utils import work
 
 # A trace costs more than a sweep, so one call takes up to so many, within so many of SVI's steps.
-_MOST_SWEEPS, _MOST_SWEEPING = 4, 8.0
+MOST_SWEEPS, _MOST_SWEEPING = 4, 8.0
 # In SVI's steps: a loss without its gradient, and a check that the objective is unchanged with the
 # guide's run and without it.
 _EVALUATION, _PROBE, _PROBE_OF_MODEL = 0.6, 0.55, 0.28
@@ -52,7 +53,7 @@ class Pacer:
         self.allowance = Allowance()
         self.trials = Trials()
         self.measured_work = 0.0  # of SVI's step, once a rest has counted it
-        self._last: StepResult | None = None
+        self._estimate: ElboEstimate | None = None  # after the engine's last step
 
     def progress(self) -> dict[str, Any]:
         records = {"allowance": asdict(self.allowance), "trials": dict(vars(self.trials))}
@@ -63,7 +64,7 @@ class Pacer:
         self.allowance = Allowance(**progress["allowance"]) if progress else Allowance()
         self.trials = Trials(**progress["trials"]) if progress else Trials()
         self.measured_work = progress["measured_work"] if progress else 0.0
-        self._last = None
+        self._estimate = None
 
     def step_without_engine(self, program: Program, optim: Any) -> Any:
         """Count the call. Take it and return its loss, unless it is the engine's turn."""
@@ -71,10 +72,9 @@ class Pacer:
         allowance.calls += 1
         if not (self.trials.length or self.engine.is_standing or not allowance.can_step):
             return None
-        if self._last is None:  # after a checkpoint was loaded
+        if self._estimate is None:  # after a checkpoint was loaded
             with torch.random.fork_rng():
-                estimate = self.engine.estimate(replace(program, is_read_only=True))
-            self._last = StepResult(0.0, estimate, None)
+                self._estimate = self.engine.estimate(replace(program, is_read_only=True))
         # A settled q stands, and the engine's own step only checks that.
         is_settled = self.engine.is_standing and not self.engine.is_resting
         if not self.trials.length and (is_settled or allowance.can_step):
@@ -91,13 +91,13 @@ class Pacer:
                 done = self._in_steps(updating, svi_work)
                 after_next = done * (sweeps + 1) / sweeps
                 is_affordable = allowance.spent + after_next <= allowance.limit
-                return sweeps < _MOST_SWEEPS and after_next <= _MOST_SWEEPING and is_affordable
+                return sweeps < MOST_SWEEPS and after_next <= _MOST_SWEEPING and is_affordable
 
             result = self.engine.step(program, optim, may_sweep, follows_at_once=False)
         if result.planning is None:  # q stood still
             allowance.spent += allowance.rest_price
             return result
-        self._last = result
+        self._estimate = result.estimate
         plan = result.estimate.plan
         allowance.charge_step(
             self._in_steps(result.planning, plan.svi_work),
@@ -117,16 +117,19 @@ class Pacer:
         return result
 
     @property
+    def _last(self) -> ElboEstimate:
+        assert self._estimate is not None
+        return self._estimate
+
+    @property
     def _leaves(self) -> list[Tensor]:
         """The parameters that hold q."""
-        assert self._last is not None
-        return leaves_of(run_of(self._last.estimate.plan.trace).readings.values())
+        return leaves_of(run_of(self._last.plan.trace).readings.values())
 
     @property
     def _is_weak(self) -> bool:
         """Whether some sampled block steps without the curvature between its coordinates."""
-        assert self._last is not None
-        estimate = self._last.estimate
+        estimate = self._last
         if estimate.sampled is None:
             return False
         return not estimate.plan.sampled_blocks.issubset(estimate.sampled.joint)
@@ -134,15 +137,13 @@ class Pacer:
     @property
     def _is_quiet(self) -> bool:
         """Whether further steps would only cut a noise that is already small."""
-        assert self._last is not None
-        estimate = self._last.estimate
+        estimate = self._last
         is_small = self.engine.state.current.schedule.error < _QUIET
         return estimate.is_noisy and is_small and not estimate.plan.trace.parameters
 
     def _is_creeping(self, last_length: float) -> bool:
         """Whether the exact step just taken was tiny, and not much shorter than the one before."""
-        assert self._last is not None
-        estimate, length = self._last.estimate, self.engine.state.current.gradient_norm
+        estimate, length = self._last, self.engine.state.current.gradient_norm
         if estimate.is_noisy or self._is_moving:
             return False
         size = sum(block.size for block in estimate.plan.blocks if not block.family.is_discrete)
@@ -157,16 +158,14 @@ class Pacer:
     @property
     def _is_averaging(self) -> bool:
         """Whether q has come to rest but for noise, where no optimizer could gain on it."""
-        assert self._last is not None
-        has_parameters = bool(self._last.estimate.plan.trace.parameters)
+        has_parameters = bool(self._last.plan.trace.parameters)
         is_cutting = self.engine.state.current.schedule.is_cutting
         return is_cutting and not (has_parameters or self._is_weak)
 
     @property
     def _is_moving(self) -> bool:
         """Whether the objective differs from step to step, by its data, scales or parameters."""
-        assert self._last is not None
-        trace = self._last.estimate.plan.trace
+        trace = self._last.plan.trace
         return trace.is_batch or bool(trace.parameters) or self.engine.analysis.cache.has_changed
 
     @property
@@ -175,16 +174,14 @@ class Pacer:
 
         It cannot where steps are exact and free of noise, and only follow parameters or scales.
         """
-        assert self._last is not None
-        plan, schedule = self._last.estimate.plan, self.engine.state.current.schedule
+        plan, schedule = self._last.plan, self.engine.state.current.schedule
         has_noise = plan.sampled_blocks or plan.trace.is_batch or schedule.ceiling < 1
         return not self._is_averaging and bool(has_noise or not self._is_moving)
 
     def _trust(self) -> float:
-        assert self._last is not None
         if self._is_weak:
             return _TRUST_IF_WEAK
-        estimate = self._last.estimate
+        estimate = self._last
         is_exact = not (estimate.is_noisy or self._is_moving)
         is_proven = is_exact or self.trials.held or not self._may_lose_trial
         # Half the limit, since the first rest may prove dearer than it was estimated to be.
@@ -207,8 +204,7 @@ class Pacer:
         return runs + done.operations / self._svi_work(estimated)
 
     def _rest_price(self) -> float:
-        assert self._last is not None
-        plan = self._last.estimate.plan
+        plan = self._last.plan
         if plan.trace.parameters:  # it saves the gradient and the optimizer of q's parameters
             saved = PER_PARAMETER * len(self._leaves) / self._svi_work(plan.svi_work)
             return max(_EVALUATION, 1 - saved)
@@ -220,8 +216,7 @@ class Pacer:
 
     def _rest(self, program: Program, optim: Any) -> Any:
         """Leave q as it is, and let the optimizer step any other parameters."""
-        assert self._last is not None
-        allowance, estimate, plain = self.allowance, self._last.estimate, self.adapter.plain
+        allowance, estimate, plain = self.allowance, self._last, self.adapter.plain
         trace = estimate.plan.trace
         # The price of a rest with parameters is known only once a rest has been measured.
         is_priced = bool(self.measured_work) or plain.is_compiled or not trace.parameters

@@ -23,6 +23,8 @@ from pyro_cvi.fitting.updates import (
     schedule,
     state,
 )
+from pyro_cvi.fitting.updates.products import memory
+from pyro_cvi.messages.products import row_blocks
 from pyro_cvi.tracing import batches
 
 _RECORDS: dict[str, Any] = {
@@ -36,6 +38,10 @@ _RECORDS: dict[str, Any] = {
     "momentum": momentum.Momentum,
     "travel": momentum.BlockMomentum,
     "normalizer": normalized.AdaptiveDiagonalStep,
+    "products": memory.ProductState,
+    "part": memory.PartState,
+    "clocks": memory.Clocks,
+    "rows": row_blocks.RowBlocks,
     "learning": learning.Learning,
     "l-bfgs": quasi_newton.Curvature,
     "adam": adam.Adam,

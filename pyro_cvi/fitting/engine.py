@@ -56,6 +56,8 @@ class Engine:
         self.replayer = Replayer()
         self._written: Written | None = None  # the last step's q, if a replay may go on from it
         self._standstill: Standstill | None = None
+        # The same for a q that is still moving, where a probe costs far less than a trace.
+        self._waypoint: Standstill | None = None
         self._is_settled = False  # no step would improve the last step's q
         self._is_current = False  # the last call was a step, whose plan still holds
 
@@ -68,7 +70,7 @@ class Engine:
         """Drop all that lets a step skip work because it is like the last one."""
         self.analysis.cache.forget_step()
         self.replayer = Replayer()
-        self._written = self._standstill = None
+        self._written = self._standstill = self._waypoint = None
         self._is_settled = self._is_current = False
 
     def next_batch(self, program: Program) -> Program:
@@ -144,11 +146,13 @@ class Engine:
     def rest(self, program: Program, estimate: ElboEstimate) -> float | None:
         """The loss of the last step's estimate, or None if the objective may have changed."""
         adapter = self.adapter()
+        if self._standstill is None and self._waypoint is not None:
+            self._standstill, self._is_current = self._waypoint, False
         if self._standstill is None and self._is_current:
             with torch.no_grad():
                 self._standstill = Standstill.at(adapter, program, estimate, estimate.loss())
         elif self._standstill and not self._standstill.holds(adapter, program):
-            self._standstill = None
+            self._standstill = self._waypoint = None
         self._is_current = False
         return self._standstill.loss if self._standstill else None
 
@@ -174,7 +178,8 @@ class Engine:
             state.current = replace(state.current, steps=state.current.steps + 1)
             return StepResult(standstill.loss, standstill.written.estimate, None)
         with work.counted() as planning:
-            estimate, is_replayed = self._start_of_step(self.next_batch(program))
+            waypoint = self._unchanged_waypoint(program)
+            estimate, is_replayed = self._start_of_step(self.next_batch(program), waypoint)
             with torch.no_grad():
                 estimate, guides_loss = self._initialized(estimate)
         earlier, cache = state.current, self.analysis.cache
@@ -195,7 +200,7 @@ class Engine:
             return StepResult(loss, estimate, planning)
         if is_replayed:
             cache.skip_step()
-        else:
+        elif waypoint is None:
             cache.remember_step(plan)
         if self.replayer.is_ready:
             self._written = Written(adapter, estimate)
@@ -206,13 +211,28 @@ class Engine:
             self._is_settled = stopping.is_settled(state.current, estimate, norm, self.settings)
         if self._is_settled:
             self._standstill = Standstill.at(adapter, program, estimate, self.loss(estimate))
+        elif waypoint is not None:
+            self._waypoint = waypoint.moved(adapter, program, estimate, loss)
+        elif is_current and plan.has_products:
+            self._waypoint = Standstill.at(adapter, program, estimate, loss)
         return StepResult(loss, estimate, planning)
 
-    def _start_of_step(self, program: Program) -> tuple[ElboEstimate, bool]:
+    def _unchanged_waypoint(self, program: Program) -> Standstill | None:
+        """Take the last step's waypoint, if a probe shows that this step can go on from there."""
+        waypoint, self._waypoint = self._waypoint, None
+        if waypoint is None or self.is_review_due:
+            return None
+        return waypoint if waypoint.holds(self.adapter(), program) else None
+
+    def _start_of_step(
+        self, program: Program, waypoint: Standstill | None
+    ) -> tuple[ElboEstimate, bool]:
         """The estimate at the guide's q, and whether a replay gave it in place of a trace."""
         written = self._written
         self._written = self._standstill = None
         self._is_settled = self._is_current = False
+        if waypoint is not None:
+            return waypoint.written.estimate, False
         if written and written.is_held(self.adapter()):
             estimate = self.replayed(written.estimate, program)
             if estimate is not None:

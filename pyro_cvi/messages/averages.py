@@ -97,6 +97,21 @@ class PieceAverages:
             return type(self)(self.plan, self.factors, self.sampled, noise, expectation)
         return self._copy(self.factors, noise) if self.sampled else self
 
+    def with_noise(self, noise: Noise) -> Self:
+        """Return the same q on the given noise."""
+        return self._copy(self.factors, noise)
+
+    def over_pairs(self, pairs: int) -> Self:
+        """Return the same q with the sampled terms averaged over new pairs, drawn one at a time."""
+        totals: dict[Key, Tensor] = {}
+        drawn = self
+        for _ in range(pairs):
+            drawn = drawn.redrawn(1)
+            for key, values in drawn.sampled_averages().values.items():
+                totals[key] = totals.get(key, 0) + values / pairs
+        drawn._averages = Averages(totals)
+        return drawn
+
     def replace(self, changed: Mapping[int, Factor]) -> Self:
         """Return a copy on the same noise, with the factors of some blocks changed.
 

@@ -17,6 +17,7 @@ from pyro_cvi.utils.numerics import row_chunks
 _ELEMENTS_OVER_ALL_DRAWS = 2**24
 # A costly model still gets enough draws to show a bound that is broken often.
 _LEAST_DRAWS = 32
+_LEAST_DRAWS_OF_PRODUCTS = 4  # each of which tests very many entries
 # A cheap one needs no more than resolve a share of a thousandth.
 _MOST_DRAWS = 1024
 # A bound may be exceeded by this many roundings, as by probabilities that add up to one.
@@ -44,10 +45,11 @@ def _program(trace: Trace, bounds: Sequence[Bound]) -> list[Node]:
 
 
 @torch.no_grad()
-def _shares_outside(estimate: ElboEstimate, count: int, width: float) -> list[float]:
-    """Return, for each of the plan's bounds, the share of ``count`` draws that break it."""
+def _shares_outside(
+    estimate: ElboEstimate, bounds: Sequence[Bound], count: int, width: float
+) -> list[float]:
+    """Return, for each of the bounds, the share of ``count`` draws that break it."""
     trace = estimate.plan.trace
-    bounds = estimate.plan.bounds
     program = _program(trace, bounds)
     batch_map = BatchMap()
     inputs = graph_inputs(trace, fixed_draws(estimate, count, width))
@@ -64,8 +66,16 @@ def _shares_outside(estimate: ElboEstimate, count: int, width: float) -> list[fl
 
 
 def is_centre_inside(estimate: ElboEstimate) -> bool:
-    """Return whether every bound holds at the centre of q, on all ranks."""
-    is_inside = not estimate.plan.bounds or not any(_shares_outside(estimate, count=1, width=0.0))
+    """Return whether every bound holds at the centre of q, on all ranks.
+
+    A bound on the entries of a large product would cost a pass over them in each step. It is left
+    to the tests on draws.
+    """
+    plan, bounds = estimate.plan, estimate.plan.bounds
+    if plan.has_products:
+        largest = max(latent.size for latent in plan.trace.latents.values())
+        bounds = [bound for bound in bounds if all(node.numel <= largest for node in bound.nodes)]
+    is_inside = not bounds or not any(_shares_outside(estimate, bounds, count=1, width=0.0))
     return estimate.plan.ranks.all(is_inside)
 
 
@@ -79,8 +89,9 @@ def most_broken(estimate: ElboEstimate, width: float = 1.0) -> tuple[Bound, floa
         return None
     cost = sum(node.numel for node in _program(estimate.plan.trace, bounds))
     cost += sum(block.noise_size for block in estimate.plan.blocks)
-    count = min(_MOST_DRAWS, max(_LEAST_DRAWS, _ELEMENTS_OVER_ALL_DRAWS // cost))
-    shares = _shares_outside(estimate, count, width)
+    least = _LEAST_DRAWS_OF_PRODUCTS if estimate.plan.has_products else _LEAST_DRAWS
+    count = min(_MOST_DRAWS, max(least, _ELEMENTS_OVER_ALL_DRAWS // cost))
+    shares = _shares_outside(estimate, bounds, count, width)
     worst = max(range(len(bounds)), key=shares.__getitem__)
     if not shares[worst]:
         return None

@@ -18,6 +18,7 @@ from pyro_cvi.factors.gaussian.normal_gamma import NormalGamma
 from pyro_cvi.factors.gaussian.normal_wishart import NormalWishart
 from pyro_cvi.messages.averages import PieceAverages
 from pyro_cvi.messages.conjugate import at_mean
+from pyro_cvi.messages.sampled import Averages
 from pyro_cvi.messages.sending import Sender
 
 # The arithmetic of a score may lose this many units in the last place of its terms' magnitudes.
@@ -40,6 +41,8 @@ class ElboEstimate(PieceAverages):
 
     _loss: float | None = None
     _repairs_gradients = False
+    # Where the step that led here set out, if its draws also give the parameters' gradient.
+    origin: "ElboEstimate | None" = None
 
     @cached_property
     def _scores(self) -> dict[int, Score]:
@@ -115,7 +118,9 @@ class ElboEstimate(PieceAverages):
         if plan.with_tied_sites and not (plan.trace.differentiable or plan.outside):
             return total
         fresh = self.under(plan)
-        if self.sampled and self.noise:
+        if self._averages and self._averages.live:
+            fresh._averages = Averages(self._averages.live)
+        elif self.sampled and self.noise:
             fresh._averages = self.sampled.differentiable_averages(self.factors, self.noise)
         return total + fresh.expected_log_joint()
 

@@ -54,7 +54,9 @@ class Expectation(ExpectationTraits):
         """
         assert piece.function is not None
         tol = self.plan.method.tol if piece.is_smooth else 0.0
-        moments = quadrature_moments(piece.function, mean.detach(), variance.detach(), tol)
+        # The noise of a large product is far above what sixteen nodes miss of a smooth function.
+        refines = not (piece.is_smooth and self.plan.has_products)
+        moments = quadrature_moments(piece.function, mean.detach(), variance.detach(), tol, refines)
         if not torch.is_grad_enabled() or moments.slope is None or moments.curvature is None:
             return moments
         # The rule's own derivatives would be wrong at a kink, so Stein's take their place.

@@ -16,26 +16,17 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.rerun import untraced_densities
 from pyro_cvi.tracing.trace import Trace
 from pyro_cvi.utils import work
-from pyro_cvi.utils.numerics import compact
+from pyro_cvi.utils.numerics import compact, wide_total
 
 # A piece, or the name of a site that only another run of the model can evaluate.
 Key = BlockPiece | str
 
-# This many rows may be added in the model's own type, where so short a sum loses little.
-_SHORT_SUM = 16
 # A positive draw is kept so large that this power of it does not underflow. A Gamma of small shape
 # has draws that would, and the model may still multiply two of them.
 _SAFE_POWER = 2.5
 # For counting work: the calls for a batch of draws and for each term, the cost of a call under
 # vmap, and that of one run of the program as a share of SVI's step.
 _CALLS_PER_BATCH, _CALLS_PER_TERM, _UNDER_VMAP, _RERUN = 50, 5, 2.5, 0.8
-
-
-def _total(rows: Tensor, dtype: torch.dtype) -> Tensor:
-    """Sum a vector in a wider type by way of short sums, which is quicker than widening it all."""
-    if len(rows) % _SHORT_SUM:
-        return rows.sum(dtype=dtype)
-    return rows.reshape(-1, _SHORT_SUM).sum(-1).sum(dtype=dtype)
 
 
 @contextlib.contextmanager
@@ -170,7 +161,7 @@ class OpaqueTerms:
                 rows = rows.to(weight.dtype)
                 results.append(rows.clamp(min=IMPOSSIBLE) if piece.conditions else rows)
             elif len(weight) == 1:
-                results.append(_total(rows, weight.dtype) * weight)
+                results.append(wide_total(rows, weight.dtype) * weight)
             else:
                 results.append((rows * weight).sum(0, True))
         return results

@@ -195,11 +195,12 @@ def _suits_few_nodes(function: RowFunction, mean: Tensor, sd: Tensor) -> bool:
 
 
 def quadrature_moments(
-    function: RowFunction, mean: Tensor, variance: Tensor, tol: float = 0.0
+    function: RowFunction, mean: Tensor, variance: Tensor, tol: float = 0.0, refines: bool = True
 ) -> Moments:
     """Return E[f], E[f′], -E[f″] and the error of the first under N(mean, variance), all ``(R,)``.
 
     A ``tol`` allows fewer nodes. Those could miss a kink altogether, so it needs a smooth function.
+    Unless it ``refines``, only the rows that overflow are integrated adaptively.
     """
     # A row without variance has a design of zeros, so any width serves for its derivatives.
     eps = torch.finfo(mean.dtype).eps
@@ -210,6 +211,8 @@ def quadrature_moments(
     if rule is _COARSE and len(unresolved):
         rows = unresolved
         integrals[:, rows], unresolved = _by_rule(_FINE, function, rows, mean, sd)
+    if not refines:
+        unresolved = unresolved[~integrals[0, unresolved].isfinite()]
     if len(unresolved):
         row_width = _TEMPORARIES_PER_NODE * _PANEL_NODES * len(_PANEL_EDGES)
         for chunk in row_chunks(len(unresolved), row_width):

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.messages.noise import PAIRS_PER_COLUMN, Noise, NoiseGroup, jointly_sampled
 from pyro_cvi.messages.opaque import Key, OpaqueTerms
+from pyro_cvi.messages.products.curvature import ProductCurvature
+from pyro_cvi.messages.products.terms import ProductTerms
 from pyro_cvi.messages.stein import (
     DRAWS_PER_FEATURE,
     mutual_part,
@@ -61,6 +64,9 @@ class Averages:
     gradients: dict[int, Tensor] | None = None  # (S, D) by block
     # The share of those from the terms whose gradient the model cuts, if there are any.
     cut_gradients: dict[int, Tensor] | None = None
+    draws: dict[int, Tensor] | None = None  # (S, D) by block, at which those were taken
+    # The values with their graph from the model's parameters, where that takes little memory.
+    live: dict[Key, Tensor] | None = None
     misses_slopes: bool = False  # some gradients were NaN, so the values must make up for them
 
 
@@ -90,7 +96,7 @@ class SampledTerms:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.terms = OpaqueTerms(plan)
+        self.terms = ProductTerms(plan) if plan.has_products else OpaqueTerms(plan)
         blocks = [plan.blocks[index] for index in plan.sampled_blocks]
         # The terms are evaluated again for each state of each discrete unit.
         self._repeats = 1 + sum(block.size for block in blocks if block.family.is_discrete)
@@ -105,9 +111,15 @@ class SampledTerms:
         limits: tuple[float, float] = math.inf, math.inf
         if plan.ranks.count == 1:
             limits = self.affordable_pairs, budget(plan.svi_work, plan.method)
-        self.joint = jointly_sampled(plan, *limits)
+        self.joint = () if plan.has_products else jointly_sampled(plan, *limits)
         # The number of coordinates between which the curvature is estimated in full.
         self.columns = sum(plan.blocks[index].size for index in self.joint)
+
+    @cached_property
+    def curvature(self) -> ProductCurvature:
+        """What gives the curvature of each row, in a plan that has products."""
+        assert isinstance(self.terms, ProductTerms)
+        return ProductCurvature(self.plan, self.terms)
 
     @property
     def affordable_pairs(self) -> int:
@@ -127,6 +139,8 @@ class SampledTerms:
     @property
     def least_pairs(self) -> int:
         """The fewest antithetic pairs with which a step is taken."""
+        if self.plan.has_products:
+            return 1
         if not self.columns:
             # Few draws serve until q has stopped drifting, so take only those that are cheap.
             affordable = self.affordable_pairs // _SHORT_STEPS
@@ -164,6 +178,8 @@ class SampledTerms:
         work.add(self._drawing_calls + noise.count * self._drawing / 2)
         length = max(1, _ELEMENTS_PER_CHUNK // self.terms.cost)
         means: dict[Key, Tensor] = {}
+        live: dict[Key, Tensor] = {}
+        keeps_graph = self.plan.has_products and bool(self.plan.trace.parameters)
         totals = []
         gradients = []
         cut_gradients = []
@@ -181,7 +197,7 @@ class SampledTerms:
                     uncut = {key: rows for key, rows in results.items() if key not in cut}
                     inputs = list(chunk.values())
                     total, gradient = self.differentiate(
-                        uncut, scales, inputs, keeps_graph=bool(cut)
+                        uncut, scales, inputs, keeps_graph=keeps_graph or bool(cut)
                     )
                     if self.plan.trace.cut_sites:
                         _, cut_gradient = self.differentiate(cut, scales, inputs)
@@ -189,6 +205,8 @@ class SampledTerms:
                         gradient = list(map(torch.add, gradient, cut_gradient))
                     totals.append(total)
                     gradients.append(gradient)
+                    for key, result in results.items() if keeps_graph else ():
+                        live[key] = live.get(key, 0) + result.sum(0) / noise.count
             for key, result in results.items():
                 means[key] = means.get(key, 0) + result.detach().sum(0) / noise.count
         if scales is None:
@@ -199,7 +217,7 @@ class SampledTerms:
             return dict(zip(draws, map(torch.cat, zip(*chunks, strict=True)), strict=True))
 
         cuts = by_block(cut_gradients) if cut_gradients else None
-        return Averages(means, torch.cat(totals), by_block(gradients), cuts)
+        return Averages(means, torch.cat(totals), by_block(gradients), cuts, draws, live or None)
 
     def repaired(self, averages: Averages) -> Averages:
         """Return the averages with stand-ins for the gradients that are not finite.

@@ -11,6 +11,8 @@ from pyro_cvi.utils import precision
 
 # Temporaries of about this many elements stay in cache and bound the peak memory.
 CHUNK_ELEMENTS = 2**19
+# This many numbers may be added in their own type, where so short a sum loses little.
+_SHORT_SUM = 16
 
 Shape = tuple[int, ...]
 
@@ -50,6 +52,13 @@ def widened(tensor: Tensor) -> Tensor:
     if tensor.dtype != torch.float32:
         return tensor
     return Workspace(tensor.device).real(compact(tensor)).expand(tensor.shape)
+
+
+def wide_total(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Sum a tensor in a wider type by way of short sums, which is quicker than widening it all."""
+    if values.numel() % _SHORT_SUM:
+        return values.sum(dtype=dtype)
+    return values.reshape(_SHORT_SUM, -1).sum(0).sum(dtype=dtype)
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> Shape:

@@ -26,6 +26,8 @@ _FRUGAL_STEPS, _THOROUGH_STEPS = 5, 200
 # Or it may cost this many operations, about a second's, if there is no loop of SVI's to match.
 _THOROUGH_OPERATIONS = 200_000
 
+# Beside a large product a fit takes hundreds of steps, so a cubature gets only this share of one.
+BESIDE_PRODUCTS = 0.1
 # The evaluations that the rows of a cubature share, and the fewest and the most for one row.
 _POINTS, _FRUGAL_POINTS = (2**18, 64, 4096), (2**14, 16, 1024)
 # With this many scattered points for each axis, making their covariance exact moves them little.

@@ -13,9 +13,10 @@ from pyro_cvi.compiler.forms.algebra import Forms
 from pyro_cvi.compiler.forms.conditional import with_conditionals
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body, Piece, Split
 from pyro_cvi.compiler.forms.splitter import Splitter
+from pyro_cvi.compiler.planning import products
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.coordinates import choose_bases
-from pyro_cvi.compiler.planning.costs import budget, cubature_work, svi_step_work
+from pyro_cvi.compiler.planning.costs import BESIDE_PRODUCTS, budget, cubature_work, svi_step_work
 from pyro_cvi.compiler.planning.joining import join_latents
 from pyro_cvi.compiler.planning.partition import Partition
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE, Options
@@ -87,9 +88,19 @@ class Grouping:
     - ``partition`` has the groups of continuous latents that share a factor.
     - ``terms`` has each term of the log joint with its pieces.
     - ``bases`` has the basis of each Gaussian latent that is held in other coordinates.
+
+    The terms in ``products`` are sampled without being analysed. If there are any, every sampled
+    term is whole, and every latent has a factor to itself.
     """
 
-    def __init__(self, trace: Trace, options: Options, fixed: Sequence[Block] | None) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        options: Options,
+        fixed: Sequence[Block] | None,
+        product_terms: Sequence[Term] = (),
+    ) -> None:
+        self.products = {term.site for term in product_terms}
         self.trace = trace
         self.options = options
         self.fixed = fixed
@@ -125,7 +136,7 @@ class Grouping:
 
     def _allows_bases(self) -> bool:
         """Return whether Gaussian latents may be held in other coordinates than the model's."""
-        if self.options.structures or self.options.method.follows_gradient:
+        if self.options.structures or self.options.method.follows_gradient or self.products:
             return False
         if self.fixed:
             return any(block.bases for block in self.fixed)
@@ -186,6 +197,9 @@ class Grouping:
 
         Only draws can follow a gradient that is not that of the term's value.
         """
+        if isinstance(term.density, Node) and term.site in self.products and not term.is_jacobian:
+            whole = self.splitter.entangled(term.density)
+            return SplitTerm(term, whole, products.REASON, is_whole=True)
         if term.is_jacobian or term.site not in self.trace.cut_sites:
             return SplitTerm(term, self.splitter.split(term.density))
         reason = "the model stops a gradient here, as detach does"
@@ -198,7 +212,7 @@ class Grouping:
         """Return a key that is equal for latents that can share a factor, or None if one cannot."""
         family = self.families[name]
         structure = self.options.structures.get(name, Diagonal)
-        if family.has_scale_matrix and structure.is_independent:
+        if family.has_scale_matrix and structure.is_independent and not self.products:
             return family.key, rows_of(self.trace.latents[name])
         return None
 
@@ -277,7 +291,8 @@ class Grouping:
         """Return whether the split's cubatures fit the budget. Ranks must decide alike."""
         method = self.options.method
         cost = sum(cubature_work(piece, method.is_frugal) for piece in split.pieces)
-        return cost <= budget(self.svi_work, method) or self.trace.program.ranks.count > 1
+        most = BESIDE_PRODUCTS * self.svi_work if self.products else budget(self.svi_work, method)
+        return cost <= most or self.trace.program.ranks.count > 1
 
     def conditioned(self, split: Split) -> Split | None:
         """Return the split with its opaque pieces integrated given a few latents, or None.
@@ -289,6 +304,8 @@ class Grouping:
         options = self.options
         is_plain_method = options.method.integrates and not options.method.follows_gradient
         if not names or not is_plain_method or options.structures or self.trace.escape:
+            return None
+        if self.products:
             return None
         has_rows = any(latents[name].is_local or latents[name].is_sharded for name in names)
         if has_rows or any(not self.families[name].is_gaussian for name in names):
@@ -412,7 +429,7 @@ class Grouping:
             names = (
                 name for piece in pieces for name in piece.exponent_latents | piece.body_latents
             )
-            if has_gaussian_scale or self._have_normal_predictors(names):
+            if self.products or has_gaussian_scale or self._have_normal_predictors(names):
                 return entry.sampled_reason
         return self._correlation_obstacle(pieces, asked)
 

@@ -194,6 +194,9 @@ class Plan:
     totals: Mapping[int, int] = field(default_factory=dict)
     narrow: frozenset[int] = frozenset()  # the blocks that have a float32 design, on any rank
     terms: Sequence[Term] = ()  # what the pieces and the constants add up to
+    # The sites that are large products. With any, each sampled term is whole, and each latent has
+    # a block to itself. See ``products.py``.
+    products: frozenset[str] = frozenset()
     svi_work: float = 0.0  # the operations of SVI's step, as ``costs.py`` estimates them
     # By block index, the arguments of a user's guide that are constants. See ``Factor.restricted``.
     constant_arguments: Mapping[int, Mapping[str, Tensor]] = field(default_factory=dict)
@@ -237,6 +240,15 @@ class Plan:
         if len(self.blocks) - len(self.ties) > 1 or any(block.note for block in self.blocks):
             return False
         return all(map(self.is_conjugate, range(len(self.blocks))))
+
+    @property
+    def has_products(self) -> bool:
+        return bool(self.products)
+
+    @property
+    def steps_by_rows(self) -> bool:
+        """Whether the sampled blocks take Newton steps by row, which need all of q to be free."""
+        return self.has_products and self.sampled_blocks.isdisjoint(self.constant_arguments)
 
     @cached_property
     def has_local_optima(self) -> bool:

@@ -14,6 +14,7 @@ from pyro_cvi.compiler.planning.expandable import check_expandable
 from pyro_cvi.compiler.planning.fusion import fuse
 from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.compiler.planning.plan import BlockPiece, ConjugatePair, Options, Plan
+from pyro_cvi.compiler.planning.product_plans import grouped
 from pyro_cvi.compiler.planning.reasons import closed_handling
 from pyro_cvi.compiler.planning.shards import agreed_blocks, agreed_plan, check_shards
 from pyro_cvi.compiler.planning.structures import choose_blocks
@@ -59,7 +60,7 @@ def _group(
     trace: Trace, options: Options, fixed: Sequence[Block] | None
 ) -> tuple[Grouping, frozenset[str]]:
     """Return the trace's grouping, and the sites whose placeholder terms were added to it."""
-    grouping = Grouping(trace, options, fixed)
+    grouping = grouped(trace, options, fixed)
     if not trace.placeholders:
         return grouping, frozenset()
     sites = frozenset(needed_placeholders(grouping))
@@ -68,7 +69,7 @@ def _group(
         for site, placeholder_terms in trace.placeholders.items():
             if site in sites:
                 terms.extend(placeholder_terms)
-        grouping = Grouping(replace(trace, terms=terms), options, fixed)
+        grouping = grouped(replace(trace, terms=terms), options, fixed)
     return grouping, sites
 
 
@@ -196,6 +197,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         narrow=frozenset(binder.narrow),
         terms=[entry.term for entry in grouping.terms],
         rough=_rough_sites(grouping),
+        products=frozenset(grouping.products),
         svi_work=grouping.svi_work,
     )
     work.add(_PLANNING * grouping.svi_work)

@@ -36,6 +36,7 @@ _LARGE_EFFECT = MAX_SAMPLED_DENSE // 8
 # The most coordinates for which a site of a user's guide takes a dense step, which may cost far
 # more than the guide's own. A site that is one long vector has a matrix of that size anyway.
 _MAX_PRESCRIBED_DENSE = MAX_DENSE // 2
+_BESIDE_PRODUCT = "a large product has too few draws to estimate correlations"
 
 
 @dataclass
@@ -253,6 +254,8 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
         return [_prescribed(block, pattern, options.structures[block.names[0]], grouping)]
     if is_distribution and options.covariance == "diagonal":
         return [block]
+    if grouping.products and pattern.sampled:
+        return [replace(block, note=_BESIDE_PRODUCT if block.size > 1 else "")]
     is_asked_full = is_distribution and options.covariance == "full"
     if not block.is_local and (block.size == 1 or pattern.conditional or is_asked_full):
         return [replace(block, structure=Dense)]

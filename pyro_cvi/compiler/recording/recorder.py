@@ -178,6 +178,12 @@ class Recorder(TorchFunctionMode):
             return func(*args, **kwargs)
         read = tuple(args[1:] if func in _TEMPLATED else args)
         tensors = [leaf for leaf in leaves((read, kwargs)) if isinstance(leaf, Tensor)]
+        if any(isinstance(tensor, Symbolic) for tensor in tensors):
+            # A few calls, such as as_tensor, never ask a subclass. They mostly return it as it is.
+            result = func(*args, **kwargs)
+            if result is not tensors[0]:
+                self.obstacle = f"'{name_of(func)}' bypasses the tracer"
+            return result
         if func in _SUBSCRIPTS and any(map(self._is_bounded_by_input, leaves(args[1]))):
             self.obstacle = "an input bounds a slice"
         origins = [origin for origin in map(self._origin_of, tensors) if origin]

@@ -7,15 +7,22 @@ from functools import cached_property
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pyro_cvi.factors.catalogue import family
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.log_gamma import log_draw
 from pyro_cvi.factors.families.positive_parameters import PositiveParameters
+from pyro_cvi.factors.located import Located, Pull
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import SIMPLEX
 
 _START_COUNTS = 10.0  # for each outcome, so that a first q is fairly narrow
+
+
+def _later(values: Tensor) -> Tensor:
+    """Return the sum of all that follows each of K values but the last, as ``(..., K - 1)``."""
+    return values[..., 1:].flip(-1).cumsum(-1).flip(-1)
 
 
 @family("dirichlet", SIMPLEX, dist.Dirichlet)
@@ -83,8 +90,62 @@ class Dirichlet(PositiveParameters):
         """
         logs = log_draw(self.eta.reshape(-1), noise).unflatten(-1, self.eta.shape)
         log_remainders = logs[..., 1:].flip(-1).logcumsumexp(-1).flip(-1)
-        counts = torch.arange(log_remainders.shape[-1], 0, -1, dtype=logs.dtype, device=logs.device)
-        return (logs[..., :-1] - log_remainders + counts.log()).flatten(-2)
+        return (logs[..., :-1] - log_remainders + self._offsets).flatten(-2)
+
+    @cached_property
+    def _offsets(self) -> Tensor:
+        """The ``(K - 1,)`` amounts by which torch's coordinates exceed the logits of the sticks.
+
+        A stick is the share that one outcome takes of what the earlier ones have left. Under a
+        Dirichlet the sticks are independent Betas.
+        """
+        sticks = self.eta.shape[-1] - 1
+        return torch.arange(sticks, 0, -1, dtype=self.eta.dtype, device=self.eta.device).log()
+
+    @cached_property
+    def _sticks(self) -> Tensor:
+        """The ``(U, K - 1)`` mean of each stick."""
+        return self.eta[:, :-1] / (self.eta[:, :-1] + _later(self.eta))
+
+    @property
+    def location(self) -> Tensor:
+        """The coordinates of the mean."""
+        return ((self.eta[:, :-1] / _later(self.eta)).log() + self._offsets).reshape(-1)
+
+    @property
+    def mean_of_draws(self) -> Tensor:
+        logits = self.eta[:, :-1].digamma() - _later(self.eta).digamma()
+        return (logits + self._offsets).reshape(-1)
+
+    @cached_property
+    def _information(self) -> Tensor:
+        """The ``(U, K)`` Fisher information α² ψ′(α) in log α, for changes that keep Σ α."""
+        return self.eta.square() * self.eta.polygamma(1)
+
+    @property
+    def location_precision(self) -> Tensor:
+        own, later = self._information[:, :-1], _later(self._information)
+        return ((1 - self._sticks).square() * own + self._sticks.square() * later).reshape(-1)
+
+    def slopes(self, eta: Tensor, draws: Tensor) -> Tensor:
+        sticks = (draws.unflatten(-1, (len(eta), -1)) - self._offsets).sigmoid()
+        return ((1 - sticks) * eta[:, :-1] - sticks * _later(eta)).flatten(-2)
+
+    def pull_towards(self, change: Tensor, prior: Tensor) -> Pull:
+        total, sticks = self.eta.sum(-1, keepdim=True), self._sticks
+        common = total.polygamma(1)
+        # This is the ELBO's gradient in log α.
+        slope = self._information * change / self.eta - self.eta * common * change.sum(-1, True)
+        gradient = (1 - sticks) * slope[:, :-1] - sticks * _later(slope)
+        growth = slope.sum(-1, True) / (self._information.sum(-1, True) - total.square() * common)
+        curvature = sticks * (1 - sticks) * (prior[:, :-1] + _later(prior))
+        return Pull(gradient.reshape(-1), growth.squeeze(-1), curvature.reshape(-1))
+
+    def moved(self, shift: Tensor, times: Tensor) -> Located:
+        logits = (self.location + shift).reshape(len(self.eta), -1) - self._offsets
+        left = functional.pad(functional.logsigmoid(-logits).cumsum(-1), (1, 0))
+        mean = (left + functional.pad(functional.logsigmoid(logits), (0, 1))).exp()
+        return type(self)(mean * (self.eta.sum(-1) * times).unsqueeze(-1))
 
     def solve_fisher(self, gradient: Tensor) -> Tensor:
         """Solve with the Fisher matrix diag(ψ′(α)) - ψ′(Σ α) 1 1ᵀ, by Sherman and Morrison."""

@@ -14,6 +14,7 @@ from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.factor import Factor, Messages, positive_precision_update
 from pyro_cvi.factors.families.log_gamma import log_draw, log_quantile
 from pyro_cvi.factors.families.positive_parameters import ScalarFamily
+from pyro_cvi.factors.located import Located, Pull
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import POSITIVE
 
@@ -126,6 +127,27 @@ class Gamma(ScalarFamily):
     def shifted(self, change: Tensor) -> "Gamma":
         """Return the factor with the ``(U,)`` change added to log x, which is p u."""
         return type(self)(torch.stack([self.alpha, self.beta * (-change).exp()], -1))
+
+    @property
+    def location(self) -> Tensor:
+        """The u at which x is its mean. The Fisher matrix decouples that from α."""
+        return (self.alpha / self.beta).log() / self.power
+
+    @property
+    def location_precision(self) -> Tensor:
+        return self.power**2 * self.alpha
+
+    def slopes(self, eta: Tensor, draws: Tensor) -> Tensor:
+        return self.power * (eta[:, 0] - eta[:, 1] * (self.power * draws).exp())
+
+    def pull_towards(self, change: Tensor, prior: Tensor) -> Pull:
+        mean = self.alpha / self.beta
+        gradient = self.power * (change[:, 0] - change[:, 1] * mean)
+        return Pull(gradient, change[:, 0] / self.alpha, self.power**2 * prior[:, 1] * mean)
+
+    def moved(self, shift: Tensor, times: Tensor) -> Located:
+        beta = self.beta * times * (-self.power * shift).exp()
+        return type(self)(torch.stack([self.alpha * times, beta], -1))
 
     def quantile(self, noise: Tensor) -> Tensor:
         """Return the ``(n, U)`` quantiles of u at the levels Φ(noise), for ``(n, 1)`` noise."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.factors.factor import Arguments, Factor, Messages
+from pyro_cvi.factors.located import Drawn, Located, Pull
 from pyro_cvi.tracing.latents import Latent
 
 # Draws give noisy targets, so in one step no parameter may fall below this share of itself.
@@ -17,7 +18,7 @@ _GRID_NODES = 161
 _GRID_REACH = 40.0
 
 
-class PositiveParameters(Factor):
+class PositiveParameters(Located):
     """U independent units with positive natural parameters η of shape ``(U, P)``."""
 
     def __init__(self, eta: Tensor) -> None:
@@ -61,10 +62,24 @@ class PositiveParameters(Factor):
         return type(self)(eta) if (eta > 0).all() else None
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
+        return self.moved_towards(self._whole_target(messages), rate, messages.noisy)
+
+    def _whole_target(self, messages: Messages) -> Tensor:
         target = self.target(messages)
-        if messages.natural is not None:
-            target = target + messages.natural
-        return self.moved_towards(target, rate, messages.noisy)
+        return target if messages.natural is None else target + messages.natural
+
+    @abstractmethod
+    def slopes(self, eta: Tensor, draws: Tensor) -> Tensor:
+        """Return the gradient of ⟨η, T⟩ at ``(S, F)`` unconstrained draws, for any ``(U, P)`` η."""
+
+    @abstractmethod
+    def pull_towards(self, change: Tensor, prior: Tensor) -> Pull:
+        """Return the pull of a natural gradient in η, given η's target under the exact terms."""
+
+    def pull(self, exact: Messages, drawn: Drawn) -> Pull:
+        prior = self._whole_target(exact)
+        residuals = drawn.gradients - self.slopes(self.eta - prior, drawn.values)
+        return self.pull_towards(self.sampled_message(drawn.noise, residuals), prior)
 
     def sampled_message(self, noise: Tensor, gradients: Tensor) -> Tensor:
         """Return the ``(U, P)`` natural gradient of the sampled terms, by reparameterization.

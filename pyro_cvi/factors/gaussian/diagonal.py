@@ -22,6 +22,7 @@ from pyro_cvi.factors.factor import (
 from pyro_cvi.factors.families.triangles import cholesky
 from pyro_cvi.factors.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, WhitenedGaussian
 from pyro_cvi.factors.gaussian.conjugate_gradients import conjugate_gradients
+from pyro_cvi.factors.located import Drawn, Located, Pull
 from pyro_cvi.factors.structure import Diagonal
 from pyro_cvi.tracing.latents import Latent
 
@@ -31,7 +32,7 @@ _MAX_DIRECT_SOLVE = 1024
 
 
 @factor_for(Gaussian, Diagonal)
-class DiagonalGaussian(WhitenedGaussian):
+class DiagonalGaussian(WhitenedGaussian, Located):
     """A Gaussian that is held as its ``(D,)`` mean and ``(D,)`` precisions."""
 
     def __init__(self, mean: Tensor, precision: Tensor) -> None:
@@ -108,6 +109,20 @@ class DiagonalGaussian(WhitenedGaussian):
         return SampledMessage(
             inverse_scale * message.gradient, on_the_left * curvature * inverse_scale
         )
+
+    @property
+    def location_precision(self) -> Tensor:
+        return self.precision
+
+    def pull(self, exact: Messages, drawn: Drawn) -> Pull:
+        prior = exact.curvature_diagonal
+        site = 1 - prior / self.precision  # the sampled terms' share of the precision
+        growth = -((self.whiten(drawn.gradients) + site * drawn.noise) * drawn.noise).mean(0)
+        luck = site @ (1 - drawn.noise.square().mean(0)) / 2
+        return Pull(exact.gradient + drawn.gradients.mean(0), growth, prior, luck)
+
+    def moved(self, shift: Tensor, times: Tensor) -> Located:
+        return DiagonalGaussian(self.mean + shift, self.precision * times)
 
     def step(self, messages: Messages, rate: float) -> Factor | None:
         """Move the precisions towards the diagonal of the curvature, and then move the mean.

@@ -151,6 +151,8 @@ def _unfitted(before: ElboEstimate, after: ElboEstimate, is_minibatch: bool) -> 
     It is ``after``, but on a minibatch with the global factors of ``before``. A q that has just
     been fitted to the batch would make the gradient overfit it too.
     """
+    if after.origin is not None:
+        return after.origin
     blocks = before.plan.blocks
     old_factors = {}
     if is_minibatch:

@@ -66,6 +66,7 @@ def warm_up(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
     )
     if (
         not are_new_gammas
+        or plan.has_products
         or size <= MAX_SAMPLED_DENSE
         or plan.trace.escape
         or plan.ranks.count > 1

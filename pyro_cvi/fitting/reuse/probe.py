@@ -34,6 +34,7 @@ class Densities:
 
     names: list[str]
     values: list[Tensor]
+    in_guide: int = 0  # how many of them, at the front, are the guide's
 
 
 def _is_point_mass(fn: Any) -> bool:
@@ -94,18 +95,22 @@ class Probe:
         """Its work, as a share of a run of the guide and the model with a backward pass."""
         return _MODEL_ALONE if self._guided is not None else _WITH_THE_GUIDE
 
-    def __call__(self, program: Program) -> Densities | None:
+    @property
+    def runs_the_guide(self) -> bool:
+        return self._programs.guide is not None and self._guided is None
+
+    def __call__(self, program: Program, with_model: bool = True) -> Densities | None:
         """The log-densities on the program's arguments; None if it fails or its model draws.
 
         A guide may draw, as one does for ``pyro.param(name, torch.randn(3))`` at every call. If
         such a number matters, the log-densities differ.
         """
         handler = _AtFixedValues(self._fixed, {})
-        work.add_runs(self.runs)
+        work.add_runs(self.runs if with_model else _WITH_THE_GUIDE - _MODEL_ALONE)
         seeds = random_state()
         try:
             with torch.no_grad(), without_validation():
-                replace(program, model=self._guide_then_model(handler))()
+                replace(program, model=self._guide_then_model(handler, with_model))()
         except Exception:  # a trace will find out why
             set_random_state(seeds)
             return None
@@ -114,7 +119,7 @@ class Probe:
             return None
         return handler.found
 
-    def _guide_then_model(self, handler: _AtFixedValues) -> Callable[..., None]:
+    def _guide_then_model(self, handler: _AtFixedValues, with_model: bool) -> Callable[..., None]:
         guide, model = self._programs.guide, self._programs.model
 
         def run(*args: Any, **kwargs: Any) -> None:
@@ -127,7 +132,9 @@ class Probe:
                     handler.is_in_guide = False
                     if self._programs.is_guide_constant:
                         self._guided, handler.found = handler.guided, Densities([], [])
+                handler.found = replace(handler.found, in_guide=len(handler.found.names))
                 handler.seeds_for_model = random_state()
-                model(*args, **kwargs)
+                if with_model:
+                    model(*args, **kwargs)
 
         return run

@@ -14,6 +14,7 @@ from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.updates.exact import exact_step
 from pyro_cvi.fitting.updates.faults import has_bad_data, loss_not_finite
 from pyro_cvi.fitting.updates.noisy import noisy_step
+from pyro_cvi.fitting.updates.products.step import product_step
 from pyro_cvi.fitting.updates.recovery import narrower, other_starts, without_impossible_states
 from pyro_cvi.fitting.updates.schedule import NoiseSchedule
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState, checked_rate
@@ -41,7 +42,8 @@ def _finite_loss(
 ) -> tuple[ElboEstimate, float]:
     """The estimate on new noise, and its loss. Raises if no noise gives a finite one."""
     for _ in range(_MAX_DRAW_ATTEMPTS if estimate.is_noisy else 1):
-        estimate = estimate.redrawn(pairs)
+        is_costly = estimate.plan.has_products and not differentiate
+        estimate = estimate.over_pairs(pairs) if is_costly else estimate.redrawn(pairs)
         if differentiate:
             estimate.prepare_messages()
         if math.isfinite(estimate.loss()):
@@ -141,6 +143,9 @@ def _step(
     if callable(step_size):
         step_size = checked_rate(step_size(state.steps), f"step_size({state.steps})")
     pairs, _ = state.pairs(estimate, settings)
+    if estimate.plan.steps_by_rows and not step_size:
+        loss, outcome = product_step(estimate, state, settings, context, pairs)
+        return _judged(loss, outcome, state, settings, context)
     drawn, loss = _finite_loss(estimate, pairs, differentiate=True)
     before = without_impossible_states(drawn, loss)
     if before.is_noisy or context.is_minibatch:
@@ -149,7 +154,18 @@ def _step(
     else:
         state = replace(state, schedule=NoiseSchedule())
         outcome = exact_step(before, state, settings.tol, step_size)
+    return _judged(before.loss(), outcome, state, settings, context)
+
+
+def _judged(
+    loss: float,
+    outcome: stopping.StepOutcome,
+    state: StepState,
+    settings: Settings,
+    context: StepContext,
+) -> Stepped:
+    """The step that led from ``state`` to the outcome, with the verdict on it."""
     judged = stopping.after_sweep(outcome, state.gradient_norm, settings, context)
     rates = {block_index: move.next_rate for block_index, move in outcome.moves.items()}
     later = replace(judged, steps=state.steps + 1, rates=rates)
-    return Stepped(before.loss(), outcome.estimate, later)
+    return Stepped(loss, outcome.estimate, later)

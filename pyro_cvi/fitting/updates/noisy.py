@@ -26,7 +26,7 @@ def settle_locals(estimate: ElboEstimate, pairs: int, tol: float) -> ElboEstimat
     """Take the local latents to their optimum for this batch, given the global ones."""
     plan = estimate.plan
     local = [index for index, block in enumerate(plan.blocks) if block.is_local]
-    if not local:
+    if not local or plan.steps_by_rows:  # whose rows average their noise over many visits
         return estimate
     if len(local) == 1 and plan.is_conjugate(local[0]):
         return sweep(estimate, local, measured=False)[0]

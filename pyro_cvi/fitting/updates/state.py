@@ -10,6 +10,7 @@ from pyro_cvi.fitting.updates.anderson import Anderson
 from pyro_cvi.fitting.updates.extrapolation import Extrapolation
 from pyro_cvi.fitting.updates.momentum import Momentum
 from pyro_cvi.fitting.updates.normalized import AdaptiveDiagonalStep
+from pyro_cvi.fitting.updates.products.memory import ProductState
 from pyro_cvi.fitting.updates.schedule import NoiseSchedule, Window
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -60,6 +61,7 @@ class StepState:
     anderson: Anderson = Anderson()
     momentum: Momentum = Momentum()
     normalizers: Mapping[int, AdaptiveDiagonalStep] = field(default_factory=dict)  # by block
+    products: ProductState = ProductState()
     gradient_norm: float = math.inf
     converged: bool = False  # decided in ``fitting/stopping.py`` alone
     stalls: int = 0  # steps in a row in which some block could not move at any rate

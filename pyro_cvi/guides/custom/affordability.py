@@ -21,6 +21,8 @@ def why_reruns_cost_too_much(trace: Trace) -> str:
 
 def costly_blocks(plan: Plan, sampled: SampledTerms | None) -> dict[int, str]:
     """By block index, why the block's steps would gain less than SVI's for their work."""
+    if plan.steps_by_rows:
+        return {}
     is_endless = plan.trace.is_batch or bool(plan.trace.parameters)
     sweep = plan.sweep_work / plan.svi_work
     if is_endless and sweep > _MOST_ENDLESS_SWEEP:

@@ -38,12 +38,14 @@ class Allowance:
     planning_price: float = _USUAL_PLANNING
     next_call: int = 0  # the earliest at which the engine may step again
     due_call: int = 0  # the latest, whatever the account says; zero if there is none
+    grant: float = 0.0  # added to the overdraft
 
     @property
     def limit(self) -> float:
         """The most that may have been spent when the present call returns."""
         savings = max(0, _SHORTEST_LOOP - self.calls) * (1 - self.rest_price)
-        return self.calls + max(_OVERDRAFT, _SURPLUS * self.calls) + self.trust * savings
+        overdraft = max(_OVERDRAFT + self.grant, _SURPLUS * self.calls)
+        return self.calls + overdraft + self.trust * savings
 
     @property
     def can_step(self) -> bool:

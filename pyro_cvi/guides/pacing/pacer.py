@@ -31,6 +31,10 @@ _COMPILED = 0.5  # the work of a Jit loss's step, as a share of a plain one's
 # See ``Allowance.trust``. It is greatest for exact steps on a fixed objective, which seldom lose.
 # If the objective moves, some savings are kept back, so that q never stops following it.
 _TRUST_IF_WEAK, _TRUST_IF_UNTRIED, _TRUST_IF_MOVING, _TRUST_IF_FIXED = 0.1, 0.3, 0.5, 0.8
+# SVI needs thousands of steps for a large product, and the engine under a hundred of its own. So
+# until the loss first stands still, those may take this many more of SVI's steps. A trial would
+# only disturb them, and waits this many times as long.
+_GRANT_FOR_PRODUCTS, _PATIENCE_WITH_PRODUCTS = 200.0, 6.0
 # Noise that leaves each coordinate this share of q's variance costs about half as many nats. Steps
 # that only cut it further are charged the factor, so that such a loop ends well before SVI's.
 _QUIET, _REFINING = 0.02, 2.5
@@ -38,7 +42,7 @@ _QUIET, _REFINING = 0.02, 2.5
 # this share of the last one's length. Each then waits until the loop is twice as long.
 _CREEPING_LENGTH, _CREEPING_SHARE = 0.01, 0.1
 # A q that steps only once in more calls than this sees too few batches, and lags behind the other
-# parameters. Steps without draws go much further each, and so may be rarer.
+# parameters. Steps without draws, or on a product, go much further each, and so may be rarer.
 _LONGEST_LAG, _LONGEST_EXACT_LAG = 20, 60
 # If steps are further apart than this, a loop may end before a trial has shown whether they pay.
 _LONGEST_WAIT = 40
@@ -106,14 +110,14 @@ class Pacer:
         )
         allowance.rest_price = self._rest_price()
         allowance.trust = self._trust()
+        is_descending = plan.steps_by_rows and self.engine.state.current.schedule.ceiling == 1
+        allowance.grant = _GRANT_FOR_PRODUCTS if is_descending else 0.0
         allowance.next_call = 2 * allowance.calls if self._is_creeping(last_length) else 0
         # Even in debt, q must not fall far behind an objective that moves.
         allowance.due_call = 2 * allowance.calls if self._is_moving else 0
         if self._may_lose_trial and not self._is_near_optimum:
-            leaves = self._leaves
-            self.trials.note_engine_step(
-                leaves, allowance.calls, allowance.on_engine, allowance.trust
-            )
+            done = allowance.on_engine / (_PATIENCE_WITH_PRODUCTS if plan.steps_by_rows else 1)
+            self.trials.note_engine_step(self._leaves, allowance.calls, done, allowance.trust)
         return result
 
     @property
@@ -130,7 +134,7 @@ class Pacer:
     def _is_weak(self) -> bool:
         """Whether some sampled block steps without the curvature between its coordinates."""
         estimate = self._last
-        if estimate.sampled is None:
+        if estimate.sampled is None or estimate.plan.steps_by_rows:
             return False
         return not estimate.plan.sampled_blocks.issubset(estimate.sampled.joint)
 
@@ -183,7 +187,7 @@ class Pacer:
             return _TRUST_IF_WEAK
         estimate = self._last
         is_exact = not (estimate.is_noisy or self._is_moving)
-        is_proven = is_exact or self.trials.held or not self._may_lose_trial
+        is_proven = is_exact or estimate.plan.steps_by_rows or self.trials.held or not self._may_lose_trial
         # Half the limit, since the first rest may prove dearer than it was estimated to be.
         may_lag = self._is_moving and self.allowance.calls_per_step > _LONGEST_LAG / 2
         if not is_proven or may_lag:
@@ -222,7 +226,8 @@ class Pacer:
         is_priced = bool(self.measured_work) or plain.is_compiled or not trace.parameters
         is_endless = trace.is_batch or bool(trace.parameters) or self._is_weak
         is_untried = not (self.trials.held or self._is_near_optimum) and self._may_lose_trial
-        lag = _LONGEST_LAG if estimate.plan.sampled_blocks else _LONGEST_EXACT_LAG
+        goes_far = estimate.plan.steps_by_rows or not estimate.plan.sampled_blocks
+        lag = _LONGEST_EXACT_LAG if goes_far else _LONGEST_LAG
         longest = lag if is_endless else _LONGEST_WAIT if is_untried else math.inf
         if is_priced and allowance.calls_per_step > longest:
             self._give_up(f"costs {allowance.step_price:.0f} of SVI's steps, and does not settle")

@@ -1,0 +1,1 @@
+"""Large products of latents under ``AutoNormal``: the swap beside tuned SVI."""

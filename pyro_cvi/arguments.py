@@ -118,15 +118,10 @@ def checked_ranks(is_sharded: bool, process_group: Any, keyword: str) -> Ranks:
     return Group(process_group) if is_sharded else ALONE
 
 
-def check_sharded_plate(plate: Any, is_natural: bool) -> None:
-    """Raise unless the plate is None, or is a name and the guide is an ``AutoNatural``."""
+def check_sharded_plate(plate: Any) -> None:
+    """Raise unless the plate is None or a name."""
     if plate is not None and not isinstance(plate, str):
         raise OptionError(f"sharded_plate must be the name of a plate, but is {plate!r}.")
-    if plate is not None and not is_natural:
-        raise OptionError(
-            "sharded_plate needs an AutoNatural, since nothing says which parameters of another "
-            "guide belong to one rank's rows. Use AutoNatural(model)."
-        )
 
 
 def check_count(name: str, value: Any) -> None:

@@ -24,6 +24,7 @@ from pyro_cvi.guides.custom.losses import Loss, Losses
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
 from pyro_cvi.guides.drivers.custom import CustomDriver
 from pyro_cvi.guides.drivers.natural import NaturalDriver
+from pyro_cvi.guides.drivers.sharded import ShardedDriver
 from pyro_cvi.guides.natural.auto_natural import AutoNatural
 from pyro_cvi.posterior.diagnostics.arviz import to_arviz
 from pyro_cvi.posterior.diagnostics.importance import Diagnosis, diagnose
@@ -107,7 +108,7 @@ class CVI(SVI):
         arguments.check_guide(
             method, guide._knowledge.options if isinstance(guide, AutoNatural) else None
         )
-        arguments.check_sharded_plate(sharded_plate, is_natural)
+        arguments.check_sharded_plate(sharded_plate)
         self._sharded_plate = sharded_plate
         self._ranks = arguments.checked_ranks(bool(sharded_plate), process_group, "sharded_plate=")
         self.model = model
@@ -122,11 +123,12 @@ class CVI(SVI):
 
     def _start(self) -> None:
         """Begin anew with the present model, guide and loss."""
-        self._driver = (
-            NaturalDriver(self.guide, self._settings)
-            if isinstance(self.guide, AutoNatural)
-            else CustomDriver(SVIFallback(self.model, self.guide, self._losses), self._settings)
-        )
+        self._driver: NaturalDriver | CustomDriver
+        if isinstance(self.guide, AutoNatural):
+            self._driver = NaturalDriver(self.guide, self._settings)
+        else:
+            kind = ShardedDriver if self._sharded_plate else CustomDriver
+            self._driver = kind(SVIFallback(self.model, self.guide, self._losses), self._settings)
         self._checkpointer = Checkpointer(self.model, self.guide, self._driver)
         self._follow_loss()
 
@@ -257,7 +259,8 @@ class CVI(SVI):
         is_default = settings.method.is_default_expectation and settings.method.is_default_update
         is_adaptive = settings.step_size is None and settings.num_samples is None
         has_own_guide = not isinstance(self.guide, AutoNatural)
-        return has_own_guide and self.optim is not None and is_default and is_adaptive
+        has_optim = self.optim is not None and self._sharded_plate is None
+        return has_own_guide and has_optim and is_default and is_adaptive
 
     def _program(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         plates = self.guide.create_plates if isinstance(self.guide, AutoNatural) else None

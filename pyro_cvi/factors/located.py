@@ -20,7 +20,7 @@ class Pull(NamedTuple):
     growth: Tensor
     prior_curvature: Tensor  # (F,), in the location, of the terms that are not sampled
     # As far as q explains it, by how much the sampled terms' mean at the draws is too high.
-    luck: Tensor | float = 0.0
+    value_error: Tensor | float = 0.0
 
 
 class Drawn(NamedTuple):

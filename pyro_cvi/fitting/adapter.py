@@ -86,6 +86,10 @@ class GuideAdapter(ABC):
     def keep(self, estimate: ElboEstimate) -> bool:
         """Make the estimate's q the guide's, and say whether the guide could take all of it."""
 
+    def shared_parameters(self, trace: Trace) -> dict[str, Tensor]:
+        """By name, any tensors of q that must be made equal on all ranks before it is read."""
+        return {}
+
     def held_blocks(self, trace: Trace) -> list[Block] | None:
         """The guide's own blocks, if a loss is to be found under those and not under the best."""
         return None

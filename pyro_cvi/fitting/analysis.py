@@ -59,7 +59,15 @@ def traced(adapter: GuideAdapter, program: Program, promoted: Collection[str] = 
 def _aligned_trace(adapter: GuideAdapter, program: Program) -> Trace:
     """A trace under parameters that are the same on all ranks."""
     trace = traced(adapter, program)
+    for name in sorted(trace.row_parameters & trace.parameters.keys()):
+        raise UnsupportedError(
+            f"The parameter '{name}' has a value for each row of the sharded plate, but all "
+            "ranks share every parameter. Make it a latent, with families= a dist.Delta."
+        )
+    if program.ranks.count == 1:
+        return trace
     leaves = {name: parameter.leaf for name, parameter in trace.parameters.items()}
+    leaves |= adapter.shared_parameters(trace)
     return traced(adapter, program) if align_in_place(program.ranks, leaves) else trace
 
 

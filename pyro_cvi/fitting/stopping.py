@@ -58,6 +58,8 @@ def is_settled(
     """
     if not state.converged or estimate.plan.is_one_step:
         return state.converged
+    if estimate.plan.steps_by_rows:  # a long loop of SVI's would end with less noise than ``fit``
+        return state.schedule.error < settings.tol
     if estimate.is_noisy:
         return estimate.plan.method.is_frugal or state.steps >= _LEAST_NOISY_STEPS
     norm = state.gradient_norm

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -76,9 +76,9 @@ class Program:
                 return leaf
         return torch.zeros(())
 
-    def is_sharded(self, site: Site) -> bool:
-        """Return whether the site is within the sharded plate."""
-        return any(frame.name == self.sharded_plate for frame in site["cond_indep_stack"])
+    def is_sharded(self, plates: Iterable[Any]) -> bool:
+        """Return whether a site within these plates is within the sharded one."""
+        return any(frame.name == self.sharded_plate for frame in plates)
 
     @staticmethod
     def check_unique(site: Site, seen: Container[str]) -> None:

@@ -59,7 +59,7 @@ Point = Callable[[Latent], Tensor]
 DECLARED = "_cvi_declared"  # the site's latent, and the point at which to run it
 GUIDED = "_cvi_guided"  # the site is the guide's, and only declares a latent
 PLACEHOLDER = "_cvi_placeholder"  # the distribution of masked elements
-GUIDE_ROLE = "_cvi_guide"  # the site is a factor for a log-density of the guide
+GUIDE_ROLE = "_cvi_guide"  # the site is a factor for a log-density of the guide, in these plates
 
 # These are for counting work.
 _TRACED_RUN = 0.6  # a run without its backward pass, as a share of one with it
@@ -114,6 +114,7 @@ class Trace:
     data_behind_parameters: list[Tensor] = field(default_factory=list)
     has_masks: bool = False
     sharded_sites: set[str] = field(default_factory=set)
+    row_parameters: set[str] = field(default_factory=set)  # with a value for each sharded row
     workspace: Workspace = Workspace(torch.device("cpu"))
 
     @property
@@ -184,10 +185,7 @@ class _Tracer(Messenger):
         if parameter is None:
             return
         if site["kwargs"].get("event_dim") is not None and self.is_in_sharded_plate():
-            raise UnsupportedError(
-                f"The parameter '{name}' has a value for each row of the sharded plate, but all "
-                "ranks share every parameter. Make it a latent, with families= a dist.Delta."
-            )
+            self.trace.row_parameters.add(name)
         if name not in self.promoted or not self.symbolic:
             self.trace.parameters[name] = parameter
             return
@@ -213,7 +211,11 @@ class _Tracer(Messenger):
 
     def placed(self, latent: Latent, site: Site) -> Latent:
         """Return the latent, marked as sharded if its site is in the sharded plate."""
-        return replace(latent, is_sharded=True) if self.trace.program.is_sharded(site) else latent
+        return (
+            replace(latent, is_sharded=True)
+            if self.trace.program.is_sharded(site["cond_indep_stack"])
+            else latent
+        )
 
     def declare(self, latent: Latent, point: Tensor | None = None) -> Any:
         """Add a latent to the trace, and return its symbolic value in its own support.
@@ -279,7 +281,7 @@ class _Tracer(Messenger):
             return
         trace.program.check_unique(site, trace.roles)
         trace.roles[name] = "latent" if name in trace.latents else role_of(site)
-        if trace.program.is_sharded(site):
+        if trace.program.is_sharded(site["infer"].get(GUIDE_ROLE, site["cond_indep_stack"])):
             trace.sharded_sites.add(name)
         if trace.program.checks_unmasked:
             check_unmasked(site)

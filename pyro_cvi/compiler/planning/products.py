@@ -95,7 +95,7 @@ def _table_term(term: Term, trace: Trace, options: Options) -> TableTerm | None:
     is_large_product = cut.entries * scale >= _MANY_ENTRIES and _multiplies_tables(cut)
     is_algebraic = not any(node.meaning.op in (Op.POINTWISE, Op.OPAQUE) for node in cut.tail)
     width = max(operands[0].width for operands in cut.predictors.values())
-    is_affordable = cut.entries * width <= _MOST_LAID_OUT and not options.method.is_frugal
+    is_affordable = cut.entries * scale * width <= _MOST_LAID_OUT and not options.method.is_frugal
     return TableTerm(term, is_large_product, is_algebraic and is_affordable)
 
 

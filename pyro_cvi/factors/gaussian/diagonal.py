@@ -118,8 +118,8 @@ class DiagonalGaussian(WhitenedGaussian, Located):
         prior = exact.curvature_diagonal
         site = 1 - prior / self.precision  # the sampled terms' share of the precision
         growth = -((self.whiten(drawn.gradients) + site * drawn.noise) * drawn.noise).mean(0)
-        luck = site @ (1 - drawn.noise.square().mean(0)) / 2
-        return Pull(exact.gradient + drawn.gradients.mean(0), growth, prior, luck)
+        error = site @ (1 - drawn.noise.square().mean(0)) / 2
+        return Pull(exact.gradient + drawn.gradients.mean(0), growth, prior, error)
 
     def moved(self, shift: Tensor, times: Tensor) -> Located:
         return DiagonalGaussian(self.mean + shift, self.precision * times)

@@ -53,4 +53,6 @@ class Standstill:
         if found is None or found.names != self.sites:
             return program.ranks.all(False)
         of_guide, of_model = found.values[: found.in_guide], found.values[found.in_guide :]
-        return program.ranks.all(self.of_guide.matches(of_guide) and self.of_model.matches(of_model))
+        return program.ranks.all(
+            self.of_guide.matches(of_guide) and self.of_model.matches(of_model)
+        )

@@ -56,6 +56,15 @@ class NothingToAdopt(Exception):
         self.reasons, self.refusal = reasons, refusal
 
 
+def refuse_sharding(reasons: Mapping[str, str], refusal: str = "") -> UnsupportedError:
+    """Return the error for a sharded guide with sites that cannot be adopted, for these reasons."""
+    cause = refusal or next((f"its site '{name}' {why}" for name, why in reasons.items()), "")
+    return UnsupportedError(
+        f"sharded_plate needs a guide all of whose sites CVI can update, but "
+        f"{cause or 'this one has none'}. Use AutoNormal or AutoNatural."
+    )
+
+
 def _flat_values(plan: Plan) -> list[Tensor]:
     """Return the values of the adopted sites as vectors, block by block."""
     readings = run_of(plan.trace).readings
@@ -154,6 +163,8 @@ class CustomAdapter(GuideAdapter):
             raise UnsupportedError("With these parameters as latents, the guide is another.")
         if run.refusal or not run.readings:
             raise self._refused(run, run.refusal)
+        if run.loose and trace.program.sharded_plate:
+            raise refuse_sharding(run.loose)
         if run.news.released or run.news.supports:
             self.decisions.released |= run.news.released
             self.decisions.supports |= run.news.supports
@@ -191,6 +202,12 @@ class CustomAdapter(GuideAdapter):
         self.adopted -= run.sites.keys()
         return NothingToAdopt(run.loose, refusal)
 
+    def shared_parameters(self, trace: Trace) -> dict[str, Tensor]:
+        """Return the parameters of the adopted sites outside the sharded plate."""
+        readings = run_of(trace).readings
+        shared = (x for name, x in readings.items() if not trace.latents[name].is_sharded)
+        return {slot.source.name: slot.source.leaf for reading in shared for slot in reading.slots}
+
     def options(self, trace: Trace, method: Method) -> Options:
         """Return the planner's options, which fix each family and structure as the guide's."""
         run = run_of(trace)
@@ -227,7 +244,8 @@ class CustomAdapter(GuideAdapter):
 
     def _unfit(self, plan: Plan, run: Run) -> Iterator[tuple[str, str]]:
         """Yield each adopted site that the plan cannot step, with the reason."""
-        sampled = SampledTerms(plan) if plan.sampled_blocks else None
+        # Beside a large product no term jumps, and every step is affordable.
+        sampled = SampledTerms(plan) if plan.sampled_blocks and not plan.steps_by_rows else None
         jumping = plan.sampled_blocks if sampled and sampled.terms.jumps else ()
         too_costly = costly_blocks(plan, sampled) if plan.method.is_frugal else {}
         for number, block in enumerate(plan.blocks):

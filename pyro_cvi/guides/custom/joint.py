@@ -142,6 +142,7 @@ class _GuideSites(Messenger):
         super().__init__()
         self.joint, self.run, self.recorder = joint, run, recorder
         self.densities: dict[str, Tensor] = {}
+        self.plates: dict[str, Any] = {}  # around each of those sites
 
     def _pyro_post_param(self, site: Site) -> None:
         if (leaf := leaf_of(site)) is not None and (constraint := constraint_of(site)) is not None:
@@ -227,6 +228,7 @@ class _GuideSites(Messenger):
                 run.release(parents, f"is what the guide's site '{name}' depends on")
         if traced(density) or density.requires_grad or density.any():
             self.densities[name] = density
+            self.plates[name] = site["cond_indep_stack"]
 
 
 class _ModelSites(Messenger):
@@ -338,7 +340,7 @@ class Joint:
         with _GuideSites(self, run, recorder) as sites, recorder:
             self.guide(*args, **kwargs)
         for name, density in sites.densities.items():
-            zero, infer = density.new_zeros(()), {GUIDE_ROLE: True}
+            zero, infer = density.new_zeros(()), {GUIDE_ROLE: sites.plates[name]}
             factor = dist.Delta(zero, -density.sum(), validate_args=False)
             pyro.sample(f"guide's density of {name}", factor, obs=zero, infer=infer)  # type: ignore[arg-type]
         values = [site["value"] for site in run.sites.values()]

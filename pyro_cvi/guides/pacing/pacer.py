@@ -187,7 +187,9 @@ class Pacer:
             return _TRUST_IF_WEAK
         estimate = self._last
         is_exact = not (estimate.is_noisy or self._is_moving)
-        is_proven = is_exact or estimate.plan.steps_by_rows or self.trials.held or not self._may_lose_trial
+        is_proven = (
+            is_exact or estimate.plan.steps_by_rows or self.trials.held or not self._may_lose_trial
+        )
         # Half the limit, since the first rest may prove dearer than it was estimated to be.
         may_lag = self._is_moving and self.allowance.calls_per_step > _LONGEST_LAG / 2
         if not is_proven or may_lag:

@@ -1,8 +1,8 @@
 """Carry the curvature of the sides' rows back to the unconstrained coordinates of the latents.
 
-A row's block B = L Lᵀ becomes Jᵀ B J, for the Jacobian J of whatever computes the side. One backward
-pass for each column of L gives that, whatever the transforms are. Each row's L has a random sign,
-so a coordinate that many rows share gets their sum, on average.
+A row's block B = L Lᵀ becomes Jᵀ B J, for the Jacobian J of whatever computes the side. One
+backward pass for each column of L gives that, whatever the transforms are. Each row's L has a
+random sign, so a coordinate that many rows share gets their sum, on average.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from pyro_cvi.messages.products.hubs import Side, hubs_of, random_signs
 from pyro_cvi.messages.products.owners import members_by_row, owning_rows
 from pyro_cvi.messages.products.parts import Part, parts_of
 from pyro_cvi.messages.products.row_blocks import RowBlocks, in_rows, regular_root
+from pyro_cvi.messages.products.symmetries import symmetries_of
 from pyro_cvi.messages.products.terms import ProductTerms
 from pyro_cvi.utils import work
 
@@ -35,6 +36,7 @@ class ProductCurvature:
         budget = max(_BLOCK_BUDGET * plan.svi_work, _CHEAP_BLOCKS)
         self.hubs = [hub for term in terms.products.values() for hub in hubs_of(term, budget)]
         self.parts = parts_of(plan, self.hubs)
+        self.symmetries = symmetries_of(plan, self.hubs)
 
     def _members(self, part: Part) -> tuple[Tensor, ...]:
         """Return the ``(R, E)`` coordinates in each side's rows. A wider side claims them first."""
@@ -110,7 +112,9 @@ def _pulled_back(
     if not total.requires_grad:
         return []
     found = torch.autograd.grad(total, leaves, retain_graph=True, allow_unused=True)
-    return [(n, probe.nan_to_num(0.0, 0.0, 0.0)) for n, probe in enumerate(found) if probe is not None]
+    return [
+        (n, probe.nan_to_num(0.0, 0.0, 0.0)) for n, probe in enumerate(found) if probe is not None
+    ]
 
 
 def _root_columns(side: Side, curvature: Tensor) -> Sequence[Tensor]:

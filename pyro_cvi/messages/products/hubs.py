@@ -2,8 +2,8 @@
 
 A *hub* is the node through which some predictors reach the log-density, as the mean
 ``gain * (a @ b) + offset`` is for its three. With w for minus the second derivative in the hub,
-and x for the hub's gradient in one row of a table, that row's curvature is Σ w x xᵀ over the entries
-that read it. It only preconditions the steps, so no fixed point depends on it.
+and x for the hub's gradient in one row of a table, that row's curvature is Σ w x xᵀ over the
+entries that read it. It only preconditions the steps, so no fixed point depends on it.
 """
 
 import heapq
@@ -221,9 +221,11 @@ def _block(
 ) -> Tensor:
     """Return the ``(R, K, L)`` curvature between two members, from the entries in a chunk."""
     partner = left.partner or right.partner
-    values = partner and tables[partner]
+    values = tables[partner] if partner else None
     if left.partner and right.partner:
-        values = (tables[left.partner].unsqueeze(-1) * tables[right.partner].unsqueeze(-2)).flatten(1)
+        values = (tables[left.partner].unsqueeze(-1) * tables[right.partner].unsqueeze(-2)).flatten(
+            1
+        )
     sums = chunk.summed(weights, left.table, partner, values)
     return sums.reshape(-1, left.table.width, right.table.width)
 
@@ -231,9 +233,10 @@ def _block(
 def _diagonal(
     chunk: Chunk, weights: Tensor, member: Member, predicted: Tensor, tables: Mapping[Table, Tensor]
 ) -> Tensor:
-    """Return a member's diagonal, and beside it each row's curvature along itself: ``(R, K + 1)``."""
+    """Return ``(R, K + 1)``: a member's diagonal, and each row's curvature along itself."""
     partner = member.partner
-    diagonal = chunk.summed(weights, member.table, partner, partner and tables[partner].square())
+    squares = tables[partner].square() if partner else None
+    diagonal = chunk.summed(weights, member.table, partner, squares)
     along_itself = chunk.summed(weights * predicted.square(), member.table, None, None)
     return torch.cat([diagonal, along_itself], -1)
 

@@ -53,6 +53,11 @@ class Part:
     def sizes(self) -> list[int]:
         return [role.latent.size for role in self.roles]
 
+    @cached_property
+    def batches(self) -> list[float]:
+        """For each latent, the number of batches that it takes to visit all its rows."""
+        return [role.latent.full.size / role.latent.size for role in self.roles]
+
     def split(self, vectors: Tensor) -> Sequence[Tensor]:
         """Return each latent's share of ``(..., D)`` vectors."""
         return vectors.split(self.sizes, -1)

@@ -158,7 +158,9 @@ class ProductTerm:
         for reader in self.cut.tail:
             op, parent = reader.meaning.op, reader.parents[0]
             if op is Op.EXPAND:  # this is put off, so that what repeats is computed only once
-                values[reader] = values[parent][(None,) * (len(reader.shape) - values[parent].dim())]
+                values[reader] = values[parent][
+                    (None,) * (len(reader.shape) - values[parent].dim())
+                ]
             elif op is Op.RESHAPE:
                 values[reader] = substitute(parent).reshape(chunk.shape_of(reader))
             else:
@@ -205,7 +207,7 @@ class ProductTerm:
             for predictor, slope in zip(predicted, slopes, strict=False):
                 for table, other in predictor.partners:
                     if live[table].requires_grad:
-                        pull = chunk.summed(slope, table, other, other and tables[other])
+                        pull = chunk.summed(slope, table, other, tables[other] if other else None)
                         pulls[table] = pulls[table] + pull if table in pulls else pull
         pulled += ((live[table], pull) for table, pull in pulls.items())
         tensors, gradients = zip(*pulled, strict=True)

@@ -9,6 +9,7 @@ import gpytorch
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.infer.autoguide import AutoNormal, init_to_sample
 from torch.distributions import constraints
 
 from examples import gaussian_mixture
@@ -206,8 +207,61 @@ def gp_from_a_loader(rows, sharding):
     return _predictions(mll) | {"loss": torch.tensor(loss)}
 
 
+def _under_auto_normal(model, args, sharding, **options):
+    guide = AutoNormal(model, init_loc_fn=init_to_sample)
+    plate = {"sharded_plate": "rows", **sharding} if sharding else {}
+    cvi = CVI(model, guide, **options, **plate)
+    cvi.step(*args)
+    result = cvi.fit(*args)
+    assert result.converged
+    return guide, result.loss
+
+
+def auto_normal(rows, sharding):
+    """With a positive latent in each row, and a start that differs between the ranks."""
+    counts = dist.GammaPoisson(2.0, 0.5).sample((COUNT,))
+
+    def model(y):
+        rate = pyro.sample("rate", dist.Gamma(2.0, 2.0))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.Poisson(pyro.sample("own", dist.Gamma(2.0, rate))), obs=y)
+
+    torch.manual_seed(rows.start)
+    guide, loss = _under_auto_normal(model, (counts[rows],), sharding, tol=1e-8)
+    return {
+        "q": torch.stack([guide.locs.rate, guide.scales.rate]).detach(),
+        "loss": torch.tensor(loss),
+    }
+
+
+def _factors(rows, sharding, prior, likelihood):
+    """The loss for each row, and what a matrix says of its columns' factors however they turn."""
+    columns, rank = 150, 2
+    data = likelihood(prior.sample((COUNT, rank)) @ prior.sample((rank, columns))).sample()
+
+    def model(y):
+        parts = pyro.sample("parts", prior.expand([rank, columns]).to_event(2))
+        with pyro.plate("rows", len(y)):
+            codes = pyro.sample("codes", prior.expand([rank]).to_event(1))
+            pyro.sample("y", likelihood(codes @ parts).to_event(1), obs=y)
+
+    torch.manual_seed(rows.start)
+    guide, loss = _under_auto_normal(model, (data[rows],), sharding)
+    sizes = guide.median()["parts"].detach().norm(dim=0)
+    return {"sizes": sizes / sizes.max(), "loss": torch.tensor(loss / COUNT / 5)}
+
+
+def count_matrix(rows, sharding):
+    return _factors(rows, sharding, dist.Gamma(2.0, 1.0), dist.Poisson)
+
+
+def binary_matrix(rows, sharding):
+    return _factors(rows, sharding, dist.Normal(0.0, 1.0), lambda x: dist.Bernoulli(logits=x))
+
+
 EXACT = [logistic, mixture, sparse_gp]
 ALSO_EXACT = [
+    auto_normal,
     proximal,
     laplace,
     diagonal_from_random_starts,
@@ -219,7 +273,7 @@ ALSO_EXACT = [
     steps_on_a_kept_plan,
     sparse_gp_under_an_optimizer,
 ]
-NOISY = [minibatches, draws, gp_from_a_loader, narrow_on_one_rank]
+NOISY = [minibatches, draws, gp_from_a_loader, narrow_on_one_rank, count_matrix, binary_matrix]
 
 
 def run(case, rows=slice(0, COUNT), sharding=None):

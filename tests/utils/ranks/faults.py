@@ -75,7 +75,16 @@ def a_parameter_for_each_row(is_faulty, group):
     sharded(model, group).step()
 
 
+def a_site_left_to_the_optimizer(is_faulty, group):
+    def guide(x, y):
+        loc = pyro.param("loc", torch.zeros(4))
+        pyro.sample("w", dist.Laplace(loc, 1.0).to_event(1))
+
+    CVI(logistic_model, guide, sharded_plate="rows", process_group=group).step(*logistic_data())
+
+
 MESSAGES = {
+    a_site_left_to_the_optimizer: "UnsupportedError: sharded_plate needs .* 'w' is a Laplace",
     a_label_outside_the_support: "ModelError: Rank 1 failed with .*site 'y'",
     nan_without_validation: "NumericalError: .*site 'y' on rank 1 is not finite",
     an_interrupt: "RankError: Rank 1 failed with KeyboardInterrupt",

@@ -57,7 +57,7 @@ def test_shards_give_the_answer_of_one_process_and_faults_reach_every_rank(tmp_p
         (AutoNatural, {"sharded_plate": "rows"}, "torchrun"),
         (AutoNatural, {"sharded_plate": True}, "name of a plate"),
         (AutoNatural, {"process_group": object()}, "Pass sharded_plate="),
-        (AutoNormal, {"sharded_plate": "rows"}, "Use AutoNatural"),
+        (AutoNormal, {"sharded_plate": "rows"}, "torchrun"),
     ],
 )
 def test_bad_options_are_refused(guide, options, remedy):

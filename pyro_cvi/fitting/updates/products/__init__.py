@@ -1,1 +1,1 @@
-"""The step of a plan with large products: Newton's by row, on one antithetic pair, with momentum."""
+"""The step of a plan with large products: Newton's by row, on one pair of draws, with momentum."""

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.messages.products.row_blocks import RowBlocks
-from pyro_cvi.fitting.updates.products.knobs import K
 
 # A rate has fallen by about a third after this many ticks, and falls as 1 / ticks from then on.
-_PATIENCE = K("lt", 10.0)
+_PATIENCE = 10.0
 _SMOOTHING = 0.2  # the weight of the latest step in the running agreement
 # Above this agreement, which noise alone seldom reaches, a clock is set back by the share.
-_CLEAR_DRIFT, _SET_BACK = K("cd", 0.9), K("sb", 0.05)
+_CLEAR_DRIFT, _SET_BACK = 0.9, 0.05
 
 
 @dataclass(frozen=True)
@@ -35,13 +34,13 @@ class Clocks:
         """The ``(L,)`` rates, as shares of the first ones."""
         return (1 + (self.ticks / _PATIENCE).square()).rsqrt()
 
-    def after(self, products: list[Tensor]) -> "Clocks":
+    def after(self, products: list[Tensor], tick: float) -> "Clocks":
         """Return the clocks given, for each latent, its gradients times its last moves."""
         totals = torch.stack([each.sum() for each in products])
         errors = torch.stack([torch.linalg.vector_norm(each) for each in products])
         agreement = self.agreement.lerp((totals / errors).nan_to_num(0.0), _SMOOTHING)
         ticks = torch.where(agreement > _CLEAR_DRIFT, (1 - _SET_BACK) * self.ticks, self.ticks)
-        return Clocks(ticks + (totals < 0), agreement)
+        return Clocks(ticks + tick * (totals < 0), agreement)
 
 
 @dataclass(frozen=True)

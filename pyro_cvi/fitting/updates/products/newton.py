@@ -1,38 +1,26 @@
 """One step of a part: its locations by the rows' curvature, and its concentrations naturally."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.factors.factor import positive_precision_update
-from pyro_cvi.factors.located import Located
-from pyro_cvi.fitting.updates.products.pulls import PartPull
-from pyro_cvi.messages.products.parts import Part
+from pyro_cvi.fitting.updates.products.pulls import PartPull, PartView
+from pyro_cvi.fitting.updates.products.rates import Rates
 from pyro_cvi.messages.products.row_blocks import RowBlocks
 from pyro_cvi.utils import work
-from pyro_cvi.fitting.updates.products.knobs import K
 
 # The curvature is that at q's centre, and only of the products. So q's own precision is a floor
 # on its diagonal: this share of it, so that the precision's noise does not damp a stiff row.
 _PRECISION_FLOOR = 0.7
 _RIDGE = 0.003  # relative to a block's diagonal, for the directions that no entry sees
 # A gradient is damped once its whole effect, momentum included, is this share of the reach.
-_DAMPED_FROM = 1 / K("em", 3)
+_DAMPED_FROM = 1 / 3
 # Terms grow as exp(2 σ²) in the variance σ² of a log scale, and most draws understate that. So such
 # a variance has its rate divided by one plus this many times σ², lest it drift ever wider.
 _WIDE_SCALE = 3.0
 _CALLS_PER_PART, _CALLS_PER_LATENT, _PASSES_PER_COORDINATE = 60, 40, 150  # for counting work
-
-
-class Rates(NamedTuple):
-    """How far the L latents of a part step."""
-
-    locations: Tensor  # (L,), as a share of Newton's step
-    concentrations: Tensor  # (L,), β
-    momentum: float  # the most that any coordinate has
-    most_growth: float  # the factor by which a concentration may rise
 
 
 class PartStep(NamedTuple):
@@ -42,22 +30,16 @@ class PartStep(NamedTuple):
     scatter: Tensor  # about twice the nats that the noise of such steps costs in the long run
 
 
-def _reach(part: Part, factors: Sequence[Located]) -> Tensor:
+def _reach(view: PartView) -> Tensor:
     """Return the ``(D,)`` longest move: one in a logarithm, and else the latent's own size."""
     reaches = []
-    for role, factor in zip(part.roles, factors, strict=True):
+    for role, factor in zip(view.part.roles, view.factors, strict=True):
         if role.is_logarithmic:
             reaches.append(factor.mean.new_ones(()))
         else:
             mean_square = (factor.location.square() + 1 / factor.location_precision).mean()
             reaches.append(mean_square.sqrt())
-    return part.spread(torch.stack(reaches))
-
-
-def precisions_of(factors: Sequence[Located], weights: Sequence[float]) -> Tensor:
-    """Return the ``(D,)`` curvature in nats that q's own precisions stand for."""
-    pairs = zip(factors, weights, strict=True)
-    return torch.cat([weight * factor.location_precision for factor, weight in pairs])
+    return view.part.spread(torch.stack(reaches))
 
 
 def _momenta(condition: Tensor, most: float) -> Tensor:
@@ -71,25 +53,20 @@ def _momenta(condition: Tensor, most: float) -> Tensor:
 
 
 def newton_step(
-    part: Part,
-    factors: Sequence[Located],
-    weights: Sequence[float],
-    pull: PartPull,
-    curvature: RowBlocks,
-    velocity: Tensor | None,
-    rates: Rates,
+    view: PartView, pull: PartPull, curvature: RowBlocks, velocity: Tensor | None, rates: Rates
 ) -> PartStep:
-    """Return the step of a part's factors, whose entropies have these ``weights`` in the ELBO.
+    """Return the step of a part, with Nesterov's momentum if it has a ``(D,)`` velocity.
 
     The damping and the limits act only on long steps, so they fade as the rates fall, and the
     fixed point is that of the ELBO.
     """
+    part, factors, weights = view.part, view.factors, view.weights
     work.add(
         _CALLS_PER_PART + _CALLS_PER_LATENT * len(factors), _PASSES_PER_COORDINATE * sum(part.sizes)
     )
     gradient, prior = pull.gradient, pull.prior_curvature
-    reach, of_rows = _reach(part, factors), curvature.diagonal.to(gradient)
-    precision = precisions_of(factors, weights)
+    reach, of_rows = _reach(view), curvature.diagonal.to(gradient)
+    precision = view.precisions
     floor = torch.where(of_rows > 0, _PRECISION_FLOOR * precision, precision)
     diagonal = torch.maximum((1 + _RIDGE) * of_rows + prior, floor)
 

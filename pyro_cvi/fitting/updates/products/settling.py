@@ -9,13 +9,13 @@ import statistics
 from dataclasses import replace
 
 from pyro_cvi.fitting.updates.schedule import NoiseSchedule, is_falling
-from pyro_cvi.fitting.updates.products.knobs import K
 
-_MIN_WINDOW = int(K("win", 20))  # steps
+_MIN_WINDOW = 20  # steps
 _WINDOWS_IN_HISTORY = 4  # a window is no shorter than the steps so far, divided by this
-# A fall within one window is notable from this share of the nats that noise is allowed to cost.
-_NOTABLE_SHARE = 0.2
 _RATE_CUT = 2
+# The clocks already make the rates fall as 1 / t. At this ceiling they give all steps about equal
+# weight, and a lower one would leave q with the noise of the early steps.
+_LOWEST_CEILING = 0.25
 
 
 def observed(
@@ -37,11 +37,11 @@ def observed(
     following = NoiseSchedule(None, schedule.ceiling, schedule.steps + length)
     half = length // 2
     fall = statistics.fmean(window.losses[:half]) - statistics.fmean(window.losses[half:])
-    is_notable = fall > _NOTABLE_SHARE * tolerance * count / 2
+    is_notable = fall > tolerance * count / 2  # which is what the noise may cost
     if is_notable and is_falling([loss / fall for loss in window.losses]):
         return replace(following, ceiling=min(1.0, _RATE_CUT * schedule.ceiling))
     if pull is not None and pull.is_drifting(tolerance):
         return following
     error = max(window.scatter / length, pull.error if pull else 0.0)
-    ceiling = schedule.ceiling / (_RATE_CUT if error >= tolerance else 1)
+    ceiling = max(_LOWEST_CEILING, schedule.ceiling / _RATE_CUT)
     return replace(following, ceiling=ceiling, error=error, last_spread=error)

@@ -7,26 +7,25 @@ step of their own. It is what turns the loadings under a horseshoe towards a spa
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_cvi.factors.located import Located
-from pyro_cvi.messages.products.curvature import ProductCurvature
+from pyro_cvi.fitting.updates.products.memory import PartState
+from pyro_cvi.fitting.updates.products.pulls import PartPull, PartView
+from pyro_cvi.messages.products.symmetries import Symmetry
 from pyro_cvi.messages.products.tables import Table
-from pyro_cvi.tracing.graph import Node
 from pyro_cvi.utils import work
 from pyro_cvi.utils.ranks.base import Ranks
-from pyro_cvi.fitting.updates.products.knobs import K
 
-_RATE, _MOMENTUM = K("rot", 0.7), K("rmom", 0.85)
-_LONGEST_TURN = 0.2  # the norm of A, with the columns of a at equal sizes
+_RATE, _MOMENTUM = 0.7, 0.85
+_LONGEST_TURN = 0.3  # the Frobenius norm of A, with the columns of a at equal sizes
 _CALLS = 120  # as ``work`` counts them
 
 
-class Column(NamedTuple):
+class _Quantities(NamedTuple):
     """All that a turn needs of one latent, each as ``(D,)`` or laid out as ``(R, K)``."""
 
     mean: Tensor
@@ -37,59 +36,33 @@ class Column(NamedTuple):
     prior_curvature: Tensor
 
 
-@dataclass(frozen=True)
-class Symmetry:
-    """Some tables that are real Gaussian latents, of which each left one multiplies right ones."""
-
-    sides: tuple[dict[int, Table], dict[int, Table]]  # by block index
-
-    @property
-    def width(self) -> int:
-        return next(iter(self.sides[0].values())).width
-
-
-def symmetries_of(curvature: ProductCurvature) -> list[Symmetry]:
-    """Return the symmetries whose step is affordable. Views that share a side share one too."""
-    plan = curvature.plan
-    real = {
-        plan.trace.sources[block.names[0]]: index
-        for index, block in enumerate(plan.blocks)
-        if block.family.is_gaussian and not block.is_local
+def _quantities(view: PartView, pull: PartPull, state: PartState) -> dict[int, _Quantities]:
+    """Return what a turn needs of each of a part's latents, by block index."""
+    precision = view.precisions
+    # What the products do not explain of a precision is taken for that of a sampled prior.
+    unexplained = (precision - state.curvature.diagonal).clamp_(min=0)
+    prior = pull.prior_curvature.where(pull.prior_curvature > 0, unexplained)
+    gradients, precisions, priors = map(view.part.split, (pull.gradient, precision, prior))
+    return {
+        index: _Quantities(
+            view.factors[n].location,
+            1 / view.factors[n].location_precision,
+            gradients[n],
+            -view.weights[n] * pull.growths[n],
+            precisions[n],
+            priors[n],
+        )
+        for n, index in enumerate(view.part.block_indices)
     }
-    found: list[Symmetry] = []
-    for predictor in (predictor for hub in curvature.hubs for predictor in hub.predictors):
-        sources = [x.source for x in predictor.tables if isinstance(x.source, Node)]
-        if len({real[source] for source in sources if source in real}) < 2:
-            continue
-        pair = [{real[x]: table} for x, table in zip(sources, predictor.tables, strict=True)]
-        for known in found:
-            if pair[0].keys() & known.sides[1].keys() or pair[1].keys() & known.sides[0].keys():
-                pair.reverse()
-            if pair[0].keys() & known.sides[0].keys() or pair[1].keys() & known.sides[1].keys():
-                known.sides[0].update(pair[0])
-                known.sides[1].update(pair[1])
-                break
-        else:
-            found.append(Symmetry((pair[0], pair[1])))
-    budget = plan.ranks.max(plan.svi_work)
-    return [each for each in found if _is_usable(each, found, budget)]
 
 
-def _is_usable(symmetry: Symmetry, found: Sequence[Symmetry], budget: float) -> bool:
-    """Return whether each of its latents has this one role, and its K² × K² solve is affordable."""
-    roles = [index for each in found for side in each.sides for index in side]
-    own = [pair for side in symmetry.sides for pair in side.items()]
-    is_plain = all(roles.count(index) == 1 and table.width == symmetry.width for index, table in own)
-    return is_plain and work.operations(products=symmetry.width**6 / 3) <= budget
-
-
-def _laid_out(side: Mapping[int, Table], columns: Mapping[int, Column]) -> Column:
+def _laid_out(side: Mapping[int, Table], latents: Mapping[int, _Quantities]) -> _Quantities:
     """Join the latents of one side into ``(R, K)`` tables."""
-    by_latent = [list(map(table.laid_out, columns[index])) for index, table in side.items()]
-    return Column(*map(torch.cat, map(list, zip(*by_latent, strict=True))))
+    by_latent = [list(map(table.laid_out, latents[index])) for index, table in side.items()]
+    return _Quantities(*map(torch.cat, map(list, zip(*by_latent, strict=True))))
 
 
-def _side_model(own: Column, unexplained: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
+def _side_model(own: _Quantities, unexplained: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
     """Return the ``(K, K)`` gradient and ``(K, K, K)`` curvature in A, for the move a ← a + a Aᵀ.
 
     The curvature is the priors', and what the other side's variances add: for each column, the
@@ -102,16 +75,13 @@ def _side_model(own: Column, unexplained: Tensor, ranks: Ranks) -> tuple[Tensor,
     return ranks.sum(gradient), ranks.sum(curvature + (softest.mT @ own.variance).diag_embed())
 
 
-def turn_along(
-    symmetry: Symmetry,
-    columns: Mapping[int, Column],
-    sharded: Sequence[Ranks],
-    last: Tensor | None,
-    rate: float | Tensor,
+def _turn(
+    symmetry: Symmetry, latents: Mapping[int, _Quantities], last: Tensor | None, rate: Tensor
 ) -> Tensor:
-    """Return the ``(K, K)`` step A. ``sharded`` has the ranks over which each side's rows lie."""
+    """Return the ``(K, K)`` step A: a share of Newton's, and the momentum of the ``last`` one."""
+    sharded = symmetry.ranks
     width = symmetry.width
-    sides = [_laid_out(side, columns) for side in symmetry.sides]
+    sides = [_laid_out(side, latents) for side in symmetry.sides]
     rows = sum(len(side.mean) for side in sides)
     work.add(_CALLS, 30 * rows * width, rows * width**3 + width**6 / 3)
     variances, squares = [], []
@@ -131,7 +101,7 @@ def turn_along(
         turn = turn + _MOMENTUM * last
     sizes = squares[0].sqrt()
     length = torch.linalg.matrix_norm(turn * sizes / sizes.unsqueeze(-1))
-    return turn / (length / (_LONGEST_TURN * K("lw", 1.5))).clamp(min=1)
+    return turn / (length / _LONGEST_TURN).clamp(min=1)
 
 
 def _flat(rows: Tensor, table: Table) -> Tensor:
@@ -139,7 +109,7 @@ def _flat(rows: Tensor, table: Table) -> Tensor:
     return rows.reshape(-1, table.stride, table.width).mT.reshape(-1)
 
 
-def turned(
+def _apply(
     symmetry: Symmetry, turn: Tensor, factors: dict[int, Located], velocities: Mapping[int, Tensor]
 ) -> None:
     """Apply a step to the factors and to their ``(D,)`` velocities, both in place."""
@@ -152,3 +122,32 @@ def turned(
             each_times = _flat(times.expand(table.rows.count, -1), table)
             factors[index] = factors[index].moved(shift, each_times)
             velocity.copy_(_flat(table.laid_out(velocity) @ matrix, table))
+
+
+def turn_along(
+    symmetries: Sequence[Symmetry],
+    parts: Sequence[tuple[PartView, PartPull, PartState]],
+    factors: dict[int, Located],
+    lasts: Sequence[Tensor],
+    share: float,
+) -> tuple[Tensor, ...]:
+    """Move the stepped ``factors`` and the parts' new velocities in place, and return the turns.
+
+    A turn's rate is this ``share`` of the highest among its latents that all ranks hold.
+    """
+    latents: dict[int, _Quantities] = {}
+    velocities: dict[int, Tensor] = {}
+    rates: dict[int, Tensor] = {}
+    for view, pull, state in parts:
+        indices = view.part.block_indices
+        latents |= _quantities(view, pull, state)
+        velocities |= zip(indices, view.part.split(state.velocity), strict=True)
+        if not view.part.is_sharded:
+            rates |= zip(indices, state.location_clocks.rates, strict=True)
+    turns = []
+    for position, symmetry in enumerate(symmetries):
+        own = [rates[index] for side in symmetry.sides for index in side if index in rates]
+        last = lasts[position] if len(lasts) == len(symmetries) else None
+        turns.append(_turn(symmetry, latents, last, share * torch.stack(own).max()))
+        _apply(symmetry, turns[-1], factors, velocities)
+    return tuple(turns)

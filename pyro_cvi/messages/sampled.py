@@ -269,7 +269,11 @@ class SampledTerms:
                 index: (leaf if index == block_index else point)[None]
                 for index, point in points.items()
             }
-            totals = [result.sum() for result in self.evaluate(draws, None).values()]
+            if isinstance(self.terms, ProductTerms):
+                point = {name: draw[0] for name, draw in self._by_latent(draws).items()}
+                totals = self.terms.summands_at(point)
+            else:
+                totals = [result.sum() for result in self.evaluate(draws, None).values()]
             gradients = [
                 torch.autograd.grad(total, leaf, retain_graph=True)[0]
                 for total in totals
@@ -289,12 +293,15 @@ class SampledTerms:
 
     def evaluate(self, draws: Mapping[int, Tensor], seed: int | None) -> dict[Key, Tensor]:
         """Return the terms as ``OpaqueTerms`` does, at ``(S, free_size)`` draws of each block."""
+        return self.terms(self._by_latent(draws), seed)
+
+    def _by_latent(self, draws: Mapping[int, Tensor]) -> dict[str, Tensor]:
         by_latent = {}
         for block_index, draw in draws.items():
             block = self.plan.blocks[block_index]
             for latent, share in block.unpack(mapped(draw, block.based_spans)):
                 by_latent[latent.name] = share
-        return self.terms(by_latent, seed)
+        return by_latent
 
     @staticmethod
     def differentiate(

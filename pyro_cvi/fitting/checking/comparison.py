@@ -171,7 +171,7 @@ class Comparison:
         for term in plan.terms:
             if term is not self.own_terms.get(term.site):
                 self.added_terms.setdefault(term.site, []).append(term)
-        self.piece_values = PieceValues(self.trace, plan.blocks, self.point)
+        self.piece_values = PieceValues(self.trace, plan.blocks, self.point, plan.has_products)
 
     def findings(self) -> dict[str, Finding]:
         """Run the program, and return what the comparison shows for each site."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cvi.compiler.forms.cuts import cut_term
 from pyro_cvi.compiler.forms.pieces import Body
 from pyro_cvi.compiler.planning.binding import Binder
 from pyro_cvi.compiler.planning.blocks import Block
@@ -14,6 +15,7 @@ from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.designs.float32 import Float32Design
 from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.fitting.checking.graphs import graph_values
+from pyro_cvi.messages.products.term import ProductTerm
 from pyro_cvi.tracing.trace import Trace
 
 
@@ -43,7 +45,14 @@ class PieceValues:
     ``point`` has each latent's unconstrained value. The results are differentiable in it.
     """
 
-    def __init__(self, trace: Trace, blocks: Sequence[Block], point: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        blocks: Sequence[Block],
+        point: Mapping[str, Tensor],
+        has_products: bool = False,
+    ) -> None:
+        self.has_products = has_products
         self.trace = trace
         self.blocks = blocks
         self.point = point
@@ -72,8 +81,12 @@ class PieceValues:
     def rows(self, piece: BlockPiece) -> Tensor:
         """Return the ``(R,)`` log-densities weight · body · exp(exponent) of a piece's rows.
 
-        A row is zero if one of its conditions does not hold.
+        A row is zero if one of its conditions does not hold. Of a sampled term beside large products,
+        only the total is returned.
         """
+        if piece.node and self.has_products:  # from its cut, as the steps evaluate it
+            term = ProductTerm(cut_term(piece.node), piece.weight[0], self.trace.workspace)
+            return term.total(graph_values(self.trace, term.sides, self.point))
         rows = piece.weight * self._body(piece)
         if piece.exponent:
             rows = rows * self._predictor(piece.exponent).exp()

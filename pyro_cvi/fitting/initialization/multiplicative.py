@@ -52,6 +52,19 @@ def _sweep(
     return log_density, points, shapes
 
 
+def _has_better_steps(estimate: ElboEstimate) -> bool:
+    """Return whether the plan has products, and these updates should leave them to Newton's.
+
+    Only products that are too wide for a block in each row gain from them, if nothing else is
+    sampled.
+    """
+    plan = estimate.plan
+    if not plan.has_products or estimate.sampled is None:
+        return False
+    sides = (side for hub in estimate.sampled.curvature.hubs for side in hub.sides)
+    return all(side.has_blocks for side in sides) or len(plan.opaque) > len(plan.products)
+
+
 def warm_up(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
     """Return the estimate after multiplicative updates, if they apply and lower its loss.
 
@@ -66,7 +79,7 @@ def warm_up(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
     )
     if (
         not are_new_gammas
-        or plan.has_products
+        or _has_better_steps(estimate)
         or size <= MAX_SAMPLED_DENSE
         or plan.trace.escape
         or plan.ranks.count > 1

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.cuts import Cut
-from pyro_cvi.messages.products.tables import Table
+from pyro_cvi.messages.products.tables import Share, Table
 from pyro_cvi.messages.products.term import Chunk, Predictor, ProductTerm, gradients_of
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.operations import ELEMENTWISE, REARRANGING, Op
@@ -26,6 +26,7 @@ from pyro_cvi.utils import work
 # block this many elementwise operations on its way to a step.
 _SECOND_DERIVATIVE, _PASSES_PER_BLOCK = 5, 12
 _CALLS_PER_PAIR = 10
+_ITSELF = -1  # in place of a second member, for a row's curvature along its own direction
 
 
 class Member(NamedTuple):
@@ -167,16 +168,12 @@ class Hub:
         """Return, for each entry, w, the hub's slope in each predictor, and the predictors."""
         term = self.term
         predicted = {each: chunk.predicted(each, tables) for each in term.predictors}
-        is_own = self.node in self.predictors[0].nodes
         inputs = []
         for predictor in self.predictors:
-            if not is_own:
-                predicted[predictor] = predicted[predictor].expand(chunk.shape_of(self.node))
+            predicted[predictor] = chunk.whole(self.node, predicted[predictor])
             inputs.append(predicted[predictor].requires_grad_())
         with torch.enable_grad():
-            watched = {self.node: inputs[0]}
-            densities = term.tail(chunk, predicted, watched=watched)
-            hub = watched[self.node]
+            densities, hub = term.tail(chunk, predicted, [term.cut.top, self.node])
             (slope,) = gradients_of(densities, [hub], create_graph=True)
             # Where entries meet, as in a softmax, random signs pick out the diagonal on average.
             signs = None if self._is_elementwise else random_signs(hub)
@@ -197,11 +194,16 @@ class Hub:
                     left, right = side.members[first], side.members[second]
                     both = weights * slopes[left.predictor] * slopes[right.predictor]
                     if side.has_blocks:
-                        share = _block(chunk, both, left, right, tables)
+                        shares = {(first, second): _block(chunk, both, left, right, tables)}
                     else:
-                        share = _diagonal(chunk, both, left, predicted[left.predictor], tables)
-                    key = side, first, second
-                    sums[key] = sums[key] + share if key in sums else share
+                        shares = {
+                            (first, first): _block_diagonal(chunk, both, left, tables),
+                            (first, _ITSELF): chunk.summed(
+                                both * predicted[left.predictor].square(), left.table, None, None
+                            ),
+                        }
+                    for (row, column), share in shares.items():
+                        sums[side, row, column] = share.added_to(sums.get((side, row, column)))
         for side in self.sides:
             yield side, _assembled(side, sums, tables)
 
@@ -218,27 +220,23 @@ def _pairs(side: Side) -> Iterator[tuple[int, int]]:
 
 def _block(
     chunk: Chunk, weights: Tensor, left: Member, right: Member, tables: Mapping[Table, Tensor]
-) -> Tensor:
-    """Return the ``(R, K, L)`` curvature between two members, from the entries in a chunk."""
+) -> Share:
+    """Return each row's flattened K × L curvature between two members, from a chunk's entries."""
     partner = left.partner or right.partner
     values = tables[partner] if partner else None
     if left.partner and right.partner:
         values = (tables[left.partner].unsqueeze(-1) * tables[right.partner].unsqueeze(-2)).flatten(
             1
         )
-    sums = chunk.summed(weights, left.table, partner, values)
-    return sums.reshape(-1, left.table.width, right.table.width)
+    return chunk.summed(weights, left.table, partner, values)
 
 
-def _diagonal(
-    chunk: Chunk, weights: Tensor, member: Member, predicted: Tensor, tables: Mapping[Table, Tensor]
-) -> Tensor:
-    """Return ``(R, K + 1)``: a member's diagonal, and each row's curvature along itself."""
-    partner = member.partner
-    squares = tables[partner].square() if partner else None
-    diagonal = chunk.summed(weights, member.table, partner, squares)
-    along_itself = chunk.summed(weights * predicted.square(), member.table, None, None)
-    return torch.cat([diagonal, along_itself], -1)
+def _block_diagonal(
+    chunk: Chunk, weights: Tensor, member: Member, tables: Mapping[Table, Tensor]
+) -> Share:
+    """Return the diagonal of what ``_block`` would give for a member with itself."""
+    squares = tables[member.partner].square() if member.partner else None
+    return chunk.summed(weights, member.table, member.partner, squares)
 
 
 def _assembled(
@@ -249,14 +247,16 @@ def _assembled(
     if side.has_blocks:
 
         def block(row: int, column: int) -> Tensor:
-            return sums[side, row, column] if row <= column else sums[side, column, row].mT
+            if row > column:
+                return block(column, row).mT
+            return sums[side, row, column].unflatten(-1, (side.members[row].table.width, -1))
 
         return torch.cat([torch.cat([block(i, j) for j in positions], -1) for i in positions], -2)
     # Positive factors overlap, so a row is far stiffer along itself than its diagonal says. The
     # diagonal is raised until it covers that direction.
     diagonals = []
     for position, member in enumerate(side.members):
-        diagonal, along_itself = sums[side, position, position].split([member.table.width, 1], -1)
+        diagonal, along_itself = sums[side, position, position], sums[side, position, _ITSELF]
         by_diagonal = (diagonal * tables[member.table].square()).sum(-1, keepdim=True)
         diagonals.append(diagonal * (along_itself / by_diagonal).nan_to_num(1.0, 1.0).clamp(min=1))
     return torch.cat(diagonals, -1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,34 @@ from pyro_cvi.utils.numerics import compact, with_rank
 
 def _long_axes(shape: torch.Size) -> list[int]:
     return [axis for axis, size in enumerate(shape) if size > 1]
+
+
+class Share(NamedTuple):
+    """What some entries add to a table of ``length`` rows."""
+
+    rows: Tensor | None  # (n,), which may repeat; None for all of them in order
+    values: Tensor  # (n, K)
+    length: int
+
+    def added_to(self, total: Tensor | None) -> Tensor:
+        """Return the ``(length, K)`` total with this share. A given one is changed in place."""
+        if self.rows is None:
+            return self.values.clone() if total is None else total.add_(self.values)
+        if total is None:
+            total = self.values.new_zeros(self.length, self.values.shape[-1])
+        if self.values.shape[-1] == 1:  # torch adds to a vector far more quickly
+            total.view(-1).index_add_(0, self.rows, self.values.reshape(-1))
+            return total
+        return total.index_add_(0, self.rows, self.values)
+
+
+class _Bags(NamedTuple):
+    """A list of entries, sorted by the rows that they read."""
+
+    order: Tensor  # the position of each in the list
+    rows: Tensor  # those that any of them reads
+    starts: Tensor  # of the entries of each such row
+    others: Tensor  # the row that each entry reads of another table
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,48 +80,44 @@ class Rows:
             table = (table.reshape(-1) if is_narrow else table).index_select(0, index)
         return table.reshape((*self.index.shape, -1))
 
-    def _added_up(self, values: Tensor) -> Tensor:
-        """Sum ``(index.numel(), ...)`` values by their rows, into ``(R, ...)``."""
-        if self.is_in_order:
-            return values
-        total = values.new_zeros(self.count, *values.shape[1:])
-        return total.index_add_(0, self.index.reshape(-1), values)
+    def _share(self, values: Tensor) -> "Share":
+        return Share(None if self.is_in_order else self.index.reshape(-1), values, self.count)
 
-    def total(self, weights: Tensor) -> Tensor:
-        """Return the ``(R, 1)`` sum of the weights of each row's entries."""
-        return self._added_up(weights.sum_to_size(self.index.shape).reshape(-1)).unsqueeze(-1)
+    def total(self, weights: Tensor) -> "Share":
+        """Return the sum of the weights of each row's entries, as one column."""
+        return self._share(weights.sum_to_size(self.index.shape).reshape(-1, 1))
 
-    def weighted_total(self, weights: Tensor, other: "Rows", table: Tensor) -> Tensor:
-        """Return, as ``(R, K)``, the weighted sum of what each row's entries read of another table.
+    def weighted_total(self, weights: Tensor, other: "Rows", table: Tensor) -> "Share":
+        """Return the weighted sum of what each row's entries read of another ``(R′, K)`` table.
 
         For a full matrix of entries this is a matrix product.
         """
         if weights.shape in (self.index.shape, other.index.shape) and not other.is_in_order:
-            order, offsets, partners = self._bags(other, weights.shape)
-            in_bags = weights.reshape(-1).index_select(0, order)
-            return functional.embedding_bag(
-                partners, table.contiguous(), offsets, mode="sum", per_sample_weights=in_bags
+            bags = self._bags(other, weights.shape)
+            in_bags = weights.reshape(-1).index_select(0, bags.order)
+            sums = functional.embedding_bag(
+                bags.others, table.contiguous(), bags.starts, mode="sum", per_sample_weights=in_bags
             )
+            return Share(bags.rows, sums, self.count)
         inner = weights.dim()
         own, others = _long_axes(self.index.shape), _long_axes(other.index.shape)
         taken = other.take(table).reshape(*(weights.shape[axis] for axis in others), -1)
         if inner == 2 and len(own) == len(others) == 1 and own != others:
-            return self._added_up(weights.permute(*own, *others) @ taken)
+            return self._share(weights.permute(*own, *others) @ taken)
         sums = torch.einsum(weights, [*range(inner)], taken, [*others, inner], [*own, inner])
-        return self._added_up(sums.reshape(-1, table.shape[-1]))
+        return self._share(sums.reshape(-1, table.shape[-1]))
 
     @cached_property
-    def _known_bags(self) -> dict["Rows", tuple[Tensor, Tensor, Tensor]]:
+    def _known_bags(self) -> dict[tuple["Rows", torch.Size], _Bags]:
         return {}
 
-    def _bags(self, other: "Rows", shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the entries in the order of our rows, each row's start, and their other rows."""
-        if other not in self._known_bags:
-            rows, order = self.index.expand(shape).reshape(-1).sort(stable=True)
-            offsets = torch.searchsorted(rows, torch.arange(self.count, device=rows.device))
-            partners = other.index.expand(shape).reshape(-1)[order]
-            self._known_bags[other] = order, offsets, partners
-        return self._known_bags[other]
+    def _bags(self, other: "Rows", shape: torch.Size) -> _Bags:
+        if (other, shape) not in self._known_bags:
+            in_order, order = self.index.expand(shape).reshape(-1).sort(stable=True)
+            rows, counts = in_order.unique_consecutive(return_counts=True)
+            others = other.index.expand(shape).reshape(-1)[order]
+            self._known_bags[other, shape] = _Bags(order, rows, counts.cumsum(0) - counts, others)
+        return self._known_bags[other, shape]
 
 
 def inner_products(left: Tensor, right: Tensor) -> Tensor:

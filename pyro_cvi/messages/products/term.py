@@ -1,8 +1,8 @@
 """Evaluate one large term at one draw, in chunks of entries that stay in cache."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.cuts import Cut
-from pyro_cvi.messages.products.tables import Rows, Table, inner_products, table_of
+from pyro_cvi.messages.products.tables import Rows, Share, Table, inner_products, table_of
 from pyro_cvi.tracing.graph import Node, leaves
 from pyro_cvi.tracing.graph_work import arithmetic_in
 from pyro_cvi.tracing.operations import ELEMENTWISE, Op
@@ -57,6 +57,13 @@ class Chunk:
             return node.shape
         return (self.span.stop - self.span.start, *node.shape[1:])
 
+    def whole(self, node: Node, value: Tensor) -> Tensor:
+        """Expand a value along the axes on which the node repeats it, if there are any."""
+        is_broadcast = value.dim() > len(node.shape) or node.shape[:1] == (1,)
+        shape = node.shape if is_broadcast else self.shape_of(node)
+        shape = (*value.shape[: value.dim() - len(shape)], *shape)
+        return value if value.shape == shape else value.expand(shape)
+
     def of_constant(self, constant: Tensor, reader: Node) -> Tensor:
         """Return the part of a constant that a node of the tail needs within the chunk."""
         has_rows = constant.dim() == len(reader.shape) and constant.shape[:1] == reader.shape[:1]
@@ -69,7 +76,7 @@ class Chunk:
 
     def summed(
         self, weights: Tensor, table: Table, other: Table | None, values: Tensor | None
-    ) -> Tensor:
+    ) -> Share:
         """Sum, for each of a table's rows, its entries' weights times what they read of ``values``.
 
         ``values`` has the rows of the ``other`` table. Without one, the weights alone are summed.
@@ -130,13 +137,12 @@ class ProductTerm:
         self,
         chunk: Chunk,
         predicted: Mapping[Predictor, Tensor],
+        wanted: Sequence[Node],
         learnable: list[tuple[Tensor, Tensor]] | None = None,
-        watched: dict[Node, Tensor] | None = None,
-    ) -> Tensor:
-        """Return the log-densities in a chunk, without the term's scale.
+    ) -> list[Tensor]:
+        """Return the values of the ``wanted`` nodes in a chunk, without the term's scale.
 
-        :param learnable: Gets each constant that has a gradient, with the leaf that replaces it.
-        :param watched: Gets the values of those nodes of the tail that are its keys.
+        ``learnable`` gets each constant that has a gradient, with the leaf that replaces it.
         """
         values = {node: value for each, value in predicted.items() for node in each.nodes}
         reader = self.cut.top
@@ -144,7 +150,7 @@ class ProductTerm:
         def substitute(leaf: Any) -> Any:
             if isinstance(leaf, Node):
                 value = values[leaf]
-                return value if reader in self._broadcasting else self._whole(chunk, leaf, value)
+                return value if reader in self._broadcasting else chunk.whole(leaf, value)
             if not isinstance(leaf, Tensor):
                 return leaf
             part = chunk.of_constant(leaf, reader)
@@ -165,53 +171,66 @@ class ProductTerm:
                 values[reader] = substitute(parent).reshape(chunk.shape_of(reader))
             else:
                 values[reader] = reader.compute(substitute)
-        if watched is not None:
-            watched.update((node, values[node]) for node in list(watched))
-        return self._whole(chunk, self.cut.top, values[self.cut.top])
+        return [chunk.whole(node, values[node]) for node in wanted]
 
-    def _whole(self, chunk: Chunk, node: Node, value: Tensor) -> Tensor:
-        """Expand a value along the axes on which the node repeats it."""
-        is_broadcast = value.dim() > len(node.shape) or node.shape[:1] == (1,)
-        shape = node.shape if is_broadcast else chunk.shape_of(node)
-        return value.expand((*value.shape[: value.dim() - len(shape)], *shape))
-
-    def _by_chunk(
-        self, tables: Mapping[Table, Tensor]
-    ) -> Iterator[tuple[Chunk, dict[Predictor, Tensor]]]:
-        for chunk in self.chunks:
-            yield chunk, {each: chunk.predicted(each, tables) for each in self.predictors}
+    def _is_differentiable(self, tables: Mapping[Table, Tensor]) -> bool:
+        constants = leaves([(node.args, node.kwargs) for node in self.cut.tail])
+        return any(getattr(x, "requires_grad", False) for x in (*tables.values(), *constants))
 
     def total(self, sides: Mapping[Node, Tensor]) -> Tensor:
-        """Return the scalar log-density, given the values of the sides.
+        """Return the scalar log-density, given the values of the sides."""
+        return self.totals(sides, [self.cut.top])[0]
+
+    def totals(self, sides: Mapping[Node, Tensor], nodes: Sequence[Node]) -> list[Tensor]:
+        """Return the scaled sum of the elements of each of some nodes of the tail.
 
         If gradients are enabled, each chunk is differentiated at once and its graph is freed. The
-        result then has the term's gradient in the sides and in the model's parameters.
+        results then have their gradients in the sides and in the model's parameters.
         """
         live = {table: table.at(sides) for table in self.tables}
         tables = {table: value.detach() for table, value in live.items()}
-        total = self.space.zeros()
-        if not torch.is_grad_enabled():
-            for chunk, predicted in self._by_chunk(tables):
-                total += wide_total(self.tail(chunk, predicted), total.dtype)
-            return self.scale * total
-
-        pulls: dict[Table, Tensor] = {}
-        pulled: list[tuple[Tensor, Tensor]] = []  # tensors with the gradient in each
-        for chunk, predicted in self._by_chunk(tables):
-            inputs = [value.requires_grad_() for value in predicted.values()]
+        differentiates = torch.is_grad_enabled() and self._is_differentiable(live)
+        sums = [_Sum(self.space.zeros()) for _ in nodes]
+        for chunk in self.chunks:
+            predicted = {each: chunk.predicted(each, tables) for each in self.predictors}
+            inputs = [value.requires_grad_(differentiates) for value in predicted.values()]
             learnable: list[tuple[Tensor, Tensor]] = []
-            densities = self.tail(chunk, predicted, learnable)
-            total += wide_total(densities.detach(), total.dtype)
-            slopes = gradients_of(densities, inputs + [leaf for _, leaf in learnable])
-            pulled += zip((part for part, _ in learnable), slopes[len(inputs) :], strict=True)
-            for predictor, slope in zip(predicted, slopes, strict=False):
-                for table, other in predictor.partners:
-                    if live[table].requires_grad:
-                        pull = chunk.summed(slope, table, other, tables[other] if other else None)
-                        pulls[table] = pulls[table] + pull if table in pulls else pull
-        pulled += ((live[table], pull) for table, pull in pulls.items())
-        tensors, gradients = zip(*pulled, strict=True)
-        return self.scale * _WithGradients.apply(total, gradients, *tensors)
+            values = self.tail(chunk, predicted, nodes, learnable if differentiates else None)
+            for own, value in zip(sums, values, strict=True):
+                own.value += wide_total(value.detach(), own.value.dtype)
+                if not differentiates:
+                    continue
+                slopes = gradients_of(value, inputs + [leaf for _, leaf in learnable])
+                own.in_constants += zip(
+                    (x for x, _ in learnable), slopes[len(inputs) :], strict=True
+                )
+                for predictor, slope in zip(predicted, slopes, strict=False):
+                    for table, other in predictor.partners:
+                        if live[table].requires_grad:
+                            own.add(
+                                table, chunk.summed(slope, table, other, tables[other or table])
+                            )
+        return [self.scale * own.attached(live) for own in sums]
+
+
+@dataclass
+class _Sum:
+    """A scalar with its gradients, as they are added up over the chunks."""
+
+    value: Tensor
+    in_tables: dict[Table, Tensor] = field(default_factory=dict)
+    in_constants: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+
+    def add(self, table: Table, gradient: Share) -> None:
+        self.in_tables[table] = gradient.added_to(self.in_tables.get(table))
+
+    def attached(self, tables: Mapping[Table, Tensor]) -> Tensor:
+        """Return the value, such that autograd finds these gradients."""
+        pairs = [*self.in_constants, *((tables[x], slope) for x, slope in self.in_tables.items())]
+        if not pairs:
+            return self.value
+        tensors, gradients = zip(*pairs, strict=True)
+        return _WithGradients.apply(self.value, gradients, *tensors)
 
 
 def gradients_of(
@@ -221,7 +240,7 @@ def gradients_of(
     if not outputs.requires_grad:
         return tuple(map(torch.zeros_like, inputs))
     return torch.autograd.grad(
-        outputs.sum(), inputs, create_graph=create_graph, materialize_grads=True
+        outputs.sum(), inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
     )
 
 

@@ -12,6 +12,7 @@ from pyro_cvi.messages.opaque import OpaqueTerms, graph_inputs, graph_program
 from pyro_cvi.messages.products.term import ProductTerm
 from pyro_cvi.tracing.graph import Node, replay
 from pyro_cvi.tracing.graph_work import arithmetic_in
+from pyro_cvi.tracing.operations import Op
 from pyro_cvi.utils import work
 
 
@@ -44,6 +45,16 @@ class ProductTerms(OpaqueTerms):
         """Return the value of every side, given one unconstrained value of each latent."""
         return replay(self.side_program, graph_inputs(self.trace, point))
 
+    def summands_at(self, point: Mapping[str, Tensor]) -> list[Tensor]:
+        """Return the total of each part of the products' outermost sums, without the constants."""
+        work.add(self.work_per_draw)
+        sides = self.sides(point)
+        totals: list[Tensor] = []
+        for term in self.products.values():
+            signs, nodes = zip(*_signed_summands(term.cut.top, 1), strict=True)
+            totals += map(torch.mul, term.totals(sides, nodes), signs)
+        return totals
+
     def _totals(self, point: Mapping[str, Tensor]) -> Iterator[Tensor]:
         """Yield the weighted total of each piece at one unconstrained value of each latent."""
         work.add(self.work_per_draw if torch.is_grad_enabled() else self._work)
@@ -58,6 +69,17 @@ class ProductTerms(OpaqueTerms):
         each = zip(*(draw.contiguous() for draw in draws.values()), strict=True)
         totals = [x for values in each for x in self._totals(dict(zip(draws, values, strict=True)))]
         return list(torch.stack(totals).reshape(-1, len(self.roots), 1).unbind(1))
+
+
+def _signed_summands(node: Node, sign: int) -> Iterator[tuple[int, Node]]:
+    """Yield the nodes of one shape that are added or subtracted to give this one."""
+    op, operands, _ = node.meaning
+    if op not in (Op.ADD, Op.SUB) or any(parent.shape != node.shape for parent in node.parents):
+        yield sign, node
+        return
+    for own, operand in zip((1, 1 if op is Op.ADD else -1), operands, strict=True):
+        if isinstance(operand, Node):
+            yield from _signed_summands(operand, sign * own)
 
 
 def _work_of(program: Sequence[Node]) -> float:

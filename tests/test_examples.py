@@ -52,7 +52,8 @@ def test_examples_recover_the_truth(name, pattern, low, high, float32, monkeypat
         ("robust_gp", r"square error: ([\d.]+)", 0, 0.12, []),
         ("variable_selection", r"in a weight: ([\d.]+)", 0, 0.7, []),
         ("gp_hyperparameters", r"noise sd: ([\d.]+)", 0.12, 0.3, []),
-        ("poisson_gamma", r"explained: ([\d.]+)%", 55, 100, ["--steps", 10]),
+        ("poisson_gamma", r"explained: ([\d.]+)%", 55, 100, ["--steps", 30]),
+        ("count_matrix", r"true programs: ([\d.]+)", 0.95, 1, ["--svi-steps", 30]),
     ],
 )
 def test_examples_with_a_plot(

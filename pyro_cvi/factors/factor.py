@@ -203,6 +203,7 @@ class Factor(Family, ABC):
     steps_naturally = True
     # Whether a jump from the last iterates saves more time than it takes.
     is_worth_extrapolating = True
+    is_located: ClassVar[bool] = False  # it has the methods of ``located.Located``
     # By how much, per coordinate, the ELBO may vary with parameters that are no part of q.
     slack: ClassVar[float] = 0.0
 

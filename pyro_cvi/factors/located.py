@@ -34,6 +34,8 @@ class Drawn(NamedTuple):
 class Located(Factor):
     """A factor whose unconstrained coordinates are independent, and can be moved as they are."""
 
+    is_located = True
+
     @property
     def location(self) -> Tensor:
         """The ``(F,)`` unconstrained values that stand for the factor."""

@@ -8,10 +8,31 @@ from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.compiler.planning.plan import Options
 from pyro_cvi.compiler.planning.products import TableTerm, can_step_by_rows, table_terms
 from pyro_cvi.factors.catalogue import FACTORS, tag_of
-from pyro_cvi.factors.located import Located
 from pyro_cvi.factors.structure import Diagonal
-from pyro_cvi.tracing.graph import ancestors
+from pyro_cvi.tracing.graph import Node, ancestors
+from pyro_cvi.tracing.operations import functions
 from pyro_cvi.tracing.trace import Trace
+
+_EQUALITIES = functions("eq ne __eq__ __ne__ not_equal")
+
+
+def _may_jump(nodes: Sequence[Node]) -> bool:
+    """Return whether a graph, whose nodes are in order, can jump where draws would notice.
+
+    A test of a smooth function for equality gives one answer almost everywhere. Torch's negative
+    binomial has one, for a ``total_count`` of zero.
+    """
+    smooth: set[Node] = set()
+    settled: set[Node] = set()  # which are constant almost everywhere
+    for node in nodes:
+        is_test = node.func in _EQUALITIES and smooth.issuperset(node.parents)
+        if is_test or (node.parents and settled.issuperset(node.parents)):
+            settled.add(node)
+        elif node.jumps or node.is_random:
+            return True
+        elif node.is_smooth and smooth.issuperset(node.parents):
+            smooth.add(node)
+    return False
 
 
 def _can_take_products(grouping: Grouping) -> bool:
@@ -23,9 +44,9 @@ def _can_take_products(grouping: Grouping) -> bool:
     held = (block for block in grouping.fixed or () if not names.isdisjoint(block.names))
     nodes = ancestors(piece.node for piece in grouping.pieces() if piece.node)
     return (
-        all(issubclass(kind, Located) for kind in classes)
+        all(kind.is_located for kind in classes)
         and all(block.structure.is_independent and not block.bases for block in held)
-        and not any(node.jumps or node.is_random for node in nodes)
+        and not _may_jump(nodes)
     )
 
 

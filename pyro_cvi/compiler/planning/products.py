@@ -16,6 +16,7 @@ from pyro_cvi.tracing.trace import Term, Trace
 REASON = "a large product of latents, averaged over a few draws with a curvature for each row"
 # With fewer entries, a closed form or a cubature is affordable, and has no noise.
 _MANY_ENTRIES = 2**15
+_LEAST_ENTRIES = 2**12  # of a term that must be sampled anyway; below it, many draws are cheap
 # A closed form lays out the vectors of every entry, and so may have only this many numbers in them.
 _MOST_LAID_OUT = 2**18
 _LEAST_ROWS = 8  # of a table, for it to be a side of a matrix and not a few shared weights
@@ -77,7 +78,7 @@ class TableTerm:
 
     term: Term
     is_large_product: bool  # so that no cubature is worth its cost
-    may_be_closed: bool  # it may have a closed form that is affordable
+    may_be_closed: bool  # it may have a closed form that is worth its cost
 
 
 def _table_term(term: Term, trace: Trace, options: Options) -> TableTerm | None:
@@ -90,13 +91,15 @@ def _table_term(term: Term, trace: Trace, options: Options) -> TableTerm | None:
         return None
     cut = cut_term(term.density)
     scale = ranks * (trace.scale if term.site in trace.scaled_sites else 1)
-    if not _reads_tables(cut, scale):
+    if cut.entries * scale < _LEAST_ENTRIES or not _reads_tables(cut, scale):
         return None
     is_large_product = cut.entries * scale >= _MANY_ENTRIES and _multiplies_tables(cut)
     is_algebraic = not any(node.meaning.op in (Op.POINTWISE, Op.OPAQUE) for node in cut.tail)
     width = max(operands[0].width for operands in cut.predictors.values())
-    is_affordable = cut.entries * scale * width <= _MOST_LAID_OUT and not options.method.is_frugal
-    return TableTerm(term, is_large_product, is_algebraic and is_affordable)
+    is_affordable = cut.entries * scale * width <= _MOST_LAID_OUT
+    # A closed form takes more steps, along the valleys. But it gives each row a full covariance.
+    keeps_rows_joint = not options.structures and options.covariance == "auto"
+    return TableTerm(term, is_large_product, is_algebraic and is_affordable and keeps_rows_joint)
 
 
 def can_step_by_rows(name: str, trace: Trace, options: Options) -> bool:

@@ -34,7 +34,7 @@ _TRUST_IF_WEAK, _TRUST_IF_UNTRIED, _TRUST_IF_MOVING, _TRUST_IF_FIXED = 0.1, 0.3,
 # SVI needs thousands of steps for a large product, and the engine under a hundred of its own. So
 # until the loss first stands still, those may take this many more of SVI's steps. A trial would
 # only disturb them, and waits this many times as long.
-_GRANT_FOR_PRODUCTS, _PATIENCE_WITH_PRODUCTS = 200.0, 6.0
+_GRANT_FOR_PRODUCTS, _PATIENCE_WITH_PRODUCTS = 500.0, 10.0
 # Noise that leaves each coordinate this share of q's variance costs about half as many nats. Steps
 # that only cut it further are charged the factor, so that such a loop ends well before SVI's.
 _QUIET, _REFINING = 0.02, 2.5

@@ -18,6 +18,7 @@ from pyro_cvi.messages.products.parts import Part, parts_of
 from pyro_cvi.messages.products.row_blocks import RowBlocks, in_rows, regular_root
 from pyro_cvi.messages.products.symmetries import symmetries_of
 from pyro_cvi.messages.products.terms import ProductTerms
+from pyro_cvi.tracing.graph import Node
 from pyro_cvi.utils import work
 
 # The blocks of one side may cost this many of SVI's steps, or so many operations in any case.
@@ -64,19 +65,39 @@ class ProductCurvature:
         """For each part, the coordinates of its blocks."""
         return list(map(self._members, self.parts))
 
+    def scales_at(self, locations: Sequence[Tensor]) -> dict[int, Tensor]:
+        """Return the ``(F,)`` multipliers of each latent that a symmetry's table holds scaled."""
+        tables = [x for each in self.symmetries for side in each.sides for x in side.items()]
+        scaled = {index: x.source for index, x in tables if getattr(x.source, "func", None)}
+        if not scaled:
+            return {}
+        point = self._point(locations)
+        for index in scaled:
+            (name,) = self.plan.blocks[index].names
+            point[name] = torch.ones_like(point[name])
+        sides = self.terms.sides(point)
+        return {
+            index: self.plan.trace.workspace.real(sides[node]).reshape(-1)
+            for index, node in scaled.items()
+            if isinstance(node, Node)
+        }
+
+    def _point(self, vectors: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Return each latent's unconstrained value, given a ``(D,)`` vector for each part."""
+        return {
+            role.latent.name: share.reshape(role.latent.free_shape)
+            for part, vector in zip(self.parts, vectors, strict=True)
+            for role, share in zip(part.roles, part.split(vector), strict=True)
+        }
+
     def at(self, locations: Sequence[Tensor]) -> list[RowBlocks]:
         """Return each part's curvature over all ranks, given its ``(D,)`` location."""
         leaves = [
             location.to(part.roles[0].latent.dtype).detach().requires_grad_()
             for part, location in zip(self.parts, locations, strict=True)
         ]
-        point = {
-            role.latent.name: share
-            for part, leaf in zip(self.parts, leaves, strict=True)
-            for role, share in zip(part.roles, _differentiable_shares(part, leaf), strict=True)
-        }
         with torch.enable_grad():
-            sides = self.terms.sides(point)
+            sides = self.terms.sides(self._point(leaves))
             live = {table: table.at(sides) for hub in self.hubs for table in hub.term.tables}
         tables = {table: value.detach() for table, value in live.items()}
         diagonals = list(map(torch.zeros_like, leaves))
@@ -95,12 +116,6 @@ class ProductCurvature:
             blocks if part.is_sharded else blocks.over(self.plan.ranks)
             for part, blocks in zip(self.parts, own, strict=True)
         ]
-
-
-@torch.enable_grad()
-def _differentiable_shares(part: Part, leaf: Tensor) -> list[Tensor]:
-    pairs = zip(part.roles, part.split(leaf), strict=True)
-    return [share.reshape(role.latent.free_shape) for role, share in pairs]
 
 
 @torch.enable_grad()

@@ -138,20 +138,40 @@ def _block_work(side: Side, entries: int) -> float:
     return work.operations(0, elements, entries * width**2 + 2 * rows * width**3)
 
 
+def _meeting(first: list[Node], *others: list[Node]) -> Node:
+    """Return the earliest node that lies on all the paths."""
+    return next(node for node in first if all(node in path for path in others))
+
+
 class Hub:
     """One hub of a term, with its predictors and its sides."""
 
     def __init__(
-        self, term: ProductTerm, node: Node, predictors: list[Predictor], budget: float
+        self, term: ProductTerm, paths: Mapping[Predictor, list[Node]], budget: float
     ) -> None:
+        """``paths`` has each predictor's node, and then the nodes that all its paths go through."""
+        self.paths = paths
+        predictors = list(paths)
         self.term = term
-        self.node = node  # which is a predictor's own, if that has the hub to itself
+        self.node = _meeting(*paths.values())  # a predictor's own, if that has the hub to itself
         self.predictors = predictors
         self.sides = _sides(predictors, term.cut.entries, budget)
         self.latents: set[str] = set().union(*(side.latents for side in self.sides))
         self.has_inner_product = any(len(predictor.tables) == 2 for predictor in predictors)
         summands = _summands(term.cut)
         self._is_elementwise = all(_is_elementwise(x) or x in summands for x in term.cut.tail)
+
+    def are_added(self, first: Predictor, second: Predictor) -> bool:
+        """Return whether the term reads two predictors only through their sum."""
+        meeting = _meeting(self.paths[first], self.paths[second])
+        for predictor in (first, second):
+            node, *others = predictor.nodes
+            while node is not meeting:
+                node, *more = self.term.cut.readers[node]
+                is_sum = node.meaning.op is Op.ADD and len(set(map(id, node.meaning.operands))) == 2
+                if others or more or not (is_sum or node.meaning.op is Op.EXPAND):
+                    return False
+        return True
 
     @property
     def work(self) -> float:
@@ -273,11 +293,5 @@ def hubs_of(term: ProductTerm, budget: float) -> list[Hub]:
     for predictor in term.predictors:
         path = [predictor.nodes[0], *_bottlenecks(term.cut, predictor, summands)]
         paths.setdefault(path[-1], {})[predictor] = path
-    hubs = []
-    for by_predictor in paths.values():
-        predictors = list(by_predictor)
-        if len(predictors) > 1 or _mixes_rows_elements(predictors[0]):
-            first, *others = by_predictor.values()
-            node = next(node for node in first if all(node in path for path in others))
-            hubs.append(Hub(term, node, predictors, budget))
-    return hubs
+    shared = (each for each in paths.values() if len(each) > 1 or _mixes_rows_elements(*each))
+    return [Hub(term, each, budget) for each in shared]

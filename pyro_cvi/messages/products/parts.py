@@ -13,6 +13,8 @@ from pyro_cvi.tracing.graph import ancestors
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.operations import Op
 
+_SHARED_CAUTION = 3
+
 
 @dataclass(frozen=True)
 class Role:
@@ -68,6 +70,15 @@ class Part:
         return torch.cat([value.expand(size) for value, size in pairs])
 
 
+def _rivals(latent: Latent, hub: Hub) -> int:
+    """Return the number of a hub's sides, or more for a latent that a side's rows share.
+
+    A scale on all the rows is in none of their blocks, and so moves against its own side too.
+    """
+    rows = [side.members[0].table.rows.count for side in hub.sides if latent.name in side.latents]
+    return len(hub.sides) * (_SHARED_CAUTION if latent.size < min(rows) else 1)
+
+
 def roles_of(plan: Plan, hubs: Sequence[Hub]) -> list[Role]:
     """Return the role of each sampled latent, in the order of the blocks."""
     readers = [
@@ -85,7 +96,7 @@ def roles_of(plan: Plan, hubs: Sequence[Hub]) -> list[Role]:
     for index in sorted(plan.sampled_blocks):
         (latent,) = plan.blocks[index].latents
         own = [hub for hub in hubs if latent.name in hub.latents]
-        rivals = [len(hub.sides) for hub in own] or [len(x) for x in together if index in x]
+        rivals = [_rivals(latent, hub) for hub in own] or [len(x) for x in together if index in x]
         is_exponent = latent.name in under_exp
         role = Role(
             block_index=index,

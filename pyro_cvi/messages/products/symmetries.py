@@ -1,16 +1,18 @@
 """Find the products whose two sides can trade scale and rotate, and leave each entry as it is."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.messages.products.hubs import Hub
 from pyro_cvi.messages.products.tables import Table
+from pyro_cvi.messages.products.term import Predictor
 from pyro_cvi.tracing.graph import Node
+from pyro_cvi.tracing.operations import Op
 from pyro_cvi.utils import work
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 
-# Tables that are whole latents, by block index. Each of the first multiplies some of the second.
+# Tables that are whole latents, perhaps times scales, by block index. Each of the first multiplies some of the second.
 Sides = tuple[dict[int, Table], dict[int, Table]]
 
 
@@ -20,10 +22,29 @@ class Symmetry:
 
     sides: Sides
     ranks: tuple[Ranks, ...]  # over which the rows of each side are spread
+    # For a table's block, that of an intercept for each of its rows, which is added to the product.
+    intercepts: dict[int, int]
 
     @property
     def width(self) -> int:
         return next(iter(self.sides[0].values())).width
+
+
+def _scaled_source(node: Node, gaussians: Container[Node]) -> Node | None:
+    """Return the one Gaussian of which each element of the node is a multiple, as in ``tau * z``.
+
+    A Gaussian that reaches the node only through exp, or another function, counts as a scale.
+    """
+    if node in gaussians:
+        return node
+    op, operands, _ = node.meaning
+    if op not in (Op.MUL, Op.DIV, Op.EXPAND, Op.RESHAPE, Op.COPY):
+        return None
+    factors = operands[:1] if op is Op.DIV else operands
+    whole = (x for x in factors if isinstance(x, Node) and x.numel == node.numel)
+    found = [source for x in whole if (source := _scaled_source(x, gaussians))]
+    is_read_once = found and sum(found[0].label in x.latents for x in node.parents) == 1
+    return found[0] if len(found) == 1 and is_read_once else None
 
 
 def _joined(found: list[Sides], left: dict[int, Table], right: dict[int, Table]) -> bool:
@@ -37,28 +58,48 @@ def _joined(found: list[Sides], left: dict[int, Table], right: dict[int, Table])
     return False
 
 
-def _sides_of_products(plan: Plan, hubs: Sequence[Hub]) -> list[Sides]:
-    """Return the sides of the inner products of two latents. Views that share a side are joined."""
+def _intercept(
+    hub: Hub, product: Predictor, table: Table, gaussians: Container[Node]
+) -> Node | None:
+    """Return a Gaussian latent with one number for each of the table's rows, if that is added."""
+    for predictor in hub.predictors:
+        own, *others = predictor.tables
+        if others or not isinstance(own.source, Node) or own.source not in gaussians:
+            continue
+        if own.rows.equals(table.rows) and hub.are_added(product, predictor):
+            return own.source
+    return None
+
+
+def _sides_of_products(plan: Plan, hubs: Sequence[Hub]) -> tuple[list[Sides], dict[int, int]]:
+    """Return the sides of the inner products of two latents, and the blocks of their intercepts.
+
+    Views that share a side are joined.
+    """
     gaussians = {
         plan.trace.sources[block.names[0]]: index
         for index, block in enumerate(plan.blocks)
         if block.family.is_gaussian and not block.is_local
     }
     found: list[Sides] = []
-    for predictor in (predictor for hub in hubs for predictor in hub.predictors):
-        pair = [
-            {gaussians[table.source]: table}
-            for table in predictor.tables
-            if isinstance(table.source, Node) and table.source in gaussians
-        ]
+    intercepts: dict[int, list[Node | None]] = {}
+    for hub, product in ((hub, predictor) for hub in hubs for predictor in hub.predictors):
+        pair = []
+        for table in product.tables:
+            source = isinstance(table.source, Node) and _scaled_source(table.source, gaussians)
+            if source:
+                pair.append({gaussians[source]: table})
+                intercept = _intercept(hub, product, table, gaussians)
+                intercepts.setdefault(gaussians[source], []).append(intercept)
         if len(pair) == 2 and not _joined(found, *pair):
             found.append((pair[0], pair[1]))
-    return found
+    only = {index: nodes[0] for index, nodes in intercepts.items() if len(nodes) == 1}
+    return found, {index: gaussians[node] for index, node in only.items() if node}
 
 
 def symmetries_of(plan: Plan, hubs: Sequence[Hub]) -> list[Symmetry]:
     """Return the symmetries in which each latent has one role, and whose step is affordable."""
-    found = _sides_of_products(plan, hubs)
+    found, intercepts = _sides_of_products(plan, hubs)
     roles = [index for sides in found for side in sides for index in side]
     budget = plan.ranks.max(plan.svi_work)
     symmetries = []
@@ -74,5 +115,5 @@ def symmetries_of(plan: Plan, hubs: Sequence[Hub]) -> list[Symmetry]:
             and work.operations(products=max(widths) ** 6 / 3) <= budget
         ):
             ranks = tuple(plan.ranks if True in each else ALONE for each in shardings)
-            symmetries.append(Symmetry(sides, ranks))
+            symmetries.append(Symmetry(sides, ranks, intercepts))
     return symmetries

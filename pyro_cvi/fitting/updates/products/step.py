@@ -13,7 +13,7 @@ import torch
 
 from pyro_cvi.factors.located import Located
 from pyro_cvi.fitting.stopping import StepOutcome, noise_tolerance
-from pyro_cvi.fitting.updates.faults import gradient_not_finite, loss_not_finite
+from pyro_cvi.fitting.updates.faults import gradient_not_finite, has_bad_data, loss_not_finite
 from pyro_cvi.fitting.updates.products import setbacks
 from pyro_cvi.fitting.updates.products.memory import PartState, ProductState
 from pyro_cvi.fitting.updates.products.newton import newton_step
@@ -26,6 +26,7 @@ from pyro_cvi.fitting.updates.sweep import Move, Moves, sweep
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.messages.products.curvature import ProductCurvature
+from pyro_cvi.messages.products.parts import Part
 from pyro_cvi.messages.products.row_blocks import RowBlocks
 
 # Once the factors have grown, the curvature is found every other step. After the first of these
@@ -43,6 +44,12 @@ def _structure(estimate: ElboEstimate) -> ProductCurvature:
 
 def _views(estimate: ElboEstimate) -> list[PartView]:
     return [PartView.of(estimate, part) for part in _structure(estimate).parts]
+
+
+def _suits(memory: ProductState, parts: Sequence[Part]) -> bool:
+    """Return whether the memory is of these parts. Other data may have other terms sampled."""
+    remembered = [len(state.velocity) if state else None for state in memory.parts]
+    return remembered == [None if part.is_local else sum(part.sizes) for part in parts]
 
 
 def _off_symmetries(estimate: ElboEstimate) -> ElboEstimate:
@@ -108,10 +115,10 @@ def _sampled_step(
     pulls: Pulls,
     curvatures: tuple[list[RowBlocks], list[RowBlocks]],
     state: StepState,
+    batches: float,
 ) -> tuple[dict[int, Located], ProductState, float]:
     """Return the new sampled factors, the memory of their moves, and the step's scatter in nats."""
     plan, memory = pulls.drawn.plan, state.products
-    batches = plan.ranks.max(max(max(view.part.batches) for view in views))
     changed: dict[int, Located] = {}
     part_states: list[PartState | None] = []
     scatters = []
@@ -134,7 +141,9 @@ def _sampled_step(
         stepped = zip(views, pulls.parts, part_states, strict=True)
         kept = [(view, pull, own) for view, pull, own in stepped if own]
         share = state.schedule.ceiling * memory.boldness / plan.trace.scale
-        turns = turn_along(symmetries, kept, changed, memory.turns, share)
+        scales = _structure(pulls.drawn).scales_at([view.location for view in views])
+        if plan.ranks.all(all(bool(each.all()) for each in scales.values())):  # else a mask
+            turns = turn_along(symmetries, kept, changed, memory.turns, share, scales)
     scatter = plan.ranks.total(float(torch.stack(scatters).sum()))
     return changed, replace(memory, parts=tuple(part_states), turns=turns), scatter
 
@@ -161,6 +170,8 @@ def product_step(
     estimate: ElboEstimate, state: StepState, settings: Settings, context: StepContext, pairs: int
 ) -> tuple[float, StepOutcome]:
     """Take one step on so many antithetic pairs, and return the loss before it with the outcome."""
+    if not _suits(state.products, _structure(estimate).parts):
+        state = replace(state, products=ProductState())
     plan, memory = estimate.plan, state.products
     if not memory.age:
         estimate = _off_symmetries(estimate)
@@ -169,7 +180,7 @@ def product_step(
     pulls = pulls_on(estimate, views, curvatures[0], _phases(views, memory), pairs)
     loss = usual_loss = pulls.loss
     if not _is_finite(pulls):
-        if memory.run and any(memory.parts):
+        if memory.run and any(memory.parts) and not plan.ranks.any(has_bad_data(pulls.drawn)):
             return memory.losses[-1], setbacks.taken_back(estimate, views, state)
         if math.isfinite(loss):
             raise gradient_not_finite(pulls.drawn, min(plan.sampled_blocks))
@@ -179,7 +190,8 @@ def product_step(
         if setbacks.has_jumped(usual_loss, estimate, memory.losses):
             return loss, setbacks.taken_back(estimate, views, state)
 
-    changed, memory, scatter = _sampled_step(views, pulls, curvatures, state)
+    batches = plan.ranks.max(max(max(view.part.batches) for view in views))
+    changed, memory, scatter = _sampled_step(views, pulls, curvatures, state, batches)
     after, moves = _sweep_of_the_others(pulls.drawn.replace(changed), state, context.is_minibatch)
     if plan.trace.parameters:
         after.origin = pulls.drawn
@@ -188,6 +200,6 @@ def product_step(
     moves[min(changed)] = Move(1.0, scatter, 1.0)
     count = sum(plan.free_size(i) * float(plan.blocks[i].weight) for i in plan.sampled_blocks)
     tolerance = noise_tolerance(plan, settings, context)
-    schedule = observed(state.schedule, usual_loss, scatter / count, count, tolerance)
+    schedule = observed(state.schedule, usual_loss, scatter / count, count, tolerance, batches)
     later = replace(state, products=setbacks.gone_well(memory, usual_loss), schedule=schedule)
     return loss, StepOutcome(after, moves, later)

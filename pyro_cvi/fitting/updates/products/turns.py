@@ -4,6 +4,8 @@ For real tables a and b, and any K × K matrix A, the pair (a exp(A)ᵀ, b exp(-
 inner products. Only the priors and q's variances care, which are thousands of times softer than a
 row's own curvature. So the rows' steps hardly move along these K² directions, and they get a
 step of their own. It is what turns the loadings under a horseshoe towards a sparse basis.
+
+With an intercept m for each row of b, the pair (a + c, m - b c) is as flat, for any vector c.
 """
 
 from collections.abc import Mapping, Sequence
@@ -34,6 +36,18 @@ class _Quantities(NamedTuple):
     widening: Tensor  # and in the log of the standard deviation
     precision: Tensor  # in nats
     prior_curvature: Tensor
+
+    def scaled(self, scale: Tensor) -> "_Quantities":
+        """Return the same for the latent times these ``(D,)`` multipliers."""
+        square = scale.square()
+        return _Quantities(
+            self.mean * scale,
+            self.variance * square,
+            self.gradient / scale,
+            self.widening,
+            self.precision / square,
+            self.prior_curvature / square,
+        )
 
 
 def _quantities(view: PartView, pull: PartPull, state: PartState) -> dict[int, _Quantities]:
@@ -110,7 +124,11 @@ def _flat(rows: Tensor, table: Table) -> Tensor:
 
 
 def _apply(
-    symmetry: Symmetry, turn: Tensor, factors: dict[int, Located], velocities: Mapping[int, Tensor]
+    symmetry: Symmetry,
+    turn: Tensor,
+    factors: dict[int, Located],
+    velocities: Mapping[int, Tensor],
+    scales: Mapping[int, Tensor],
 ) -> None:
     """Apply a step to the factors and to their ``(D,)`` velocities, both in place."""
     for side, exponent in zip(symmetry.sides, (turn.mT, -turn), strict=True):
@@ -118,10 +136,47 @@ def _apply(
         times = (-2 * exponent.diagonal()).exp()
         for index, table in side.items():
             means, velocity = factors[index].location, velocities[index]
-            shift = _flat(table.laid_out(means) @ matrix, table) - means
+            scale = scales.get(index, 1.0)
+            shift = _flat(table.laid_out(means * scale) @ matrix, table) / scale - means
             each_times = _flat(times.expand(table.rows.count, -1), table)
             factors[index] = factors[index].moved(shift, each_times)
-            velocity.copy_(_flat(table.laid_out(velocity) @ matrix, table))
+            velocity.copy_(_flat(table.laid_out(velocity * scale) @ matrix, table) / scale)
+
+
+def _slide(
+    symmetry: Symmetry,
+    moving: int,
+    latents: Mapping[int, _Quantities],
+    rate: Tensor,
+    scales: Mapping[int, Tensor],
+) -> dict[int, Tensor]:
+    """Return the shifts that add a vector c to each row of one side, and take it from intercepts.
+
+    There are none unless all the tables of the other side have intercepts.
+    """
+    side, opposite = symmetry.sides[moving], symmetry.sides[1 - moving]
+    if not opposite.keys() <= symmetry.intercepts.keys():
+        return {}
+    own, other = _laid_out(side, latents), _laid_out(opposite, latents)
+    work.add(_CALLS, 10 * (own.mean.numel() + other.mean.numel()))
+    intercepts = [latents[symmetry.intercepts[index]] for index in opposite]
+    pull = torch.cat([each.gradient for each in intercepts])
+    softest = torch.cat([each.prior_curvature for each in intercepts])
+    own_ranks, other_ranks = symmetry.ranks[moving], symmetry.ranks[1 - moving]
+    squares = other_ranks.sum(torch.stack([other.variance, other.mean.square()]).sum(1))
+    stiffness = own.prior_curvature + squares[0] / squares.sum(0) * own.precision
+    gradient = own_ranks.sum(own.gradient.sum(0)) - other_ranks.sum(pull @ other.mean)
+    curvature = other_ranks.sum(other.mean.mT * softest @ other.mean)
+    root, _ = torch.linalg.cholesky_ex(curvature + own_ranks.sum(stiffness.sum(0)).diag())
+    newton = torch.cholesky_solve(gradient.unsqueeze(-1), root).squeeze(-1)
+    slide = _RATE * rate * newton.nan_to_num(0.0, 0.0, 0.0)
+    shifts = {
+        index: _flat(slide.expand(table.rows.count, -1), table) / scales.get(index, 1.0)
+        for index, table in side.items()
+    }
+    for index, table in opposite.items():
+        shifts[symmetry.intercepts[index]] = -table.laid_out(latents[index].mean) @ slide
+    return shifts
 
 
 def turn_along(
@@ -130,10 +185,12 @@ def turn_along(
     factors: dict[int, Located],
     lasts: Sequence[Tensor],
     share: float,
+    scales: Mapping[int, Tensor],
 ) -> tuple[Tensor, ...]:
     """Move the stepped ``factors`` and the parts' new velocities in place, and return the turns.
 
     A turn's rate is this ``share`` of the highest among its latents that all ranks hold.
+    ``scales`` has the multipliers of the latents that their tables hold scaled.
     """
     latents: dict[int, _Quantities] = {}
     velocities: dict[int, Tensor] = {}
@@ -144,10 +201,15 @@ def turn_along(
         velocities |= zip(indices, view.part.split(state.velocity), strict=True)
         if not view.part.is_sharded:
             rates |= zip(indices, state.location_clocks.rates, strict=True)
+    latents |= {index: latents[index].scaled(scale) for index, scale in scales.items()}
     turns = []
     for position, symmetry in enumerate(symmetries):
         own = [rates[index] for side in symmetry.sides for index in side if index in rates]
         last = lasts[position] if len(lasts) == len(symmetries) else None
-        turns.append(_turn(symmetry, latents, last, share * torch.stack(own).max()))
-        _apply(symmetry, turns[-1], factors, velocities)
+        rate = share * torch.stack(own).max()
+        for moving in range(2):
+            for index, shift in _slide(symmetry, moving, latents, rate, scales).items():
+                factors[index] = factors[index].moved(shift, shift.new_ones(()))
+        turns.append(_turn(symmetry, latents, last, rate))
+        _apply(symmetry, turns[-1], factors, velocities, scales)
     return tuple(turns)

@@ -33,7 +33,7 @@ def observed(
     :param scatter: The variance that such steps leave in a coordinate, as a share of q's own.
     :param count: The number of coordinates, each with the weight of its entropy in the loss.
     :param tolerance: The variance that noise may leave.
-    :param batches: The number of steps in which every local latent's rows are visited once.
+    :param batches: How many times longer a window must be, since each step sees only a batch.
     """
     window = schedule.window
     window = replace(window, losses=(*window.losses, loss), scatter=window.scatter + scatter)

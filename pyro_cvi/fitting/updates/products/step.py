@@ -88,7 +88,7 @@ def _curvatures(
         return fresh, fresh
     pairs = list(zip(memory.parts, fresh, strict=True))
     kept = [state.curvature.towards(new, scale**-0.5) if state else new for state, new in pairs]
-    return fresh if is_growing else [
+    return kept if is_growing else [
         state.curvature if state else new for state, new in pairs
     ], kept
 
@@ -200,6 +200,6 @@ def product_step(
     moves[min(changed)] = Move(1.0, scatter, 1.0)
     count = sum(plan.free_size(i) * float(plan.blocks[i].weight) for i in plan.sampled_blocks)
     tolerance = noise_tolerance(plan, settings, context)
-    schedule = observed(state.schedule, usual_loss, scatter / count, count, tolerance, batches)
+    schedule = observed(state.schedule, usual_loss, scatter / count, count, tolerance, max(batches, plan.trace.scale**0.5))
     later = replace(state, products=setbacks.gone_well(memory, usual_loss), schedule=schedule)
     return loss, StepOutcome(after, moves, later)

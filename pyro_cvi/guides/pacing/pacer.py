@@ -140,9 +140,13 @@ class Pacer:
 
     @property
     def _is_quiet(self) -> bool:
-        """Whether further steps would only cut a noise that is already small."""
+        """Whether further steps would only cut a noise that is already small.
+
+        Over the very many coordinates of a large product, it is not small until q has settled.
+        """
         estimate = self._last
         is_small = self.engine.state.current.schedule.error < _QUIET
+        is_small &= not estimate.plan.steps_by_rows
         return estimate.is_noisy and is_small and not estimate.plan.trace.parameters
 
     def _is_creeping(self, last_length: float) -> bool:

@@ -9,7 +9,8 @@ from pyro.infer.autoguide import AutoNormal
 
 from benchmarks.common import in_fresh_process, serve
 from benchmarks.products.models import negative_binomial
-from pyro_cvi import CVI, ConvergenceWarning
+from pyro_cvi import CVI
+from pyro_cvi.errors import ConvergenceWarning
 
 COLUMNS, RANK = 2000, 20
 

@@ -11,6 +11,8 @@ from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 from pyro_cvi import CVI, AutoNatural, CVIError
+from pyro_cvi.fitting.updates.products import step
+from pyro_cvi.fitting.updates.products.newton import newton_step
 from pyro_cvi.messages import averages
 from tests.devices.modes import hostile_defaults
 from tests.guides.checkpoints.test_resuming import through_a_file
@@ -165,11 +167,11 @@ def test_annealing_is_followed():
         return guide.scales.a.detach().mean()
 
     cvi = CVI(model, annealed)
-    for step in range(30):
-        cvi.step(y, 0.01 + step * 1e-4)
+    for count in range(30):
+        cvi.step(y, 0.01 + count * 1e-4)
     narrow = sd()
-    for step in range(90):
-        cvi.step(y, min(1.0, 0.02 + step / 30))
+    for count in range(90):
+        cvi.step(y, min(1.0, 0.02 + count / 30))
     widened, loss = sd(), CVI(in_plates, guide, num_samples=200).evaluate_loss(y)
     CVI(in_plates, guide).fit(y)
     best = CVI(in_plates, guide, num_samples=200).evaluate_loss(y)
@@ -253,3 +255,20 @@ def test_many_draws_are_made_one_pair_at_a_time(monkeypatch):
     cvi = CVI(models.poisson, AutoNatural(models.poisson), num_samples=20, max_steps=2)
     cvi.fit(counts())
     assert len(asked) >= 30 and set(asked) == {1}
+
+
+@pytest.mark.parametrize("overshoot", [6.0, 1e3])
+def test_a_step_that_went_wrong_is_taken_back(overshoot, monkeypatch):
+    y, guide = counts(), AutoNormal(models.poisson)
+    cvi = CVI(models.poisson, guide, pyro.optim.Adam({}), Trace_ELBO())
+    before = [cvi.step(y) for _ in range(30)][-1]
+
+    def too_far(*args):
+        found = newton_step(*args)
+        return found._replace(shift=found.shift + overshoot / 4)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(step, "newton_step", too_far)
+        cvi.step(y)
+    losses = [cvi.step(y) for _ in range(40)]
+    assert losses[-1] < before + 30 and cvi.explain(y)["a"].adopted

@@ -21,7 +21,7 @@ _LEAST_ENTRIES = 2**12  # of a term that must be sampled anyway; below it, many 
 _MOST_LAID_OUT = 2**18
 _LEAST_ROWS = 8  # of a table, for it to be a side of a matrix and not a few shared weights
 _LEAST_READS = 2  # of each number in a table of vectors, on average
-_LINEAR = REARRANGING | {Op.ADD, Op.SUB, Op.COPY, Op.SUM, Op.CUMSUM}
+_LINEAR = REARRANGING | {Op.ADD, Op.SUB, Op.COPY, Op.SUM}
 _BILINEAR = (Op.MUL, Op.MATMUL, Op.EINSUM)
 
 
@@ -89,6 +89,8 @@ def _table_term(term: Term, trace: Trace, options: Options) -> TableTerm | None:
     size = sum(latent.full.size * (ranks if latent.is_sharded else 1) for latent in latents)
     if size <= MAX_SAMPLED_DENSE:
         return None
+    if any(node.meaning.op is Op.CUMSUM for node in ancestors([term.density])):
+        return None  # the rows of a walk all pull on each other
     cut = cut_term(term.density)
     scale = ranks * (trace.scale if term.site in trace.scaled_sites else 1)
     if cut.entries * scale < _LEAST_ENTRIES or not _reads_tables(cut, scale):

@@ -13,7 +13,7 @@ from pyro_cvi.tracing.graph import ancestors
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.operations import Op
 
-_SHARED_CAUTION = 3
+_RIVALS_IF_SHARED = 2  # more, so that the rates of all the rivals add up to little over one
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _rivals(latent: Latent, hub: Hub) -> int:
     A scale on all the rows is in none of their blocks, and so moves against its own side too.
     """
     rows = [side.members[0].table.rows.count for side in hub.sides if latent.name in side.latents]
-    return len(hub.sides) * (_SHARED_CAUTION if latent.size < min(rows) else 1)
+    return len(hub.sides) + (_RIVALS_IF_SHARED if latent.size < min(rows) else 0)
 
 
 def roles_of(plan: Plan, hubs: Sequence[Hub]) -> list[Role]:

@@ -12,7 +12,8 @@ from pyro_cvi.tracing.operations import Op
 from pyro_cvi.utils import work
 from pyro_cvi.utils.ranks.base import ALONE, Ranks
 
-# Tables that are whole latents, perhaps times scales, by block index. Each of the first multiplies some of the second.
+# Tables that are whole latents, perhaps times scales, by block index. Each of the first multiplies
+# some of the second.
 Sides = tuple[dict[int, Table], dict[int, Table]]
 
 
@@ -83,7 +84,8 @@ def _sides_of_products(plan: Plan, hubs: Sequence[Hub]) -> tuple[list[Sides], di
     }
     found: list[Sides] = []
     intercepts: dict[int, list[Node | None]] = {}
-    for hub, product in ((hub, predictor) for hub in hubs for predictor in hub.predictors):
+    products = [(hub, predictor) for hub in hubs for predictor in hub.predictors]
+    for hub, product in products:
         pair = []
         for table in product.tables:
             source = isinstance(table.source, Node) and _scaled_source(table.source, gaussians)

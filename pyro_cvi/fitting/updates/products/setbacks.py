@@ -19,8 +19,7 @@ from pyro_cvi.messages.estimate import ElboEstimate
 # A loss has jumped if it exceeds the least of the last few by this many times its noise.
 _JUMP, _COMPARED_LOSSES = 5.0, 3
 _KEPT_LOSSES = 10  # from whose changes that noise is estimated
-_TAKEN_BACK = 0.75  # the share of such a step that is undone
-_CAUTION, _RECOVERY = 0.7, 1.03  # factors on the rates after such a step, and after any other
+_CAUTION, _RECOVERY = 0.7, 1.03  # factors on the rates after a step is undone, and after any other
 
 
 def has_jumped(loss: float, estimate: ElboEstimate, losses: Sequence[float]) -> bool:
@@ -48,17 +47,17 @@ def gone_well(memory: ProductState, loss: float) -> ProductState:
 
 
 def taken_back(estimate: ElboEstimate, views: Sequence[PartView], state: StepState) -> StepOutcome:
-    """Undo most of the last step, so that the next sets out from rest and with more care."""
+    """Undo the last Newton step, so that the next sets out from rest and with more care."""
     memory, part_states = state.products, []
     changed: dict[int, Located] = {}
     for view, old in zip(views, memory.parts, strict=True):
         if old is not None:
-            times = [(-_TAKEN_BACK * log_times).exp() for log_times in old.log_times]
-            changed |= view.moved(-_TAKEN_BACK * old.shift, times)
+            times = [(-log_times).exp() for log_times in old.log_times]
+            changed |= view.moved(-old.shift, times)
             old = replace(old, velocity=torch.zeros_like(old.velocity))
         part_states.append(old)
     # With no losses to compare, the next step is sure to go forward unless its own is not finite.
     cautious = ProductState(memory.age, tuple(part_states), boldness=_CAUTION * memory.boldness)
     later = replace(state, products=cautious, schedule=replace(state.schedule, error=math.inf))
-    moves = dict.fromkeys(changed, Move(1 - _TAKEN_BACK, math.inf, 1.0))
+    moves = dict.fromkeys(changed, Move(1.0, math.inf, 1.0))
     return StepOutcome(estimate.replace(changed), moves, later)

@@ -88,9 +88,7 @@ def _curvatures(
         return fresh, fresh
     pairs = list(zip(memory.parts, fresh, strict=True))
     kept = [state.curvature.towards(new, scale**-0.5) if state else new for state, new in pairs]
-    return kept if is_growing else [
-        state.curvature if state else new for state, new in pairs
-    ], kept
+    return kept if is_growing else [state.curvature if state else new for state, new in pairs], kept
 
 
 def _phases(views: Sequence[PartView], memory: ProductState) -> list[Phases]:
@@ -181,14 +179,14 @@ def product_step(
     loss = usual_loss = pulls.loss
     if not _is_finite(pulls):
         if memory.run and any(memory.parts) and not plan.ranks.any(has_bad_data(pulls.drawn)):
-            return memory.losses[-1], setbacks.taken_back(estimate, views, state)
+            return memory.losses[-1], setbacks.taken_back(pulls.drawn, views, state)
         if math.isfinite(loss):
             raise gradient_not_finite(pulls.drawn, min(plan.sampled_blocks))
         raise loss_not_finite(pulls.drawn)
     if not context.is_minibatch and setbacks.has_jumped(loss, estimate, memory.losses):
         usual_loss = pulls.drawn.redrawn(1).loss()  # a wild draw is no fault of the last step
         if setbacks.has_jumped(usual_loss, estimate, memory.losses):
-            return loss, setbacks.taken_back(estimate, views, state)
+            return loss, setbacks.taken_back(pulls.drawn, views, state)
 
     batches = plan.ranks.max(max(max(view.part.batches) for view in views))
     changed, memory, scatter = _sampled_step(views, pulls, curvatures, state, batches)
@@ -200,6 +198,13 @@ def product_step(
     moves[min(changed)] = Move(1.0, scatter, 1.0)
     count = sum(plan.free_size(i) * float(plan.blocks[i].weight) for i in plan.sampled_blocks)
     tolerance = noise_tolerance(plan, settings, context)
-    schedule = observed(state.schedule, usual_loss, scatter / count, count, tolerance, max(batches, plan.trace.scale**0.5))
+    schedule = observed(
+        state.schedule,
+        usual_loss,
+        scatter / count,
+        count,
+        tolerance,
+        max(batches, plan.trace.scale**0.5),
+    )
     later = replace(state, products=setbacks.gone_well(memory, usual_loss), schedule=schedule)
     return loss, StepOutcome(after, moves, later)

@@ -178,11 +178,16 @@ class Comparison:
         work.add_runs(1.0)
         piece_work = sum(piece.work for piece in self.plan.site_pieces)
         work.add(_PASSES_PER_PIECE * piece_work + _CALLS_PER_SITE * len(self.sites))
+        found = dict.fromkeys(self.sites, Finding.AGREES)
         try:
+            # The plain run's graph is the peak of a large product's memory. So it is first freed
+            # during its backward pass, and built again only if something must be examined.
+            is_large = self.plan.has_products
+            if is_large and self._simply_agree(self.sites, self._plain_run(), frees_graph=True):
+                return found
             densities = self._plain_run()
         except Exception:  # the model rejects the point, or cannot be run twice alike
             return {site: self._against_graph(site, Finding.UNCLEAR) for site in self.sites}
-        found = dict.fromkeys(self.sites, Finding.AGREES)
         for site in self._disagreeing(self.sites, densities):
             found[site] = self._examine(site, densities.get(site))
         failures = (Finding.DIFFERS, Finding.GRADIENT_DIFFERS)
@@ -222,11 +227,15 @@ class Comparison:
         ]
 
     def _evaluate(
-        self, parts_by_site: Iterable[Iterable[Tensor]], weights: Tensor | None = None
+        self,
+        parts_by_site: Iterable[Iterable[Tensor]],
+        weights: Tensor | None = None,
+        frees_graph: bool = False,
     ) -> _Evaluation:
         """Sum and differentiate the tensors whose elements add up to each site's log-density.
 
-        Each site is multiplied by its entry of the ``(sites,)`` weights.
+        Each site is multiplied by its entry of the ``(sites,)`` weights. With ``frees_graph``,
+        the tensors cannot be differentiated again.
         """
         values = []
         sizes = []
@@ -243,18 +252,18 @@ class Comparison:
                 if total.requires_grad:
                     pending.append(total if weights is None else total * weights[site_index])
                 pending_rows += part.numel()
-                if pending_rows > _ROWS_PER_BACKWARD:
+                if pending_rows > _ROWS_PER_BACKWARD and not frees_graph:
                     gradients = self._with_gradient(gradients, pending)
                     pending = []
                     pending_rows = 0
             values.append(sum(totals[1:], totals[0]))
             sizes.append(sum(magnitudes[1:], magnitudes[0]))
-        gradients = self._with_gradient(gradients, pending)
+        gradients = self._with_gradient(gradients, pending, frees_graph)
         scale = 1.0 if weights is None else weights
         return _Evaluation(torch.stack(values) * scale, torch.stack(sizes) * scale, gradients)
 
     def _with_gradient(
-        self, sums: list[Tensor] | None, totals: list[Tensor]
+        self, sums: list[Tensor] | None, totals: list[Tensor], frees_graph: bool = False
     ) -> list[Tensor] | None:
         """Return ``sums`` plus the gradient of the scalar ``totals``, with one tensor per input.
 
@@ -264,7 +273,10 @@ class Comparison:
             return sums
         try:
             found = torch.autograd.grad(
-                torch.stack(totals).sum(), self.inputs, retain_graph=True, allow_unused=True
+                torch.stack(totals).sum(),
+                self.inputs,
+                retain_graph=not frees_graph,
+                allow_unused=True,
             )
         except RuntimeError:  # an operation has no derivative, or the model edits what it needs
             return None
@@ -302,7 +314,9 @@ class Comparison:
         values = graph_values(self.trace, [term.density], self.point, is_wide=is_wide, cuts=cuts)
         return values[term.density], values
 
-    def _simply_agree(self, sites: Sequence[str], densities: Mapping[str, Tensor]) -> bool:
+    def _simply_agree(
+        self, sites: Sequence[str], densities: Mapping[str, Tensor], frees_graph: bool = False
+    ) -> bool:
         """Return whether the plan and the plain run agree on all the sites, without any slack."""
         if not all(site in densities for site in sites):
             return False
@@ -315,7 +329,8 @@ class Comparison:
             planned = self._planned(sites, weights)
         except Exception:
             return False
-        return _agree(planned, self._evaluate(([densities[site]] for site in sites), weights))
+        plain = self._evaluate(([densities[site]] for site in sites), weights, frees_graph)
+        return _agree(planned, plain)
 
     def _against_graph(self, site: str, if_faithful: Finding) -> Finding:
         """Compare the plan with the graph alone, and return ``if_faithful`` if the two agree.

@@ -81,8 +81,8 @@ class PieceValues:
     def rows(self, piece: BlockPiece) -> Tensor:
         """Return the ``(R,)`` log-densities weight · body · exp(exponent) of a piece's rows.
 
-        A row is zero if one of its conditions does not hold. Of a sampled term beside large products,
-        only the total is returned.
+        A row is zero if one of its conditions does not hold. Of a sampled term beside large
+        products, only the total is returned.
         """
         if piece.node and self.has_products:  # from its cut, as the steps evaluate it
             term = ProductTerm(cut_term(piece.node), piece.weight[0], self.trace.workspace)

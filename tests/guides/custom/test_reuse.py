@@ -87,3 +87,16 @@ def test_the_zoo_under_autonormal(name):
     loss, error = pyro_loss(model, guide, x, y, particles=100)
     assert abs(cvi.evaluate_loss(x, y) - loss) < 5 * error + 0.05 and loss < losses[0]
     assert all(site.adopted is not False for site in cvi.explain(x, y).values())
+
+
+def test_a_recording_follows_a_latent_through_as_tensor():
+    x, y = torch.randn(20), torch.randn(20)
+
+    def model(x, y):
+        observe(dist.Normal(torch.as_tensor(x * normal_vector("w", 1)), 1.0), y)
+
+    cvi = CVI(model, guide := autoguide.AutoNormal(model), step_size=1.0)
+    for shift in range(12):  # enough changes of the data for the analysis to be recorded
+        cvi.step(x + shift, y)
+    assert cvi.explain(x, y)["y"].kind == "conjugate"
+    assert_close(guide.median()["w"][0], (x + shift) @ y / (1 + (x + shift).square().sum()))

@@ -272,3 +272,29 @@ def test_a_step_that_went_wrong_is_taken_back(overshoot, monkeypatch):
         cvi.step(y)
     losses = [cvi.step(y) for _ in range(40)]
     assert losses[-1] < before + 30 and cvi.explain(y)["a"].adopted
+
+
+def test_positive_latents_find_the_scales_that_their_priors_prefer():
+    priors = {
+        "a": dist.LogNormal(torch.zeros(200, 2), 1.0),
+        "b": dist.LogNormal(torch.zeros(2, 200), 1.0),
+        "gain": dist.LogNormal(torch.ones(200, 1), 0.5),
+    }
+
+    def likelihood(a, b, gain):
+        return dist.Poisson(gain * (a @ b)).to_event(2)
+
+    def model(y):
+        values = [pyro.sample(name, prior.to_event(2)) for name, prior in priors.items()]
+        pyro.sample("y", likelihood(*values), obs=y)
+
+    y = likelihood(*(2 * prior.sample() for prior in priors.values())).sample()
+    cvi = CVI(model, guide := AutoNormal(model))
+    for _ in range(100):
+        cvi.step(y)
+    # Only the sum of the three shifts reaches the likelihood, so the priors must pull alike.
+    logs = {name: value.log() for name, value in guide.median().items()}
+    pulls = torch.stack([((x.loc - logs[n]) / x.scale**2).sum() for n, x in priors.items()])
+    stiffness = torch.stack([x.scale.pow(-2).sum() for x in priors.values()])
+    common = (pulls / stiffness).sum() / (1 / stiffness).sum()
+    assert ((pulls - common).square() / stiffness).sum() / 2 < 1.0  # the nats left to gain

@@ -61,6 +61,7 @@ class ProductState:
     age: int = 0  # the number of steps
     parts: tuple[PartState | None, ...] = ()  # None for a local part
     turns: tuple[Tensor, ...] = ()  # the last (K, K) step along each symmetry
+    trades: Tensor | None = None  # (L, T), the ways in which the only part's latents trade scale
     losses: tuple[float, ...] = ()  # the latest few
     boldness: float = 1.0  # a factor on the locations' rates, which a step that went wrong cuts
     run: int = 0  # the steps since one went wrong, over which momentum builds up

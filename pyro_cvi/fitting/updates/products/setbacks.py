@@ -57,7 +57,8 @@ def taken_back(estimate: ElboEstimate, views: Sequence[PartView], state: StepSta
             old = replace(old, velocity=torch.zeros_like(old.velocity))
         part_states.append(old)
     # With no losses to compare, the next step is sure to go forward unless its own is not finite.
-    cautious = ProductState(memory.age, tuple(part_states), boldness=_CAUTION * memory.boldness)
+    boldness = _CAUTION * memory.boldness
+    cautious = ProductState(memory.age, tuple(part_states), trades=memory.trades, boldness=boldness)
     later = replace(state, products=cautious, schedule=replace(state.schedule, error=math.inf))
     moves = dict.fromkeys(changed, Move(1.0, math.inf, 1.0))
     return StepOutcome(estimate.replace(changed), moves, later)

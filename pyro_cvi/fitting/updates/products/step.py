@@ -19,6 +19,7 @@ from pyro_cvi.fitting.updates.products.memory import PartState, ProductState
 from pyro_cvi.fitting.updates.products.newton import newton_step
 from pyro_cvi.fitting.updates.products.pulls import PartView, Phases, Pulls, pulls_on
 from pyro_cvi.fitting.updates.products.rates import GROWING, clocks_after, rates_of
+from pyro_cvi.fitting.updates.products.rescaling import rescaling
 from pyro_cvi.fitting.updates.products.settling import observed
 from pyro_cvi.fitting.updates.products.turns import turn_along
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
@@ -28,10 +29,12 @@ from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.messages.products.curvature import ProductCurvature
 from pyro_cvi.messages.products.parts import Part
 from pyro_cvi.messages.products.row_blocks import RowBlocks
+from pyro_cvi.messages.products.trades import trades_of
 
 # Once the factors have grown, the curvature is found every other step. After the first of these
 # numbers of steps, it is found once in the second.
 _YOUNG, _REFRESH = 20, 4
+_GROWN = 2 * GROWING  # steps, after which the scales above the factors have been fitted too
 _JITTER = 0.1  # at most, in unconstrained space
 _ALIKE = 0.3  # locations that differ by less than this share of the jitter sit on a symmetry
 _LEAST_JITTERED = 8  # coordinates
@@ -91,6 +94,13 @@ def _curvatures(
     return kept if is_growing else [state.curvature if state else new for state, new in pairs], kept
 
 
+def _trades(estimate: ElboEstimate, views: Sequence[PartView]) -> torch.Tensor | None:
+    """Return the trades of scale, if one step on one rank can move every row of their latents."""
+    if len(views) > 1 or views[0].part.is_local or estimate.plan.ranks.count > 1:
+        return None
+    return trades_of(views[0].part, views[0].location, _structure(estimate).terms)
+
+
 def _phases(views: Sequence[PartView], memory: ProductState) -> list[Phases]:
     """Return where each part's noise goes on. A local part's rows change, so it has plain noise.
 
@@ -120,11 +130,16 @@ def _sampled_step(
     changed: dict[int, Located] = {}
     part_states: list[PartState | None] = []
     scatters = []
+    share = state.schedule.ceiling * memory.boldness / plan.trace.scale
     for n, (view, pull) in enumerate(zip(views, pulls.parts, strict=True)):
         part, old = view.part, memory.parts[n] if memory.parts else None
         clocks = clocks_after(part, old, pull, memory.age, batches)
         rates = rates_of(part, clocks, state, plan.trace.scale)
         step = newton_step(view, pull, curvatures[0][n], old.velocity if old else None, rates)
+        if memory.trades is not None:
+            rate = share * clocks[0].rates.max()
+            shift = step.shift + rescaling(view, pull, curvatures[0][n], memory.trades, rate)
+            step = step._replace(shift=shift)
         changed |= view.moved(step.shift, step.times)
         scatters.append(step.scatter * plan.share(part.block_indices[0]))
         log_times = tuple(times.log() for times in step.times)
@@ -138,7 +153,6 @@ def _sampled_step(
     if symmetries:
         stepped = zip(views, pulls.parts, part_states, strict=True)
         kept = [(view, pull, own) for view, pull, own in stepped if own]
-        share = state.schedule.ceiling * memory.boldness / plan.trace.scale
         scales = _structure(pulls.drawn).scales_at([view.location for view in views])
         if plan.ranks.all(all(bool(each.all()) for each in scales.values())):  # else a mask
             turns = turn_along(symmetries, kept, changed, memory.turns, share, scales)
@@ -174,6 +188,9 @@ def product_step(
     if not memory.age:
         estimate = _off_symmetries(estimate)
     views = _views(estimate)
+    if memory.age == _GROWN:
+        memory = replace(memory, trades=_trades(estimate, views))
+        state = replace(state, products=memory)
     curvatures = _curvatures(estimate, views, memory, context.is_minibatch)
     pulls = pulls_on(estimate, views, curvatures[0], _phases(views, memory), pairs)
     loss = usual_loss = pulls.loss

@@ -13,6 +13,8 @@ from pyro.infer.autoguide import AutoNormal
 from pyro_cvi import CVI, AutoNatural, CVIError
 from pyro_cvi.fitting.updates.products import step
 from pyro_cvi.fitting.updates.products.newton import newton_step
+from pyro_cvi.fitting.updates.products.settling import observed
+from pyro_cvi.fitting.updates.schedule import NoiseSchedule
 from pyro_cvi.messages import averages
 from tests.devices.modes import hostile_defaults
 from tests.guides.checkpoints.test_resuming import through_a_file
@@ -298,3 +300,12 @@ def test_positive_latents_find_the_scales_that_their_priors_prefer():
     stiffness = torch.stack([x.scale.pow(-2).sum() for x in priors.values()])
     common = (pulls / stiffness).sum() / (1 / stiffness).sum()
     assert ((pulls - common).square() / stiffness).sum() / 2 < 1.0  # the nats left to gain
+
+
+@pytest.mark.parametrize(("fall", "ceiling"), [(100.0, 0.25), (1000.0, 1.0)])
+def test_the_fall_that_less_noise_explains_does_not_raise_the_rates(fall, ceiling):
+    # Before the last cut, noise cost 0.05 × 20,000 / 2 = 500 nats.
+    schedule = NoiseSchedule(None, 0.5, 40, last_spread=0.05)
+    for position in range(20):
+        schedule = observed(schedule, -fall * position / 10, 0.025, 20_000, 0.01, 1.0)
+    assert schedule.ceiling == ceiling

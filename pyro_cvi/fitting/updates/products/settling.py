@@ -45,7 +45,10 @@ def observed(
     following = NoiseSchedule(None, schedule.ceiling, schedule.steps + length)
     half = length // 2
     fall = statistics.fmean(window.losses[:half]) - statistics.fmean(window.losses[half:])
-    is_notable = fall > _NOTABLE_SHARE * tolerance * count / 2
+    # A cut of the rates lowers the loss by what their noise had cost. Were that taken for progress,
+    # the rates would go up and down without end.
+    noise = schedule.last_spread if schedule.is_cutting else 0.0
+    is_notable = fall > _NOTABLE_SHARE * max(tolerance, noise) * count / 2
     if is_notable and is_falling([loss / fall for loss in window.losses]):
         return replace(following, ceiling=min(1.0, _RATE_CUT * schedule.ceiling))
     if pull is not None and pull.is_drifting(tolerance):

@@ -278,6 +278,10 @@ class Factor(Family, ABC):
         """Return the factor moved by a ``(D,)`` change, or itself if its family has no location."""
         return self
 
+    def remembered(self) -> "Factor":
+        """Return the same factor for a history of steps, which needs only its divergences."""
+        return self
+
     def with_fields(self, fields: Mapping[str, Tensor]) -> "Factor":
         """Return the factor for the same block that has these values of ``to_fields``."""
         return self.from_fields(fields)

@@ -30,6 +30,14 @@ class Dependence(Protocol):
         """The cheapest layout in small groups, or None if a dense matrix is cheaper."""
 
     @property
+    def elimination(self) -> Tensor | None:
+        """The pattern of a sparse factor, or None unless that is far cheaper than all else."""
+
+    @property
+    def loose_groups(self) -> Tensor | None:
+        """``(G, E)`` groups between which the precision is sparse, or None if it is not."""
+
+    @property
     def data_rows(self) -> int | None:
         """The number R of rows of data, or None if the precision does not have the form below.
 
@@ -41,6 +49,7 @@ class Proposal(NamedTuple):
     """A structure's offer to hold a block."""
 
     pattern: Tensor | None = None  # indices that lay out the coordinates, for the factors to use
+    note: str = ""  # which correlations it drops, if any
 
 
 class Structure:
@@ -62,6 +71,7 @@ class Structure:
     has_units: ClassVar[bool] = False
     has_row_units: ClassVar[bool] = False  # each unit holds all the latents of one row
     has_implicit_covariance: ClassVar[bool] = False  # its covariance is costly to lay out
+    keeps_wide_rows: ClassVar[bool] = False  # apart from the others; see ``designs/wide.py``
     starts_at_prior: ClassVar[bool] = False  # the first q is the prior
     # Its coordinates are a function's values at the rows of one batch. q itself is the prior times
     # sites that all rows share, and is held in coordinates that move with the model's parameters.
@@ -71,7 +81,7 @@ class Structure:
 
     @classmethod
     def propose(cls, dependence: Dependence) -> Proposal | None:
-        """Return an offer to hold the block without dropping any correlation, or None."""
+        """Return an offer to hold the block, or None."""
         return None
 
     @classmethod

@@ -45,6 +45,16 @@ def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor,
     return mean, covariance
 
 
+def with_floor(covariance: Tensor) -> Tensor:
+    """Return ``(..., E, E)`` covariances whose variances are raised just enough to factorize.
+
+    Predictors may repeat each other or be constant. No design has a share in those directions.
+    """
+    variance = covariance.detach().diagonal(0, -1, -2)
+    eps = torch.finfo(covariance.dtype).eps
+    return covariance + torch.where(variance > 0, eps**_FLOOR_POWER * variance, eps**2).diag_embed()
+
+
 def _chunks_and_rule(piece: BlockPiece, mean: Tensor) -> tuple[Iterator[slice], Rule]:
     """Return the chunks in which to take the piece's rows, and the rule for ``(R, E)`` means."""
     assert piece.columns is not None
@@ -108,11 +118,7 @@ def _average(
         return _tilted(mean, covariance, piece.columns.power)
     points, weights = rule
     is_product_rule = len(points) == 1
-    # Predictors may repeat each other or be constant. No design has a share in those directions.
-    variance = covariance.detach().diagonal(0, -1, -2)
-    eps = torch.finfo(mean.dtype).eps
-    floor = torch.where(variance > 0, eps**_FLOOR_POWER * variance, eps**2)
-    root, failed = torch.linalg.cholesky_ex(covariance + floor.diag_embed())
+    root, failed = torch.linalg.cholesky_ex(with_floor(covariance))
     if not is_product_rule:
         positions = torch.arange(rows.start, rows.start + len(mean), device=mean.device)
         points = points[positions % len(points)]

@@ -14,6 +14,7 @@ from pyro_cvi.factors.designs.base import Design
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.messages.conjugate import Moments
 from pyro_cvi.messages.cubature import cubature_moments, send_cubature
+from pyro_cvi.messages.nested import NestedRule
 from pyro_cvi.messages.quadrature import quadrature_moments
 
 Class = TypeVar("Class", bound=type["Expectation"])
@@ -65,6 +66,8 @@ class Expectation(ExpectationTraits):
 
     def joint_moments(self, piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
         """Return the ``(R,)`` expectation of a function of several predictors."""
+        if piece.columns and piece.columns.nesting:
+            return NestedRule(piece.columns, factors, self.plan.method.tol).moments()
         return cubature_moments(piece, factors)
 
     def send_joint(
@@ -83,7 +86,10 @@ class Expectation(ExpectationTraits):
         :param moments: Gives the result of ``joint_moments``, which is computed only once.
         :param repairs_gradients: Whether to replace the gradients that are not finite.
         """
-        if piece.columns:
+        if piece.columns and piece.columns.nesting:
+            rule = NestedRule(piece.columns, factors, self.plan.method.tol)
+            rule.send(block_index, moments(), scale, messages)
+        elif piece.columns:
             send_cubature(piece, block_index, factors, scale, messages, repairs_gradients)
 
     def log_mean_exp(

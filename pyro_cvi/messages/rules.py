@@ -10,6 +10,8 @@ from pyro_cvi.compiler.planning.costs import (
     LEAST_NODES,
     LEAST_POINTS_PER_AXIS,
     MOST_AXES,
+    outer_nodes,
+    outer_points,
     points_per_row,
 )
 from pyro_cvi.messages.quadrature import hermite_rule
@@ -93,6 +95,22 @@ def rule_for_rows(
     The first ``shared`` predictors have the same points in all rows.
     """
     return _rule(points_per_row(rows, is_frugal), length, shared, like.device, like.dtype)
+
+
+@lru_cache(maxsize=_CACHED_RULES)
+def _outer_rule(
+    nodes: int, count: int, length: int, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    points, weights = (
+        _product_rule(nodes, length) if nodes else _scattered_rule(count, length, length)
+    )
+    return points[0].mT.to(device, dtype), weights.to(device, dtype)
+
+
+def outer_rule(rows: int, length: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ``(P, G)`` points and ``(P,)`` weights over a nested cubature's G given columns."""
+    nodes, count = outer_nodes(rows, length), outer_points(rows, length)
+    return _outer_rule(nodes, count, length, like.device, like.dtype)
 
 
 @lru_cache(maxsize=_CACHED_RULES)

@@ -216,6 +216,22 @@ def _binomial(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
     return fn.total_count * functional.logsigmoid(fn.logits) - failures * fn.logits + constant
 
 
+def _zero_inflated(densities: Densities, fn: Any, value: Tensor) -> Tensor | None:
+    """Return the log of gate · [x = 0] + (1 - gate) · p(x) for a Binomial p, or else None.
+
+    Pyro's own density would bring back the kinks that ``_binomial`` avoids.
+    """
+    if _SPELLINGS.get(type(fn.base_dist)) is not _binomial or traced(value):
+        return None
+    _validate(fn, value)
+    if "gate" in vars(fn):
+        log_gate, log_rest = fn.gate.log(), (-fn.gate).log1p()
+    else:
+        log_gate, log_rest = map(functional.logsigmoid, (fn.gate_logits, -fn.gate_logits))
+    of_counts = log_rest + densities.log_prob(fn.base_dist, value)
+    return torch.where(value == 0, torch.logaddexp(log_gate, of_counts), of_counts)
+
+
 def _negative_binomial_counts(fn: Any, value: Tensor) -> tuple[Any, Any, Any]:
     """Return a NegativeBinomial's successes, its failures and the log of its coefficient."""
     ways = _log_arrangements(value, fn.total_count - 1)
@@ -354,6 +370,7 @@ def _uniform(densities: Densities, fn: Any, value: Any) -> Tensor | None:
 _SPELLINGS: dict[type, Callable[..., Tensor | None]] = {
     ExpandedDistribution: _expanded,
     dist.MaskedDistribution: _masked,
+    dist.ZeroInflatedDistribution: _zero_inflated,
 } | {
     getattr(module, name): spelling
     for module in (dist, torch.distributions)

@@ -21,6 +21,7 @@ from pyro_cvi.compiler.forms.affine import Affine
 from pyro_cvi.compiler.forms.algebra import Forms
 from pyro_cvi.compiler.forms.contraction import Labels, einsum_labels, matmul_labels
 from pyro_cvi.compiler.forms.integrands import MixedRows, by_rows
+from pyro_cvi.compiler.forms.nesting import Nesting, find_nesting
 from pyro_cvi.compiler.forms.routes import routed, shape_of, sources
 from pyro_cvi.compiler.forms.row_program import POINTS, Ref, RowProgram
 from pyro_cvi.compiler.forms.row_steps import read_columns, read_shared, reduced_axis, spread, woven
@@ -66,6 +67,7 @@ class Cubature:
     shared: int = 0  # how many of the columns are shared
     width: int = 1  # about how many values a row takes at one point
     power: int = 0  # p
+    nesting: Nesting | None = None
 
     def of_one_column(self) -> RowProgram:
         """Return the function of a single column for ``(P, R)`` points instead of ``(P, 1, R)``."""
@@ -101,6 +103,9 @@ class _Rows:
         self.forms = forms
         self.space = forms.space
         self.shared = shared
+        self.root = root
+        self.expands = expands
+        self.has_kinks = False
         self.count = len(rows)
         self.program = RowProgram()
         self.width = 1
@@ -130,7 +135,12 @@ class _Rows:
             raise _NotRowwise
         if self.count * len(columns) ** 2 > _MAX_COVARIANCE_ELEMENTS:
             raise _NotRowwise
-        return Cubature(tuple(columns), self.program, shared, self.width)
+        nesting = None
+        if not self.expands:
+            nesting = find_nesting(self.forms, self.root, columns, self.program, self.known)
+        if self.has_kinks and nesting is None:
+            raise _NotRowwise
+        return Cubature(tuple(columns), self.program, shared, self.width, nesting=nesting)
 
     def numbered(self, node: Node, reads: list[tuple[Tensor, Ref]], first: int) -> list[Affine]:
         """Return a column for each distinct element that a row reads of one affine node.
@@ -209,8 +219,9 @@ class _Rows:
             column_indices = self.program.constant(at)  # a placeholder that ``numbered`` fills in
             self.reads.setdefault(node, []).append((at, column_indices))
             return self.program.call(read_columns, POINTS, column_indices)
-        if node.func is None or not node.is_smooth:
+        if node.func is None or not (node.is_smooth or (op in ELEMENTWISE and not node.jumps)):
             raise _NotRowwise
+        self.has_kinks |= not node.is_smooth
         if op in (Op.COPY, Op.EXPAND):
             return self.broadcast(node.parents[0], node, at)
         if op is Op.RESHAPE:

@@ -1,13 +1,13 @@
 """A function of a row's predictors, as a list of calls with each row's data bound into it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.tracing.graph import map_call, map_nested
+from pyro_cvi.tracing.graph import leaves, map_call, map_nested
 from pyro_cvi.tracing.operations import Function
 from pyro_cvi.utils import work
 
@@ -64,14 +64,54 @@ class RowProgram:
                 self.steps.append(_Call(step.func, args, kwargs))
         return moved(other.result)
 
+    def _needed(self, result: Ref, known: Container[Ref]) -> list[Ref]:
+        """Return in order the steps from which ``result`` is computed, beyond the ``known`` ones."""
+        needed = {result}
+        for place in range(result.step, -1, -1):
+            step = self.steps[place]
+            if Ref(place) in needed and Ref(place) not in known and not isinstance(step, Tensor):
+                needed.update(leaf for leaf in leaves(step[1:]) if isinstance(leaf, Ref))
+        return [Ref(step) for step in sorted(x.step for x in needed - {POINTS} if x not in known)]
+
+    def readers_of_points(self, result: Ref, without: Ref) -> dict[Ref, _Call]:
+        """Return the calls by which ``result`` reads the input, other than through ``without``."""
+        steps = ((ref, self.steps[ref.step]) for ref in self._needed(result, {without}))
+        return {
+            ref: step
+            for ref, step in steps
+            if not isinstance(step, Tensor)
+            and any(isinstance(leaf, Ref) and leaf == POINTS for leaf in step.args)
+        }
+
+    def include_part(self, other: "RowProgram", result: Ref, known: Mapping[Ref, Ref]) -> Ref:
+        """Append the steps that another program needs for ``result``, and return the last.
+
+        ``known`` gives the steps of this program that take the place of some of the other's.
+        """
+        places = {POINTS: POINTS, **known}
+        for ref in other._needed(result, known):
+            step = other.steps[ref.step]
+            if isinstance(step, Tensor):
+                places[ref] = self.constant(step)
+            else:
+                args, kwargs = map_nested(
+                    lambda leaf: places[leaf] if isinstance(leaf, Ref) else leaf, step[1:]
+                )
+                places[ref] = self.call(step.func, *args, **kwargs)
+        return places[result]
+
     def __call__(self, points: Tensor, rows: slice | Tensor) -> Tensor:
         """Return the ``(P, n)`` values at P points of the n rows that ``rows`` selects.
 
         ``points`` has shape ``(P, n)`` for one predictor, or ``(P, E, n)`` for E of them.
         """
-        values: list[Tensor] = []
         if points.dim() == 2:  # a cubature counts its own work
             work.add(_CALLS + len(self.steps), 3 * points.numel() * (2 + len(self.steps)))
+        return self.values(points, rows).to(points.dtype).expand(len(points), points.shape[-1])
+
+    def values(self, points: Tensor, rows: slice | Tensor) -> Tensor:
+        """Return the result as the last step leaves it, in a shape that broadcasts to ``(P, n)``."""
+        values: list[Tensor] = []
 
         def substitute(leaf: Any) -> Any:
             if not isinstance(leaf, Ref):
@@ -84,7 +124,7 @@ class RowProgram:
             else:
                 args, kwargs = map_call(substitute, step.args, step.kwargs)
                 values.append(step.func(*args, **kwargs))
-        return substitute(self.result).to(points.dtype).expand(len(points), points.shape[-1])
+        return substitute(self.result)
 
     @property
     def signature(self) -> Hashable:

@@ -31,6 +31,8 @@ _WIDEST_IN_A_BATCH = 16
 _LEAST_BANDS_IN_A_CHAIN = 4
 # A layout must be this many times cheaper than the D³ of a dense block, which has less overhead.
 _LEAST_SAVING = 2
+# The most coordinates in a group that no proof calls for. All groups are padded to the longest.
+_LONGEST_LOOSE_GROUP = 8
 
 
 @dataclass(frozen=True)
@@ -211,7 +213,7 @@ def _candidates(
         yield _chain(order, rest, shared, widest)
 
 
-def _borders(block: Block, sparsity: Sparsity, border: Tensor) -> Iterator[Tensor]:
+def borders(block: Block, sparsity: Sparsity, border: Tensor) -> Iterator[Tensor]:
     """Yield ever larger ``(D,)`` masks of shared coordinates, starting with ``border``.
 
     Whole latents are added, in the order of how many rows read their average coordinate.
@@ -230,6 +232,33 @@ def _borders(block: Block, sparsity: Sparsity, border: Tensor) -> Iterator[Tenso
         yield border
 
 
+def loose_groups(block: Block, sparsity: Sparsity) -> Tensor:
+    """Return ``(G, E)`` groups for an arrow that leaves out the entries between its groups.
+
+    The coordinates that most rows read are shared, while they are few. Narrow latents whose first
+    axes agree are grouped along those, as an intercept and a slope for the same levels should be.
+    """
+    device = sparsity.hubs.device
+    candidates = borders(block, sparsity, sparsity.likely_hubs)
+    border = next(candidates)
+    for larger in candidates:
+        if int(larger.sum()) <= _ENTRIES_PER_COORDINATE:
+            border = larger
+    by_length: dict[int, list[Tensor]] = {}
+    for latent in block.latents:
+        span = block.spans[latent.name]
+        coordinates = torch.arange(span.start, span.stop, device=device)
+        length = latent.free_shape[0] if latent.free_shape else 1
+        members = coordinates.masked_fill(border[span], -1).reshape(length, -1)
+        by_length.setdefault(length, []).append(members)
+    tables = [torch.cat(columns, -1) for columns in by_length.values()]
+    tables = [x if x.shape[1] <= _LONGEST_LOOSE_GROUP else x.reshape(-1, 1) for x in tables]
+    tables = [table[(table >= 0).any(-1)] for table in tables]
+    width = max(table.shape[1] for table in tables if len(table))
+    padded = [functional.pad(x, (0, width - x.shape[1]), value=-1) for x in tables if len(x)]
+    return torch.cat(padded)
+
+
 def cheapest(
     block: Block, in_order: Sequence[Latent], sparsity: Sparsity, in_batches: bool
 ) -> Candidate | None:
@@ -244,7 +273,7 @@ def cheapest(
     least_cost = block.size**3 / _LEAST_SAVING if block.size <= MAX_DENSE else math.inf
     tried: list[Tensor] = []
     for first_border in (sparsity.likely_hubs, sparsity.hubs):
-        for border in _borders(block, sparsity, first_border):
+        for border in borders(block, sparsity, first_border):
             shared = int(border.sum())
             cost_at_best = _cost(block.size - shared, 1, shared, is_linked=False)
             if shared > min(MAX_DENSE, block.size - 2) or cost_at_best >= least_cost:

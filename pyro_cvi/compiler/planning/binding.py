@@ -15,6 +15,7 @@ from pyro_cvi.compiler.planning.slots import bundles_of, shifted, side_by_side
 from pyro_cvi.factors.designs.base import DenseDesign, Design, Selection, SparseDesign, VectorDesign
 from pyro_cvi.factors.designs.bundles import BundledDesign
 from pyro_cvi.factors.designs.float32 import Float32Design
+from pyro_cvi.factors.designs.wide import is_wide
 from pyro_cvi.utils.numerics import Workspace, broadcast_shapes, compact
 
 # A matrix product is faster than gathering pairs of slots until it has this many columns per slot.
@@ -62,9 +63,11 @@ def _scalar_design(parts: Sequence[Part], rows: int, block: Block, body: Body | 
     width = sum(span.stop - span.start for span in spans)
     # The quadrature of a Gamma or a Beta finds each row's element in the slots.
     needs_slots = body is Body.FUNCTION and not block.family.has_normal_predictors
+    is_kept_apart = block.structure.keeps_wide_rows and is_wide(rows, slots)
     if needs_slots or slots == 1 or rows * slots <= _FEW_ENTRIES:
         return SparseDesign(*side_by_side(parts, [rows], block), block.size)
-    if block.pattern is not None or width > _DENSE_COLUMNS_PER_SLOT * slots:
+    is_sparse = block.pattern is not None or width > _DENSE_COLUMNS_PER_SLOT * slots
+    if is_sparse and not is_kept_apart:
         bundles = bundles_of(parts, rows, block)
         if len(bundles) == 1 and not bundles[0].is_common:
             return SparseDesign(bundles[0].coef, bundles[0].index, block.size)
@@ -194,6 +197,7 @@ class Binder:
             cubature.width,
             cubature.power,
             self.is_frugal,
+            cubature.nesting,
         )
 
     def selection(self, index: Tensor, size: int, start: int = 0) -> Selection:

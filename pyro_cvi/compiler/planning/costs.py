@@ -35,6 +35,11 @@ LEAST_POINTS_PER_AXIS = 16
 # A product rule needs this many nodes on an axis, and serves up to this many axes. With more, its
 # few nodes err alike in all rows, and scattered points do better.
 LEAST_NODES, MOST_AXES = 4, 4
+# The outer rule of a nested cubature is a product up to this many axes, with this many nodes on each.
+# Three are exact for fourth moments, without which q could widen for free along sigma * z = const.
+_MOST_OUTER_AXES, _LEAST_OUTER_NODES, _MOST_OUTER_NODES = 3, 3, 7
+_OUTER_PER_AXIS = 8  # scattered points, beyond that
+_INNER_NODES = 16
 
 
 def svi_step_work(trace: Trace) -> float:
@@ -70,12 +75,33 @@ def points_per_row(rows: int, is_frugal: bool) -> int:
     return min(most, max(least, 2 ** int(math.log2(max(1, shared // rows)))))
 
 
+def outer_nodes(rows: int, axes: int) -> int:
+    """The nodes on each axis of a nested cubature's outer rule, or zero for scattered points."""
+    budget = points_per_row(rows, False) // _INNER_NODES
+    nodes = min(_MOST_OUTER_NODES, int(budget ** (1 / axes)))
+    return max(nodes, _LEAST_OUTER_NODES) if axes <= _MOST_OUTER_AXES else 0
+
+
+def outer_points(rows: int, axes: int) -> int:
+    """The points of a nested cubature's outer rule."""
+    return outer_nodes(rows, axes) ** axes or 2 ** math.ceil(math.log2(_OUTER_PER_AXIS * axes))
+
+
+def nested_arithmetic(rows: int, points: int, axes: int) -> float:
+    """The operations of finding a nested predictor's moments at each point of the outer rule."""
+    return work.operations(0, 2 * rows * (4 * points + 6 * axes**2))
+
+
 def cubature_work(piece: Piece, is_frugal: bool) -> float:
     """The operations of one evaluation of a piece's cubature, with its gradient."""
     cubature = piece.cubature
     if cubature is None or cubature.function is None:
         return 0.0
     rows, axes = len(piece.weight), len(cubature.columns)
+    if cubature.nesting:
+        points = outer_points(rows, len(cubature.nesting.given))
+        inner = rows * points * _INNER_NODES * (2 + len(cubature.nesting.tail.steps))
+        return WITH_GRADIENT * nested_arithmetic(rows, points, axes) + work.operations(0, 3 * inner)
     points = points_per_row(rows, is_frugal)
     if axes > MOST_AXES or points < LEAST_NODES**axes:
         points = max(points, LEAST_POINTS_PER_AXIS * axes)

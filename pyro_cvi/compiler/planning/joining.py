@@ -78,7 +78,9 @@ def _join_within_piece(
     if piece.body is not Body.LINEAR:
         for form in piece.body_forms():
             partition.join(form.latents, kind)
-    if piece.cubature:
+    if piece.cubature and piece.cubature.nesting:  # they are in one predictor, given the scalars
+        partition.join(piece.body_latents, kind)
+    elif piece.cubature:
         with_rows = (
             name
             for name in piece.body_latents

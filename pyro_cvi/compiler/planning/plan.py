@@ -12,6 +12,7 @@ from typing import Protocol
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.integrands import RowFunction
+from pyro_cvi.compiler.forms.nesting import Nesting
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body, ConditionalBody
 from pyro_cvi.compiler.forms.ranges import unproven_bounds
 from pyro_cvi.compiler.planning.blocks import Block
@@ -109,6 +110,7 @@ class Columns:
     width: int
     power: int
     is_frugal: bool = False  # as in ``Method``
+    nesting: Nesting | None = None
 
 
 @dataclass(frozen=True)

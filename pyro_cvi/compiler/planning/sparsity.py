@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_cvi.compiler.forms.affine import Part
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.slots import bundles_of, side_by_side
+from pyro_cvi.factors.designs.wide import is_wide
 from pyro_cvi.utils.numerics import Shape, compact, row_chunks
 
 # Coordinates that all rows of a piece read are listed in each row only up to this many entries,
@@ -31,6 +32,11 @@ class Coupling:
     def width(self) -> int:
         """The number of slots through which one row reads the block."""
         return sum(part.slots for part in self.parts) * math.prod(self.shape[1:])
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has a few rows that read very many coordinates, as a sum does."""
+        return self.is_scalar and is_wide(self.shape[0], self.width)
 
 
 def _coordinates_read(coef: Tensor, index: Tensor) -> Tensor:
@@ -88,6 +94,28 @@ class Sparsity:
             torch.bincount(rows.reshape(-1) + 1, minlength=self.size + 1) for rows in self.rows
         )
         return sum(counts, self.hubs.new_zeros(self.size + 1, dtype=torch.long))[1:]
+
+    @property
+    def pair_count(self) -> int:
+        """The number of pairs of coordinates from which ``edges`` would choose the distinct ones."""
+        in_rows = sum(math.comb(len(rows), 2) * rows.shape[1] for rows in self.rows)
+        return in_rows + int(self.hubs.sum()) * self.size
+
+    def edges(self) -> Tensor:
+        """Return the ``(M, 2)`` joined pairs, each with its lower coordinate first, in order."""
+
+        def distinct_keys(first: Tensor, second: Tensor) -> Tensor:
+            low, high = torch.minimum(first, second).long(), torch.maximum(first, second)
+            return (low * self.size + high)[(low >= 0) & (low != high)].unique()
+
+        coordinates = torch.arange(self.size, device=self.hubs.device)
+        keys = [distinct_keys(coordinates[self.hubs, None], coordinates)]
+        for rows in self.rows:
+            first, second = torch.triu_indices(len(rows), len(rows), 1, device=rows.device)
+            for chunk in row_chunks(rows.shape[1], len(first)):
+                keys.append(distinct_keys(rows[:, chunk][first], rows[:, chunk][second]))
+        distinct = torch.cat(keys).unique()
+        return torch.stack([distinct // self.size, distinct % self.size], -1)
 
     def without(self, removed: Tensor) -> "Sparsity":
         """Return the graph without the coordinates in the ``(D,)`` mask ``removed``.

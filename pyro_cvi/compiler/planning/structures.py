@@ -1,5 +1,6 @@
 """Choose how each Gaussian block's precision matrix is stored and solved."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from pyro_cvi.compiler.forms.affine import Affine
 from pyro_cvi.compiler.forms.pieces import Body, Piece
-from pyro_cvi.compiler.planning.arrangements import cheapest, keeps_apart
+from pyro_cvi.compiler.planning.arrangements import Candidate, cheapest, keeps_apart, loose_groups
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.discrete import discrete_blocks
+from pyro_cvi.compiler.planning.dissection import elimination_pattern
 from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE
 from pyro_cvi.compiler.planning.reasons import listed
@@ -20,7 +22,8 @@ from pyro_cvi.compiler.planning.sparsity import Coupling, Sparsity
 from pyro_cvi.compiler.planning.ties import FoundTie
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.factors.catalogue import structures_of
-from pyro_cvi.factors.gaussian.bases import RunningSums
+from pyro_cvi.factors.designs.wide import MAX_WIDE_ROWS
+from pyro_cvi.factors.gaussian.bases import RunningSums, Whitening
 from pyro_cvi.factors.gaussian.blocks import Groups
 from pyro_cvi.factors.gaussian.dense import Dense
 from pyro_cvi.factors.structure import Grouped, SingleValue, Structure
@@ -36,6 +39,12 @@ _LARGE_EFFECT = MAX_SAMPLED_DENSE // 8
 # The most coordinates for which a site of a user's guide takes a dense step, which may cost far
 # more than the guide's own. A site that is one long vector has a matrix of that size anyway.
 _MAX_PRESCRIBED_DENSE = MAX_DENSE // 2
+# No sparse factor is sought if another structure's step costs less than this, in all or for each
+# coordinate. The unit is that in which a dense block costs D³.
+_CHEAP_STEP, _CHEAP_PER_COORDINATE = 4e7, 20_000
+# It must be this many times cheaper than the others, to repay the search for its order.
+_LEAST_SAVING = 2
+_WIDEST_SPARSE_ROW = 1024  # the most coordinates that each of many rows may read
 _BESIDE_PRODUCT = "a large product has too few draws to estimate correlations"
 
 
@@ -182,7 +191,7 @@ class _Dependence:
         return self.trace.random or self.trace.scaled or is_spread
 
     @cached_property
-    def grouped(self) -> Grouped | None:
+    def _arrangement(self) -> Candidate | None:
         block = self.block
         couplings = self.pattern.couplings
         if block.size < _MIN_SPARSE:
@@ -191,8 +200,44 @@ class _Dependence:
             return None
         sparsity = Sparsity.of(block, couplings, self.trace.workspace.device)
         in_order = [latent for name, latent in self.trace.latents.items() if name in block.spans]
-        candidate = cheapest(block, in_order, sparsity, self.sees_some_rows)
+        return cheapest(block, in_order, sparsity, self.sees_some_rows)
+
+    @property
+    def grouped(self) -> Grouped | None:
+        candidate = self._arrangement
         return Grouped(candidate.members, candidate.is_linked) if candidate else None
+
+    @cached_property
+    def _narrow_sparsity(self) -> Sparsity | None:
+        """The graph without the wide rows, or None unless this trace shows all of it, and it is sparse."""
+        couplings = self.pattern.couplings
+        narrow = [coupling for coupling in couplings if not coupling.is_wide]
+        wide_rows = sum(coupling.shape[0] for coupling in couplings if coupling.is_wide)
+        is_whitened = any(isinstance(basis, Whitening) for basis in self.block.bases.values())
+        if self.sees_some_rows or self.block.is_sharded or is_whitened or wide_rows > MAX_WIDE_ROWS:
+            return None
+        if not narrow or any(coupling.width > _WIDEST_SPARSE_ROW for coupling in narrow):
+            return None
+        return Sparsity.of(self.block, narrow, self.trace.workspace.device)
+
+    @property
+    def elimination(self) -> Tensor | None:
+        costs = [self.size**3 if self.size <= self.dense_limit else math.inf]
+        if self._arrangement:
+            costs.append(self._arrangement.cost)
+        if self.data_rows is not None:
+            costs.append(self.data_rows**2 * self.size)
+        if min(costs) < max(_CHEAP_STEP, _CHEAP_PER_COORDINATE * self.size):
+            return None
+        sparsity = self._narrow_sparsity
+        return sparsity and elimination_pattern(self.block, sparsity, min(costs) / _LEAST_SAVING)
+
+    @property
+    def loose_groups(self) -> Tensor | None:
+        sparsity = self._narrow_sparsity
+        if sparsity is None or int(sparsity.likely_hubs.sum()) > MAX_SAMPLED_DENSE:
+            return None
+        return loose_groups(self.block, sparsity)
 
     @property
     def data_rows(self) -> int | None:
@@ -211,7 +256,8 @@ def _proposed(dependence: _Dependence) -> Block | None:
             continue
         proposal = structure.propose(dependence)
         if proposal is not None:
-            return replace(dependence.block, structure=structure, pattern=proposal.pattern)
+            pattern, note = proposal
+            return replace(dependence.block, structure=structure, pattern=pattern, note=note)
     return None
 
 
@@ -277,7 +323,7 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
         factorized = _factorized(block, pattern, grouping)
         if factorized:
             return factorized
-    cause = "in a sampled term" if pattern.sampled else "that form no chain or arrow"
+    cause = "in a sampled term" if pattern.sampled else "that have no sparse structure"
     note = f"{block.size} coordinates {cause} are more than the {limit} of a dense block"
     return [replace(block, note=note)]
 

@@ -119,13 +119,18 @@ def with_exponent_inside(piece: Piece, names: Collection[str]) -> Piece | None:
     inside = tuple(part for part in piece.exponent.parts if part.latent in names)
     outside = tuple(part for part in piece.exponent.parts if part.latent not in names)
     column = replace(piece.exponent, parts=inside)
+    if piece.cubature and piece.cubature.nesting and not piece.cubature.nesting.is_smooth:
+        return None
     if piece.cubature and piece.cubature.function:
         program = RowProgram()
         body = program.include(piece.cubature.function, POINTS)
         scale = program.call(torch.exp, program.call(torch.select, POINTS, 1, -1))
         program.result = program.call(torch.mul, scale, body)
         cubature = replace(
-            piece.cubature, columns=(*piece.cubature.columns, column), function=program
+            piece.cubature,
+            columns=(*piece.cubature.columns, column),
+            function=program,
+            nesting=None,
         )
     elif piece.predictor and piece.body in (Body.LINEAR, Body.SQUARE):
         power = 2 if piece.body is Body.SQUARE else 1

@@ -92,6 +92,13 @@ class CurvedDesign(Design):
         The indices broadcast to the shape of the values. An entry may occur more than once.
         """
 
+    def folded_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield triples as ``gram_entries`` does, where an entry may count as its mirror image.
+
+        They add up to a matrix M with (M + Mᵀ) / 2 = Aᵀ H A, which may take half as many.
+        """
+        return self.gram_entries(weights)
+
     def add_gram(self, weights: Tensor, total: Tensor) -> None:
         """Add Aᵀ H A to a ``(D, D)`` matrix in place."""
         for row, column, values in self.gram_entries(weights):
@@ -282,6 +289,49 @@ class _SlotDesign(CurvedDesign):
         return products.new_zeros(self.size).index_add_(0, index.reshape(-1), products)
 
 
+def _distinct_slot_pairs(
+    coef: Tensor, index: Tensor
+) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+    """Yield each pair of different slots once, for one chunk of the ``(R, K)`` rows at a time.
+
+    Each item has the chunk's slice, and three ``(n, K (K - 1) / 2)`` tensors: the coordinates of the
+    first and of the second slot, and twice the products of their coefficients.
+    """
+    slots = index.shape[-1]
+    if slots == 1:
+        return
+    first, second = torch.triu_indices(slots, slots, 1, device=index.device)
+    for rows in row_chunks(len(index), 2 * len(first)):
+        coordinates, values = index[rows], coef[rows]
+        products = 2 * values[:, first] * values[:, second]
+        yield rows, coordinates[:, first], coordinates[:, second], products
+
+
+def folded_slot_entries(
+    coef: Tensor, index: Tensor, weights: Tensor, size: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield the ``folded_entries`` of rows with ``(R, K)`` slots, among ``size`` coordinates."""
+    squares = coef.square() * weights.unsqueeze(-1)
+    if squares.numel() <= size:
+        yield index, index, squares
+    else:  # adding up first leaves fewer entries to look up
+        coordinates = torch.arange(size, device=index.device)
+        total = squares.new_zeros(size).index_add_(0, index.reshape(-1), squares.reshape(-1))
+        yield coordinates, coordinates, total
+    for rows, row, column, products in _distinct_slot_pairs(coef, index):
+        yield row, column, products * weights[rows, None]
+
+
+def slot_variances(coef: Tensor, index: Tensor, covariance: Covariance) -> Tensor:
+    """Return the ``(R,)`` variances of rows with ``(R, K)`` slots."""
+    own = (coef.square() * covariance.marginal_variance[index]).sum(-1)
+    crosses = [
+        (covariance.entries(row, column) * products).sum(-1)
+        for _, row, column, products in _distinct_slot_pairs(coef, index)
+    ]
+    return own + torch.cat(crosses) if crosses else own
+
+
 class SparseDesign(_SlotDesign):
     """A design whose rows are numbers that read K coordinates. Both tensors are ``(R, K)``."""
 
@@ -303,6 +353,9 @@ class SparseDesign(_SlotDesign):
         for rows, row, column, products in self._slot_pairs():
             yield row, column, products * weights[rows, None, None]
 
+    def folded_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        return folded_slot_entries(self.coef, self.index, weights, self.size)
+
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         if self.selects:
             return self.transpose(weights * self.coef[:, 0])
@@ -311,11 +364,7 @@ class SparseDesign(_SlotDesign):
     def variance(self, covariance: Covariance) -> Tensor:
         if self.selects:
             return (self.coef.square() * covariance.marginal_variance[self.index])[:, 0]
-        sums = [
-            (covariance.entries(row, column) * products).sum((1, 2))
-            for _, row, column, products in self._slot_pairs()
-        ]
-        return torch.cat(sums).clamp(min=0)
+        return slot_variances(self.coef, self.index, covariance).clamp(min=0)
 
     def dense(self) -> Tensor:
         return self.coef.new_zeros(len(self.coef), self.size).scatter_add_(1, self.index, self.coef)

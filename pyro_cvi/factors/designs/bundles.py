@@ -11,8 +11,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from pyro_cvi.factors.designs.base import MAX_CHUNK_WIDTH, Covariance, CurvedDesign
+from pyro_cvi.factors.designs.base import (
+    MAX_CHUNK_WIDTH,
+    Covariance,
+    CurvedDesign,
+    folded_slot_entries,
+    slot_variances,
+)
 from pyro_cvi.utils.numerics import row_chunks
 from pyro_cvi.utils.work import operations
 
@@ -54,8 +61,16 @@ def _chunks(first: Bundle, second: Bundle) -> Iterator[slice]:
     return row_chunks(rows, 2 * first_width * second_width)
 
 
+def _has_repeats(bundle: Bundle, size: int) -> bool:
+    """Return whether the bundle's slots outnumber the ``size`` coordinates that they can read.
+
+    Its entries with a common bundle are then quicker to find for each coordinate than for each slot.
+    """
+    return not bundle.is_common and bundle.index.numel() > size
+
+
 def _cross_gram(
-    first: Bundle, second: Bundle, weights: Tensor
+    first: Bundle, second: Bundle, weights: Tensor, size: int
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield the entries of A₁ᵀ diag(weights) A₂ for two bundles, as ``gram_entries`` does."""
     if first.is_common and second.is_common:
@@ -65,17 +80,44 @@ def _cross_gram(
         )
         yield first.index[:, None], second.index, sum(grams, next(grams))
         return
+    if first.is_common:
+        yield from ((j, i, values) for i, j, values in _cross_gram(second, first, weights, size))
+        return
+    if second.is_common and _has_repeats(first, size):
+        total = weights.new_zeros(len(second.index), size)
+        for rows in _chunks(first, second):
+            shares = second.coef[rows].mT[..., None] * (first.coef[rows] * weights[rows, None])
+            total.index_add_(1, first.index[rows].reshape(-1), shares.flatten(1))
+        yield torch.arange(size, device=total.device), second.index[:, None], total
+        return
     for rows in _chunks(first, second):
         values = (first.coef[rows] * weights[rows, None])[:, :, None] * second.coef[rows, None]
         yield first.at(rows)[:, :, None], second.at(rows)[:, None], values
 
 
-def _cross_variance(first: Bundle, second: Bundle, covariance: Covariance) -> Tensor:
+def _weighted_rows(table: Tensor, index: Tensor, coef: Tensor) -> Tensor:
+    """Return the ``(R, W)`` sums of the rows of a ``(D, W)`` table at ``(R, K)`` weighted slots."""
+    return functional.embedding_bag(index, table, mode="sum", per_sample_weights=coef.to(table))
+
+
+def _cross_variance(first: Bundle, second: Bundle, covariance: Covariance, size: int) -> Tensor:
     """Return the ``(R,)`` covariances between the values of two bundles, row by row."""
     if first.is_common and second.is_common:
         matrix = covariance.entries(first.index[:, None], second.index)
         sums = [
             (first.coef[rows] @ matrix * second.coef[rows]).sum(-1)
+            for rows in _chunks(first, second)
+        ]
+        return torch.cat(sums)
+    if first is second:
+        return slot_variances(first.coef, first.index, covariance)
+    if first.is_common:
+        first, second = second, first
+    if second.is_common and _has_repeats(first, size):
+        coordinates = torch.arange(size, device=second.index.device)
+        table = covariance.entries(coordinates[:, None], second.index)
+        sums = [
+            (_weighted_rows(table, first.index[rows], first.coef[rows]) * second.coef[rows]).sum(-1)
             for rows in _chunks(first, second)
         ]
         return torch.cat(sums)
@@ -126,10 +168,20 @@ class BundledDesign(CurvedDesign):
     def gram_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for first, second in itertools.combinations_with_replacement(self.bundles, 2):
             pair_weights = weights[:, first.element, second.element] if self.length else weights
-            for row, column, values in _cross_gram(first, second, pair_weights):
+            for row, column, values in _cross_gram(first, second, pair_weights, self.size):
                 yield row, column, values
                 if first is not second:
                     yield column, row, values
+
+    def folded_entries(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for first, second in itertools.combinations_with_replacement(self.bundles, 2):
+            pair_weights = weights[:, first.element, second.element] if self.length else weights
+            if first is not second:
+                yield from _cross_gram(first, second, 2 * pair_weights, self.size)
+            elif first.is_common:
+                yield from _cross_gram(first, first, pair_weights, self.size)
+            else:
+                yield from folded_slot_entries(first.coef, first.index, pair_weights, self.size)
 
     def gram_times(self, weights: Tensor, vector: Tensor) -> Tensor:
         values = self.apply(vector)
@@ -142,7 +194,7 @@ class BundledDesign(CurvedDesign):
         length = self.length or 1
         total = coef.new_zeros(length, length, len(coef))
         for first, second in itertools.combinations_with_replacement(self.bundles, 2):
-            cross = _cross_variance(first, second, covariance)
+            cross = _cross_variance(first, second, covariance, self.size)
             total[first.element, second.element] += cross
             if first is not second:
                 total[second.element, first.element] += cross

@@ -150,6 +150,38 @@ class Gaussian(Factor):
         return (excess_trace + log_ratio + other.quadratic(self.mean - other.mean)) / 2
 
 
+class SolvedGaussian(Gaussian):
+    """A Gaussian that stores only some entries of Σ, and finds all else by solving with P."""
+
+    @abstractmethod
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Return Σ v, from ``(..., D)`` to ``(..., D)``."""
+
+    @abstractmethod
+    def has_entries(self, row: Tensor, column: Tensor) -> bool:
+        """Return whether all the entries at these broadcast indices are stored."""
+
+    def covariance(self, index: Tensor) -> Tensor:
+        """Return the ``(..., E, E)`` covariances, by solving with P if some are not stored."""
+        if self.has_entries(index.unsqueeze(-1), index.unsqueeze(-2)):
+            return super().covariance(index)
+        unit_vectors = self.mean.new_zeros(*index.shape, self.size).scatter_(
+            -1, index.unsqueeze(-1), 1.0
+        )
+        columns = index.unsqueeze(-2).expand(*index.shape, -1)
+        return self.solve(unit_vectors).gather(-1, columns)
+
+    def over_all_columns(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        """Return the ``(R, D)`` matrix that has the ``(R, W)`` one at ``columns``, and else zeros."""
+        if columns is None:
+            return matrix
+        return matrix.new_zeros(len(matrix), self.size).index_copy_(-1, columns, matrix)
+
+    def row_variances(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
+        rows = self.over_all_columns(matrix, columns)
+        return (self.solve(rows) * rows).sum(-1)
+
+
 class WhitenedGaussian(Gaussian):
     """A Gaussian that can take the messages of sampled terms, which are derivatives in ε."""
 

@@ -18,7 +18,7 @@ from pyro_cvi.factors.catalogue import factor_for
 from pyro_cvi.factors.factor import Factor, Messages
 from pyro_cvi.factors.families.triangles import cholesky, tril_from_fields, tril_to_fields
 from pyro_cvi.factors.gaussian.arrangement import Arrangement, Blocks
-from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.base import Gaussian, SolvedGaussian
 from pyro_cvi.factors.gaussian.batched import symmetric, times
 from pyro_cvi.factors.gaussian.tridiagonal import (
     Tridiagonal,
@@ -31,11 +31,11 @@ from pyro_cvi.factors.structure import Dependence, Proposal, Structure
 _SHARED_PREFIX = "shared_"  # of the saved fields that hold the factor of the Schur complement
 
 
-class BorderedGaussian(Gaussian):
+class BorderedGaussian(SolvedGaussian):
     """A Gaussian over G groups of E coordinates and S shared ones, with a bordered precision.
 
     The ``table`` holds P folded: only the sum of an entry and its mirror image has a meaning, and
-    ``_unfolded`` recovers the blocks. A short group is padded with standard normal coordinates.
+    ``unfolded`` recovers the blocks. A short group is padded with standard normal coordinates.
     """
 
     linked: ClassVar[bool]  # whether the groups form a chain
@@ -58,7 +58,7 @@ class BorderedGaussian(Gaussian):
         cls, mean: Tensor, order: Arrangement, table: Tensor
     ) -> "BorderedGaussian | None":
         """Return the Gaussian with this folded P, or None unless P is positive definite."""
-        diagonal, links, coupling, border = _unfolded(order.blocks(table))
+        diagonal, links, coupling, border = unfolded(order.blocks(table))
         groups = Tridiagonal.factor(diagonal, links)
         if groups is None:
             return None
@@ -119,18 +119,10 @@ class BorderedGaussian(Gaussian):
         """
         return self._covariances[self.order.positions(row, column)]
 
-    def covariance(self, index: Tensor) -> Tensor:
-        """Return the ``(..., E, E)`` covariances, by solving with P if some are not stored."""
-        positions = self.order.positions(index.unsqueeze(-1), index.unsqueeze(-2))
-        if not (positions == self.order.outside).any():
-            return self._covariances[positions]
-        unit_vectors = self.mean.new_zeros(*index.shape, self.size).scatter_(
-            -1, index.unsqueeze(-1), 1.0
-        )
-        return self.solve(unit_vectors).gather(-1, index.unsqueeze(-2).expand(positions.shape))
+    def has_entries(self, row: Tensor, column: Tensor) -> bool:
+        return not (self.order.positions(row, column) == self.order.outside).any()
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """Return Σ v, from ``(..., D)`` to ``(..., D)``."""
         grouped, shared = self.order.split(vectors)
         shared = shared - self.gain.flatten(0, 1).mT @ grouped.flatten(0, 1)
         shared = torch.cholesky_solve(shared, self.tril)
@@ -168,7 +160,7 @@ class BorderedGaussian(Gaussian):
 
     def _scaled(self, factor: Tensor, extra: Tensor) -> "BorderedGaussian":
         """Return the Gaussian with the precision diag(factor) P diag(factor) + diag(extra)."""
-        diagonal, links, coupling, border = _unfolded(self.order.blocks(self.table))
+        diagonal, links, coupling, border = unfolded(self.order.blocks(self.table))
         grouped, shared = self.order.split(factor)
         grouped_extra, shared_extra = self.order.split(extra)
         grouped = grouped.masked_fill(self.order.members[..., None] < 0, 1.0)
@@ -192,7 +184,7 @@ class BorderedGaussian(Gaussian):
         dropped = (~kept).to(self.mean.dtype)
         conditional = self._scaled(dropped, 1 - dropped)
         delta = (value - self.mean) * kept
-        diagonal, links, coupling, border = _unfolded(self.order.blocks(self.table))
+        diagonal, links, coupling, border = unfolded(self.order.blocks(self.table))
         grouped, shared = self.order.split(delta)
         precision_times_delta = self.order.joined(
             multiply(diagonal, links, grouped) + coupling @ shared,
@@ -211,7 +203,7 @@ class BorderedGaussian(Gaussian):
         order = self.order
         table = torch.zeros_like(self.table)
         for design, weights in messages.curved:
-            for row, column, values in design.gram_entries(weights):
+            for row, column, values in design.folded_entries(weights):
                 table.index_add_(0, order.positions(row, column).reshape(-1), values.reshape(-1))
         table = messages.ranks.sum(table)
         table[-1] = 0  # the planner has shown the other entries to be zero
@@ -224,7 +216,7 @@ class BorderedGaussian(Gaussian):
 
     def to_fields(self) -> dict[str, Tensor]:
         """Return the groups as a Markov process, and the gain and factor of any shared part."""
-        diagonal, links, _, _ = _unfolded(self.order.blocks(self.table))
+        diagonal, links, _, _ = unfolded(self.order.blocks(self.table))
         fields = {"loc": self.mean, **to_markov_fields(diagonal, links, self.groups)}
         if len(self.tril):
             fields["gain"] = self.gain
@@ -260,7 +252,7 @@ class BorderedGaussian(Gaussian):
         return cls._from_blocks(mean, order, Blocks(diagonal, links, coupling, shared[:, 0].diag()))
 
 
-def _unfolded(folded: Blocks) -> Blocks:
+def unfolded(folded: Blocks) -> Blocks:
     """Return the blocks of a symmetric matrix, given those of its folded table."""
     diagonal, links, coupling, border = folded
     if links is not None:

@@ -13,10 +13,14 @@ _ITERATIONS_PER_CHECK = 10
 EXACT_TOLERANCE = 1e-8
 
 
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return torch.linalg.vecdot(first, second).unsqueeze(-1)
+
+
 def conjugate_gradients(
     multiply: Callable[[Tensor], Tensor], right: Tensor, tolerance: float = EXACT_TOLERANCE
 ) -> Tensor:
-    """Return the ``(D,)`` solution of M x = ``right``, where ``multiply`` computes M v.
+    """Solve M x = ``right`` for each of its ``(..., D)`` vectors, where ``multiply`` computes M v.
 
     There is no preconditioner, so the symmetric M should be scaled to have a diagonal near one. The
     iteration stops when the residual has shrunk by the factor ``tolerance``, or when it meets a
@@ -25,20 +29,20 @@ def conjugate_gradients(
     """
     solution = torch.zeros_like(right)
     residual = direction = right
-    first_squared_norm = squared_norm = residual @ residual
+    first_squared_norm = squared_norm = _dot(residual, residual)
     for iteration in range(1, _MAX_ITERATIONS + 1):
         product = multiply(direction)
-        curvature = direction @ product
+        curvature = _dot(direction, product)
         # A direction without curvature freezes the solution, and needs no host synchronization.
         length = torch.where(curvature > 0, squared_norm / curvature, 0.0)
         solution = solution + length * direction
         residual = residual - length * product
         last_squared_norm = squared_norm
-        squared_norm = residual @ residual
+        squared_norm = _dot(residual, residual)
         conjugate = residual + squared_norm / last_squared_norm * direction
         direction = torch.where(curvature > 0, conjugate, 0.0)
         if iteration % _ITERATIONS_PER_CHECK == 0:
             is_solved = squared_norm <= tolerance**2 * first_squared_norm
-            if is_solved | (curvature <= 0):
+            if (is_solved | (curvature <= 0)).all():
                 break
-    return torch.where(solution.any(), solution, right)
+    return torch.where(solution.any(-1, True), solution, right)

@@ -69,7 +69,8 @@ class History:
         old_fields = self.fields[-1] if is_continued else old.to_fields()
         fields = (*self.fields[dropped_points:], old_fields, new.to_fields())
         rates = (*self.rates[dropped_steps:], move.rate)
-        return History((*points, old, new), fields, rates, tuple(rows))
+        earlier = (point.remembered() for point in (*points, old))
+        return History((*earlier, new), fields, rates, tuple(rows))
 
     def products(self) -> Tensor:
         """Return the ``(2k + 1, 2k + 1)`` inner products of some vectors, in the Fisher metric.

@@ -25,6 +25,9 @@ _MOST_GROWTH, _MOST_GROWTH_IF_TINY, _TINY_RATE = 4, 8, 0.05
 # A step needs no search if noise has cut its rate to the first of these, and its squared length
 # for each coordinate is below the second.
 _SAFE_CEILING, _SHORT_STEP = 0.25, 1.0
+# A cheap block has at most this many coordinates, and takes at most this many more steps in a sweep.
+_FEW_SCALARS, _MOST_REPEATS = 8, 30
+_NEARLY_FULL = 0.6  # a rate above that of the first step that a search shortens
 
 
 @dataclass(frozen=True)
@@ -179,6 +182,36 @@ def _searched_step(
     return estimate, Move(0.0, 0.0, first_rate)
 
 
+def _is_cheap(plan: Plan, block_index: int) -> bool:
+    """Whether the block is a few scalars, such as a scale, whose step averages no other block anew."""
+    if plan.method.is_frugal or not plan.method.is_default_update:
+        return False
+    if len(plan.blocks) == 1 or plan.free_size(block_index) > _FEW_SCALARS:
+        return False
+    pieces = plan.touching[block_index]
+    return all(x.body_blocks == {block_index} or block_index not in x.body_blocks for x in pieces)
+
+
+def _repeated(
+    old: Factor, estimate: ElboEstimate, block_index: int, move: Move
+) -> tuple[ElboEstimate, Move]:
+    """Go on from a cheap block's first ``move`` away from ``old``, while its steps are long.
+
+    Newton's method overshoots a scale that is too large, and its shortened steps would each wait for
+    a whole sweep.
+    """
+    first = move
+    for _ in range(_MOST_REPEATS):
+        is_long = move.distance > _SHORT_STEP or move.rate < _NEARLY_FULL
+        if not (move.rate and is_long and move.gradient_norm > _SHORT_STEP):
+            break
+        estimate, move = _searched_step(estimate, block_index, move.next_rate, False)
+    if move is first:
+        return estimate, move
+    length = distance(estimate.plan, block_index, old, estimate.factors[block_index])
+    return estimate, Move(1.0, length, move.next_rate)
+
+
 def _unsearched_step(
     estimate: ElboEstimate, block_index: int, rate: float
 ) -> tuple[ElboEstimate, Move] | None:
@@ -234,5 +267,11 @@ def sweep(
         stepped = None
         if is_minibatch and not given and most <= _SAFE_CEILING and most < rates.get(index, 0.0):
             stepped = _unsearched_step(estimate, index, rate)
+        # A scale that is fitted to weights that have hardly moved would collapse.
+        is_repeated = not (given or is_minibatch or estimate.is_noisy) and _is_cheap(plan, index)
+        is_repeated &= all(move.rate >= _NEARLY_FULL for move in moves.values())
+        old = estimate.factors[index]
         estimate, moves[index] = stepped or _searched_step(estimate, index, rate, bool(given))
+        if is_repeated:
+            estimate, moves[index] = _repeated(old, estimate, index, moves[index])
     return estimate, moves

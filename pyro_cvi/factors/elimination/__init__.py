@@ -1,0 +1,1 @@
+"""The Cholesky factorization of a sparse precision, in batches of dense blocks."""

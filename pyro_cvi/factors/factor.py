@@ -74,7 +74,8 @@ class Messages:
 
     def add(self, design: Design, gradient: Tensor, curvature: Tensor | None = None) -> None:
         """Add one term's message. Without a curvature, it goes straight into ``linear``."""
-        vars(self).pop("gradient", None)  # the cached total is now out of date
+        for total in ("gradient", "curvature", "curvature_diagonal"):
+            vars(self).pop(total, None)  # it is now out of date
         if curvature is None:
             design.add_transposed(gradient, self.linear)
         else:

@@ -32,6 +32,14 @@ _CALLS = 60  # of torch in one pass, as ``work`` counts them
 
 def column_moments(columns: Columns, factors: Sequence[Factor]) -> tuple[Tensor, Tensor]:
     """Return the ``(R, E)`` means and the ``(R, E, E)`` covariances of each row's predictors."""
+    if len(columns.designs) == 1:
+        ((block_index, design),) = columns.designs.items()
+        if columns.elements[block_index] == tuple(range(columns.offset.shape[-1])):
+            factor, length = factors[block_index], columns.offset.shape[-1]
+            mean = columns.offset + design.apply(factor.mean).reshape(-1, length)
+            variance = factor.variance(design).reshape(-1, length, length)
+            if len(variance) == len(mean):  # which saves scattering the rows' matrices
+                return mean, variance
     mean = columns.offset.clone()
     covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
     for block_index, design in columns.designs.items():

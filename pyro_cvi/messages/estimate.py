@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Container
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.pieces import NOT_CLOSED, Body
-from pyro_cvi.compiler.planning.fusion import fuse
+from pyro_cvi.compiler.planning.fusion import without_sites
 from pyro_cvi.compiler.planning.plan import BlockPiece
 from pyro_cvi.factors.factor import Messages
 from pyro_cvi.factors.families.categorical import Categorical
@@ -228,12 +227,10 @@ class ElboEstimate(PieceAverages):
     def conjugate_messages(self, block_index: int) -> Messages:
         """Return the messages of the sites that are wholly conjugate in the block, like a prior."""
         plan = self.plan
-        if block_index not in plan.conjugate_parts:
-            pieces = plan.site_pieces
-            others = {piece.site for piece in pieces if not plan.is_linear(piece, block_index)}
-            kept = [piece for piece in pieces if piece.site not in others and not piece.node]
-            plan.conjugate_parts[block_index] = replace(plan, pieces=fuse(kept), outside={})
-        conjugate = ElboEstimate(plan.conjugate_parts[block_index], self.factors)
+        others = (
+            piece.site for piece in plan.site_pieces if not plan.is_linear(piece, block_index)
+        )
+        conjugate = ElboEstimate(without_sites(plan, frozenset(others)), self.factors)
         return conjugate.messages(block_index, exact_only=True)
 
     def site(self, piece: BlockPiece, block_index: int) -> tuple[Tensor, Tensor]:

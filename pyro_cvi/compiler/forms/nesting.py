@@ -18,7 +18,7 @@ from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import REARRANGING, Op
 from pyro_cvi.utils.numerics import compact
 
-_MAX_GIVEN = 12  # coordinates, each of which is an axis of the outer rule
+MAX_GIVEN = 12  # coordinates, each of which is an axis of the outer rule
 # With fewer rows, a plain cubature can afford a fine rule, and a loop's pieces can be fused.
 _LEAST_ROWS = 64
 # A node's degree in the latents that are not given: it is constant, affine, or anything else.
@@ -61,7 +61,7 @@ def _degree(node: Node, degrees: Mapping[Node, int], forms: Forms, given: frozen
 def _given_latents(graph: Sequence[Node], forms: Forms) -> frozenset[str]:
     """Return the small latents that enter other than linearly, or that multiply larger ones."""
     sizes = {node.label: node.numel for node in graph if node.func is None}
-    small = {name for name, size in sizes.items() if size <= _MAX_GIVEN}
+    small = {name for name, size in sizes.items() if size <= MAX_GIVEN}
     given: set[str] = set()
     for node in graph:
         if forms.affine(node):
@@ -134,7 +134,7 @@ def find_nesting(
     graph = ancestors([root])
     names = _given_latents(graph, forms)
     given = tuple(place for place, column in enumerate(columns) if column.latents <= names)
-    if not 0 < len(given) <= min(_MAX_GIVEN, len(columns) - 1):
+    if not 0 < len(given) <= min(MAX_GIVEN, len(columns) - 1):
         return None
     if not all(_is_same_in_all_rows(columns[place]) for place in given):
         return None
@@ -144,7 +144,7 @@ def find_nesting(
     rough = [node for node in steps if not node.is_smooth and not forms.affine(node)]
     if any(node.jumps or degrees.get(node) != _NONLINEAR for node in rough):
         return None  # only the inner quadrature can follow a kink
-    if not rough and len(columns) - len(given) == 1:
+    if not rough and len(columns) == 2:
         return None  # a plain cubature has no more axes
     predictor = _predictor(root, degrees, forms)
     computed = steps.get(predictor, ()) if predictor else ()

@@ -8,7 +8,7 @@ import torch
 
 from pyro_cvi.compiler.forms.pieces import Body
 from pyro_cvi.compiler.forms.row_program import RowProgram
-from pyro_cvi.compiler.planning.plan import BlockPiece, Columns, Predictor
+from pyro_cvi.compiler.planning.plan import BlockPiece, Columns, Plan, Predictor
 from pyro_cvi.factors.designs.base import Selection, SparseDesign, VectorDesign
 
 # A piece with more rows is left alone, since its arithmetic outweighs the overhead of its calls.
@@ -106,3 +106,11 @@ def fuse(pieces: Sequence[BlockPiece]) -> list[BlockPiece]:
     for piece in pieces:
         groups.setdefault(_signature(piece), []).append(piece)
     return [group[0] if len(group) == 1 else _fused(group) for group in groups.values()]
+
+
+def without_sites(plan: Plan, sites: frozenset[str]) -> Plan:
+    """Return the plan of only those pieces that are not opaque, and belong to other sites."""
+    if sites not in plan.parts:
+        kept = [piece for piece in plan.site_pieces if piece.site not in sites and not piece.node]
+        plan.parts[sites] = replace(plan, pieces=fuse(kept), outside={})
+    return plan.parts[sites]

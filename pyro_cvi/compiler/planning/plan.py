@@ -174,6 +174,23 @@ class ConjugatePair:
     owner: Tensor | None  # (D,), the Gamma's element that scales each coordinate; None if a Wishart
 
 
+Multipliers = tuple[tuple[Node, int], ...]  # functions of a few scalars, each to the power 1 or -1
+
+
+@dataclass(frozen=True)
+class Scalings:
+    """The latents that the model multiplies by scales, as in ``sigma * z``."""
+
+    multipliers: Mapping[str, Multipliers]  # by latent, to whose shape they broadcast
+    sites: frozenset[str]  # that read those products
+
+    @property
+    def scalars(self) -> frozenset[str]:
+        """The latents of which the multipliers are functions."""
+        nodes = (node for nodes in self.multipliers.values() for node, _ in nodes)
+        return frozenset().union(*(node.latents for node in nodes))
+
+
 @dataclass
 class Plan:
     """The blocks of q for one trace, and the log joint as constants plus pieces in those blocks.
@@ -199,6 +216,7 @@ class Plan:
     # The sites that are large products. With any, each sampled term is whole, and each latent has
     # a block to itself. See ``products.py``.
     products: frozenset[str] = frozenset()
+    scalings: Scalings | None = None
     svi_work: float = 0.0  # the operations of SVI's step, as ``costs.py`` estimates them
     # By block index, the arguments of a user's guide that are constants. See ``Factor.restricted``.
     constant_arguments: Mapping[int, Mapping[str, Tensor]] = field(default_factory=dict)
@@ -268,8 +286,8 @@ class Plan:
         return {piece: place for place, piece in enumerate((*self.site_pieces, *self.pieces))}
 
     @cached_property
-    def conjugate_parts(self) -> dict[int, "Plan"]:
-        """A cache, by block index, of the plan without the sites that are not conjugate in it."""
+    def parts(self) -> dict[frozenset[str], "Plan"]:
+        """A cache of the plans without some sites, by those sites."""
         return {}
 
     @cached_property

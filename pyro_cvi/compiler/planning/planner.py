@@ -16,6 +16,7 @@ from pyro_cvi.compiler.planning.grouping import Grouping
 from pyro_cvi.compiler.planning.plan import BlockPiece, ConjugatePair, Options, Plan
 from pyro_cvi.compiler.planning.product_plans import grouped
 from pyro_cvi.compiler.planning.reasons import closed_handling
+from pyro_cvi.compiler.planning.scalings import find_scalings
 from pyro_cvi.compiler.planning.shards import agreed_blocks, agreed_plan, check_shards
 from pyro_cvi.compiler.planning.structures import choose_blocks
 from pyro_cvi.compiler.planning.ties import FoundTie, find_ties
@@ -198,6 +199,7 @@ def make_plan(trace: Trace, options: Options, fixed: Sequence[Block] | None = No
         terms=[entry.term for entry in grouping.terms],
         rough=_rough_sites(grouping),
         products=frozenset(grouping.products),
+        scalings=None if options.method.is_frugal else find_scalings(grouping),
         svi_work=grouping.svi_work,
     )
     work.add(_PLANNING * grouping.svi_work)

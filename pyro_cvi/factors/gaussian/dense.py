@@ -165,7 +165,7 @@ class DenseGaussian(WhitenedGaussian):
         return self.tril @ (triangle.mT * signs), self._rotated((vectors @ basis * signs).mT)
 
     def rescaled(self, factor: Tensor) -> Gaussian:
-        return DenseGaussian(self.mean, factor.unsqueeze(-1) * self.tril)
+        return DenseGaussian(self.mean, factor.unsqueeze(-1) * self.tril, self.rotation)
 
     def to_fields(self) -> dict[str, Tensor]:
         return {"loc": self.mean, **tril_to_fields(self.tril)}

@@ -210,9 +210,11 @@ class SparseGaussian(SolvedGaussian):
     def rescaled(self, factor: Tensor) -> Gaussian:
         schedule = self.schedule
         scales = functional.pad(factor[schedule.rows] * factor[schedule.columns], (0, 1))
-        return SparseGaussian(
-            self.mean, schedule, self.folded * scales, self.wide * factor, self.weights
-        )
+        # A row that is scaled as a whole stays the model's own, whose variance is kept at hand.
+        common = factor[self.wide.abs().argmax(-1)]
+        wide = self.wide * (factor / common[:, None])
+        weights = self.weights * common.square()
+        return SparseGaussian(self.mean, schedule, self.folded * scales, wide, weights)
 
     def _wide_after(self, wide: Tensor, weights: Tensor, rate: float) -> tuple[Tensor, Tensor]:
         """Return U and w after a step towards these wide rows and weights."""

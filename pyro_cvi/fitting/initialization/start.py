@@ -12,6 +12,8 @@ from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.method import DEFAULT_UPDATE
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.factors.factor import Factor, Messages
+from pyro_cvi.fitting.initialization.from_data import is_far, nearer_the_data
+from pyro_cvi.fitting.initialization.held_scales import with_scales_held
 from pyro_cvi.fitting.initialization.multiplicative import warm_up
 from pyro_cvi.fitting.initialization.seeding import break_symmetry
 from pyro_cvi.fitting.updates.recovery import loss_if_valid, without_impossible_states
@@ -74,6 +76,26 @@ def narrowed(
         estimate = narrower
         loss = narrower_loss
     return estimate if loss < math.inf else widest
+
+
+def narrowed_near_data(
+    estimate: ElboEstimate, with_sd: Callable[[float], Mapping[int, Factor]], may_move: bool
+) -> ElboEstimate:
+    """Return the ``narrowed`` estimate, which ``may_move`` if the data contradicts it by far."""
+    narrow = narrowed(estimate, with_sd)
+    if not (may_move and is_far(narrow)):
+        return narrow
+    wide = with_sd(START_SD)
+    moved = nearer_the_data(narrow, [index for index in wide if wide[index].has_scale_matrix])
+    if moved is narrow:
+        return narrow
+
+    def moved_with_sd(sd: float) -> dict[int, Factor]:
+        factors = with_sd(sd).items()
+        return {index: x.shifted(moved.factors[index].mean - x.mean) for index, x in factors}
+
+    # Far off, everything has to be narrow. Here it may not, and widening takes many steps.
+    return narrowed(moved.replace(moved_with_sd(START_SD)), moved_with_sd)
 
 
 def _at_prior(estimate: ElboEstimate, block_index: int) -> ElboEstimate:
@@ -181,9 +203,10 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
 
     gaussians = [index for index in nonconjugate if blocks[index].family.has_scale_matrix]
     if gaussians:
-        estimate = narrowed(
+        estimate = narrowed_near_data(
             estimate,
             lambda sd: {index: starts.factor(blocks[index], sd, jitter) for index in gaussians},
+            may_move=not chosen,
         )
         estimate = _as_on_first_rank(estimate)
 
@@ -193,7 +216,7 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
             wants_prior = plan.method.starts_at_prior or block.structure.starts_at_prior
             if wants_prior and not block.is_sharded:
                 estimate = _at_prior(estimate if estimate.noise else estimate.redrawn(), index)
-        estimate = warm_up(estimate, new)
+        estimate = warm_up(with_scales_held(estimate, new), new)
     estimate = break_symmetry(estimate, new, chosen)
 
     unassigned = _unassigned_blocks(plan, starts, new)

@@ -13,6 +13,7 @@ from pyro_cvi.errors import NumericalError
 from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.updates.exact import exact_step
 from pyro_cvi.fitting.updates.faults import has_bad_data, loss_not_finite
+from pyro_cvi.fitting.updates.interweaving import traded
 from pyro_cvi.fitting.updates.noisy import noisy_step
 from pyro_cvi.fitting.updates.products.step import product_step
 from pyro_cvi.fitting.updates.recovery import narrower, other_starts, without_impossible_states
@@ -154,6 +155,8 @@ def _step(
     else:
         state = replace(state, schedule=NoiseSchedule())
         outcome = exact_step(before, state, settings.tol, step_size)
+    if not (step_size or context.is_minibatch):
+        outcome = outcome._replace(estimate=traded(before, outcome.estimate, outcome.moves))
     return _judged(before.loss(), outcome, state, settings, context)
 
 

@@ -16,7 +16,7 @@ from pyro_cvi import arguments
 from pyro_cvi.data_errors import with_site_context
 from pyro_cvi.fitting.checking.checker import Checker
 from pyro_cvi.fitting.encoding import decoded, encoded
-from pyro_cvi.fitting.loop import FitResult, warn_if_unconverged
+from pyro_cvi.fitting.loop import FitResult, warn_of_doubts
 from pyro_cvi.fitting.updates.state import StepSize
 from pyro_cvi.guides.checkpoints.checkpointer import Checkpointer
 from pyro_cvi.guides.custom.frozen import FrozenParameters
@@ -193,7 +193,7 @@ class CVI(SVI):
                 return self._driver.fit(replace(program, is_frugal=False), self.optim, show)
 
             result = self._run(fitted, args, kwargs)
-        warn_if_unconverged(self._driver.engine, result)
+        warn_of_doubts(self._driver.engine, result)
         return result
 
     def diagnose(self, *args: Any, **kwargs: Any) -> Diagnosis:

@@ -95,4 +95,4 @@ class FallbackWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """``fit`` stopped before it met its tolerance."""
+    """``fit`` stopped before it met its tolerance, or its starts led to different optima."""

@@ -118,6 +118,10 @@ class GuideAdapter(ABC):
         """The tensors in which the guide now holds the q of the plan's latents."""
         return []
 
+    def leaves_start_open(self) -> bool:
+        """Whether a first fit may keep an optimum to which the guide's own start does not lead."""
+        return False
+
     def initialize(self, estimate: ElboEstimate) -> ElboEstimate | None:
         """Where to take a first step from, if this is one and ``estimate`` has not chosen that."""
         return None

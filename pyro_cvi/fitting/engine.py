@@ -15,6 +15,7 @@ from pyro_cvi.fitting.analysis import Analysis, traced
 from pyro_cvi.fitting.checking.supports import check_bounds
 from pyro_cvi.fitting.hyperparameters.learner import Learner
 from pyro_cvi.fitting.hyperparameters.learning import ModelAccess
+from pyro_cvi.fitting.initialization.restarts import Rival
 from pyro_cvi.fitting.reuse.replayer import Replayer
 from pyro_cvi.fitting.reuse.standstill import Standstill
 from pyro_cvi.fitting.reuse.written import Written
@@ -54,6 +55,7 @@ class Engine:
         self.analysis = Analysis(settings.method)
         self.state = FitState()
         self.replayer = Replayer()
+        self.rival: Rival | None = None  # an optimum that a fit has passed over, until it is told
         self._written: Written | None = None  # the last step's q, if a replay may go on from it
         self._standstill: Standstill | None = None
         # The same for a q that is still moving, where a probe costs far less than a trace.

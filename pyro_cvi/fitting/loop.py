@@ -14,12 +14,14 @@ from pyro_cvi.errors import ConvergenceWarning
 from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.checking.supports import check_bounds
 from pyro_cvi.fitting.engine import FIRST_REVIEW, Engine
+from pyro_cvi.fitting.initialization.restarts import may_have_other_optima, try_other_starts
 from pyro_cvi.fitting.state import layout_of
 from pyro_cvi.fitting.updates.noisy import settle_locals
 from pyro_cvi.fitting.updates.state import StepContext
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.batches import Batches, Coverage, Passes
 from pyro_cvi.tracing.program import Program
+from pyro_cvi.utils import work
 from pyro_cvi.utils.precision import full_precision
 
 RUNS_FOR_LOSS = 32  # of a program that is random, over which its last loss is averaged
@@ -47,8 +49,11 @@ def result_of(engine: Engine, losses_before_steps: list[float], last: float) -> 
     return FitResult(last, losses, len(losses_before_steps), engine.state.current.converged)
 
 
-def warn_if_unconverged(engine: Engine, result: FitResult) -> None:
-    """Warn at the line that called the public ``fit``."""
+def warn_of_doubts(engine: Engine, result: FitResult) -> None:
+    """Warn if the fit has not converged or has a rival, at the line that called the public ``fit``."""
+    rival, engine.rival = engine.rival, None
+    if rival:
+        warnings.warn(str(rival), ConvergenceWarning, stacklevel=4)
     if not result.converged:
         message = stopping.why_unconverged(engine.state.current, engine.settings, result.steps)
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
@@ -119,8 +124,24 @@ class _Attempt:
         self.varies = self.estimate.plan.trace.random
         self.losses: list[float] = []  # before each step
         self.is_sound = True
+        self.is_first = not engine.state.current.steps and self.adapter.leaves_start_open()
 
     def run(self, optim: Any, show: Callable[[float], None]) -> None:
+        """Step until the fit is over, and then go on from a better optimum if there is one."""
+        engine = self.engine
+        with work.counted() as spent:
+            self._descend(optim, show)
+        has_steps_left = len(self.losses) < stopping.step_limit(engine.settings, self.varies)
+        is_open = self.is_first and self.is_sound and has_steps_left and not self.varies
+        if not is_open or engine.settings.step_size or not may_have_other_optima(self.estimate):
+            return
+        better, engine.rival = try_other_starts(self.estimate, engine.settings, spent)
+        if better is not None:
+            self.estimate = better
+            engine.state.restart()
+            self._descend(optim, show)
+
+    def _descend(self, optim: Any, show: Callable[[float], None]) -> None:
         engine, losses = self.engine, self.losses
         while len(losses) < stopping.step_limit(engine.settings, self.varies):
             if self.varies and losses:

@@ -17,7 +17,7 @@ from pyro_cvi import arguments
 from pyro_cvi.data_errors import with_assertion_context
 from pyro_cvi.errors import OptionError
 from pyro_cvi.fitting.encoding import encoded
-from pyro_cvi.fitting.loop import FitResult, fit, warn_if_unconverged
+from pyro_cvi.fitting.loop import FitResult, fit, warn_of_doubts
 from pyro_cvi.fitting.updates.state import StepSize
 from pyro_cvi.guides.checkpoints.format import FORMAT, progress_in, reading
 from pyro_cvi.guides.drivers.gpytorch import GPyTorchDriver, LoaderBatches
@@ -170,7 +170,7 @@ class CVI:
             raise
         finally:
             self._adapter.gp.forget_caches()
-        warn_if_unconverged(engine, result)
+        warn_of_doubts(engine, result)
         losses = [loss / num_data for loss in result.losses]
         return replace(result, loss=result.loss / num_data, losses=losses)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.forms.integrands import RowFunction
+from pyro_cvi.compiler.forms.row_program import RowProgram
 from pyro_cvi.compiler.planning.costs import WITH_GRADIENT, cubature_arithmetic
 from pyro_cvi.compiler.planning.plan import BlockPiece, Columns
 from pyro_cvi.factors.factor import Factor, Messages
@@ -27,6 +28,7 @@ CHUNKS_PER_PROGRAM = 8
 # Each variance is raised by the machine epsilon to this power, relative to itself. That is far
 # enough above rounding for a singular covariance to factorize, and too little to move the result.
 _FLOOR_POWER = 0.7
+_MOST_AT_ONCE = 2**22  # values at the nodes of rows that share them, which are taken in one chunk
 _CALLS = 60  # of torch in one pass, as ``work`` counts them
 
 
@@ -141,9 +143,54 @@ def _average(
     return torch.where(failed > 0, math.nan, weights @ values)
 
 
+def _common_average(piece: BlockPiece, mean: Tensor, covariance: Tensor) -> Tensor | None:
+    """Return the ``(R,)`` expectations of rows that share ``(1, E)`` and ``(1, E, E)`` moments.
+
+    They then share their nodes, and all that is computed from those alone. The result is None unless
+    they have a product rule, since scattered points must differ between rows for errors to cancel.
+    """
+    columns, rows = piece.columns, len(piece.weight)
+    assert columns is not None and isinstance(piece.function, RowProgram)
+    points, weights = rule_for_rows(rows, mean.shape[-1], columns.shared, mean, columns.is_frugal)
+    if len(points) > 1 or rows * len(weights) > _MOST_AT_ONCE:
+        return None
+    passes = WITH_GRADIENT if mean.requires_grad else 1
+    work.add(_CALLS, passes * rows * len(weights) * columns.width)
+    root, failed = torch.linalg.cholesky_ex(with_floor(covariance))
+    nodes = (mean.unsqueeze(-1) + root @ points).permute(2, 1, 0)
+    values = piece.function.values(nodes, slice(None)).to(mean.dtype).expand(len(weights), rows)
+    average = weights @ values
+    return average if (average.isfinite() & (failed == 0)).all() else None
+
+
+def _sends_common(
+    piece: BlockPiece,
+    block_index: int,
+    factors: Sequence[Factor],
+    scale: Tensor,
+    messages: Messages,
+) -> bool:
+    """Send the message of rows that share their predictors as that of one row, if that works."""
+    common = piece.columns and piece.columns.common
+    if not common:
+        return False
+    moments = [moment.detach().requires_grad_() for moment in column_moments(common, factors)]
+    with torch.enable_grad():
+        average = _common_average(piece, *moments)
+        if average is None:
+            return False
+        by_mean, by_covariance = torch.autograd.grad(average @ scale.detach(), moments)
+    send_columns(common, block_index, by_mean, -(by_covariance + by_covariance.mT), messages)
+    return True
+
+
 def cubature_moments(piece: BlockPiece, factors: Sequence[Factor]) -> Moments:
     """Return the ``(R,)`` expectation of the piece's function of several predictors."""
     assert piece.columns is not None
+    if piece.columns.common:
+        average = _common_average(piece, *column_moments(piece.columns.common, factors))
+        if average is not None:
+            return Moments(average)
     mean, covariance = column_moments(piece.columns, factors)
     chunks, rule = _chunks_and_rule(piece, mean)
     averages = [_average(piece, rows, mean[rows], covariance[rows], rule) for rows in chunks]
@@ -164,6 +211,8 @@ def send_cubature(
     predictors. With ``repairs``, differences stand in for the gradients that are not finite.
     """
     assert piece.columns is not None
+    if not repairs and _sends_common(piece, block_index, factors, scale, messages):
+        return
     mean, covariance = column_moments(piece.columns, factors)
     chunks, rule = _chunks_and_rule(piece, mean)
     # To save memory, each chunk's gradients overwrite its moments.

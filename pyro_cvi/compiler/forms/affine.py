@@ -187,6 +187,12 @@ class Affine:
     def latents(self) -> frozenset[str]:
         return frozenset(part.latent for part in self.parts)
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all the elements are stored as one."""
+        tensors = [self.offset[..., None], *(x for part in self.parts for x in part.tensors)]
+        return all(compact(tensor).shape[:-1].numel() == 1 for tensor in tensors)
+
     def __add__(self, other: "Affine") -> "Affine":
         return Affine.total((self, other))
 

@@ -41,6 +41,9 @@ def _with_impossible_states(piece: Piece) -> Piece:
     program = piece.cubature.function if piece.cubature else piece.function
     if isinstance(program, RowProgram):
         program.result = program.call(torch.clamp_min, program.result, IMPOSSIBLE)
+    if piece.cubature and piece.cubature.nesting:
+        tail = piece.cubature.nesting.tail
+        tail.result = tail.call(torch.clamp_min, tail.result, IMPOSSIBLE)
     return piece
 
 

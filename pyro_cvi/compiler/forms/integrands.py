@@ -198,8 +198,10 @@ def by_rows(
             if subset is None:
                 subset = space.arange(node.numel if rows is None else len(rows))
             pending.extend(subset[group] for group in mixed.groups)
+            if len(found) + len(pending) > _MAX_SUBSETS:
+                return None
             continue
-        if result is None or len(found) == _MAX_SUBSETS:
+        if result is None:
             return None
         found.append((subset, result))
     return found

@@ -16,7 +16,6 @@ from pyro_cvi.compiler.forms.row_program import POINTS, Ref, RowProgram
 from pyro_cvi.compiler.forms.row_steps import read_columns
 from pyro_cvi.tracing.graph import Node, ancestors
 from pyro_cvi.tracing.operations import REARRANGING, Op
-from pyro_cvi.utils.numerics import compact
 
 MAX_GIVEN = 12  # coordinates, each of which is an axis of the outer rule
 # With fewer rows, a plain cubature can afford a fine rule, and a loop's pieces can be fused.
@@ -89,11 +88,6 @@ def _predictor(root: Node, degrees: Mapping[Node, int], forms: Forms) -> Node | 
     return frontier.pop()
 
 
-def _is_same_in_all_rows(column: Affine) -> bool:
-    tensors = [column.offset[..., None], *(x for part in column.parts for x in part.tensors)]
-    return all(compact(tensor).shape[:-1].numel() == 1 for tensor in tensors)
-
-
 def _tail(
     program: RowProgram, predictor: Ref, given: Sequence[int], count: int
 ) -> tuple[RowProgram, bool] | None:
@@ -136,7 +130,7 @@ def find_nesting(
     given = tuple(place for place, column in enumerate(columns) if column.latents <= names)
     if not 0 < len(given) <= min(MAX_GIVEN, len(columns) - 1):
         return None
-    if not all(_is_same_in_all_rows(columns[place]) for place in given):
+    if not all(columns[place].is_uniform for place in given):
         return None
     degrees: dict[Node, int] = {}
     for node in graph:

@@ -32,6 +32,7 @@ from pyro_cvi.compiler.forms.shared import (
     of_matrix,
     unexpanded,
 )
+from pyro_cvi.compiler.recording.recorder import changes_between_calls
 from pyro_cvi.tracing.graph import Node, Spec, call_node, map_nested
 from pyro_cvi.tracing.operations import ELEMENTWISE, REARRANGING, Op, functions
 from pyro_cvi.tracing.primitives import precision_of
@@ -50,6 +51,9 @@ _MAX_LOCAL = 1024
 # These bound the memory over all rows: of a sum's positions, and of the predictors' covariances.
 _MAX_POSITIONS = 2**26
 _MAX_COVARIANCE_ELEMENTS = 2**26
+# Rows are divided by their predictors into at most this many groups, of this many rows on average,
+# if those have so few axes that they take a product rule.
+_MOST_GROUPS, _LARGE_GROUP, _MOST_COMMON_AXES = 16, 512, 3
 
 _SOFTMAX = functions("softmax")
 _LOG_SOFTMAX = functions("log_softmax")
@@ -68,6 +72,16 @@ class Cubature:
     width: int = 1  # about how many values a row takes at one point
     power: int = 0  # p
     nesting: Nesting | None = None
+
+    @property
+    def reads_alike(self) -> bool:
+        """Whether the function reads the same predictors in every row, in the same way."""
+        if self.function is None or not all(column.is_uniform for column in self.columns):
+            return False
+        steps = self.function.steps
+        readers = self.function.readers_of_points(self.function.result, without=POINTS).values()
+        indices = (steps[args[1].step] for func, args, _ in readers if func is read_columns)
+        return all(isinstance(index, Tensor) and index.shape[-1] == 1 for index in indices)
 
     def of_one_column(self) -> RowProgram:
         """Return the function of a single column for ``(P, R)`` points instead of ``(P, 1, R)``."""
@@ -137,10 +151,29 @@ class _Rows:
             raise _NotRowwise
         nesting = None
         if not self.expands:
+            self.divide_by_predictors(len(columns))
             nesting = find_nesting(self.forms, self.root, columns, self.program, self.known)
         if self.has_kinks and nesting is None:
             raise _NotRowwise
         return Cubature(tuple(columns), self.program, shared, self.width, nesting=nesting)
+
+    def divide_by_predictors(self, length: int) -> None:
+        """Raise ``MixedRows`` if the rows fall into a few large groups with the same predictors.
+
+        The components of a mixture are such groups. Each can then share its nodes between its rows.
+        """
+        reads = [(node, at) for node, found in self.reads.items() for at, _ in found]
+        if length > _MOST_COMMON_AXES or self.count < 2 * _LARGE_GROUP:
+            return
+        if any(node.numel > _MOST_GROUPS or changes_between_calls(at) for node, at in reads):
+            return
+        flat = [at.expand(*at.shape[:-1], self.count).reshape(-1, self.count) for _, at in reads]
+        keys = self.space.arange(self.count) * 0
+        for positions in (row for table in flat for row in table):
+            keys = (keys * _MOST_GROUPS + positions).unique(return_inverse=True)[1]
+        count = int(keys.max()) + 1
+        if 1 < count <= min(_MOST_GROUPS, self.count // _LARGE_GROUP):
+            raise MixedRows([keys == key for key in range(count)])
 
     def numbered(self, node: Node, reads: list[tuple[Tensor, Ref]], first: int) -> list[Affine]:
         """Return a column for each distinct element that a row reads of one affine node.
@@ -268,6 +301,8 @@ class _Rows:
         used = [route for route in routes if route.chosen is None or route.chosen.any()]
         if len(used) == 1:
             return self.source(used[0].operand, used[0].positions)
+        if at.dim() == 1:  # all at once, since a loop's stack may have an operand for each row
+            raise MixedRows([route.chosen for route in used if route.chosen is not None])
         parts = []
         order = []
         for route in used:

@@ -1,6 +1,7 @@
 """Turn affine forms of named latents into designs on the coordinates of blocks."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ _DENSE_COLUMNS_PER_SLOT = 6
 _FEW_ENTRIES = 16
 # Beyond this length, the memory that an index takes is worth the search for an equal one.
 _LONG_INDEX = 4096
+# From this many rows, a cubature saves more by sharing its nodes than it could by being fused.
+_MANY_ROWS = 64
 
 
 def _dense_matrix(parts: Sequence[Part], rows: int) -> Tensor:
@@ -198,7 +201,16 @@ class Binder:
             cubature.power,
             self.is_frugal,
             cubature.nesting,
+            self._common_columns(cubature, rows),
         )
+
+    def _common_columns(self, cubature: Cubature, rows: int) -> Columns | None:
+        """Return the columns of the first row if many rows all have them, and else None."""
+        if rows < _MANY_ROWS or not cubature.reads_alike or cubature.nesting:
+            return None
+        first = torch.zeros(1, dtype=torch.long, device=cubature.columns[0].offset.device)
+        columns = tuple(column.column(first) for column in cubature.columns)
+        return self.columns(replace(cubature, columns=columns), 1)
 
     def selection(self, index: Tensor, size: int, start: int = 0) -> Selection:
         """Return the design whose row r is coordinate ``start + index[r]`` of a block of ``size``.

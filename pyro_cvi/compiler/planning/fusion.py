@@ -38,7 +38,7 @@ def _signature(piece: BlockPiece) -> Hashable:
     power = piece.columns.power if piece.columns else 0
     if not (piece.body in _PLAIN_BODIES or program or power) or len(piece.weight) > _MAX_ROWS:
         return piece
-    if piece.columns and piece.columns.nesting:
+    if piece.columns and (piece.columns.nesting or piece.columns.common):
         return piece
     designs = (
         design for predictor in predictors if predictor for design in predictor.designs.values()

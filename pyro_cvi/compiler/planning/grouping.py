@@ -17,10 +17,11 @@ from pyro_cvi.compiler.planning import products
 from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.coordinates import choose_bases
 from pyro_cvi.compiler.planning.costs import BESIDE_PRODUCTS, budget, cubature_work, svi_step_work
-from pyro_cvi.compiler.planning.joining import join_latents
+from pyro_cvi.compiler.planning.joining import join_if_few, join_latents
 from pyro_cvi.compiler.planning.partition import Partition
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE, Options
 from pyro_cvi.compiler.planning.reasons import listed, why_opaque
+from pyro_cvi.compiler.planning.scalars import FEW_COORDINATES, meeting_scalars
 from pyro_cvi.compiler.planning.suitability import (
     as_integrand,
     family_on,
@@ -41,9 +42,6 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Term, Trace
 
-# Up to this many coordinates that meet in a sampled term gain more from their correlations, in
-# one Gaussian, than from their own families.
-_FEW_COORDINATES = 32
 _COSTLY_CUBATURE = "a cubature over its predictors would cost too many of SVI's steps"
 
 
@@ -109,6 +107,7 @@ class Grouping:
         self.forced = self._forced_families()
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
+        self.scalars: list[frozenset[str]] = []
         self.svi_work = svi_step_work(trace)
         gaussians = [name for name, family in self.families.items() if family.is_gaussian]
         self.bases, self.based_forms = (
@@ -227,6 +226,18 @@ class Grouping:
     def sampled_latents(self) -> frozenset[str]:
         return frozenset().union(*self.sampled_sets())
 
+    def scalar_sets(self) -> list[frozenset[str]]:
+        """Return the sets of a few scalars that are to be joint, where the choice is the planner's."""
+        options = self.options
+        is_free = options.covariance == "auto" and not (options.structures or self.products)
+        if self.fixed or not is_free or not options.method.integrates:
+            return []
+        terms = [(entry.term.site, entry.split.pieces) for entry in self.terms]
+        kept = {name for name, family in self.forced.items() if not family.is_gaussian}
+        found = meeting_scalars(terms, self.trace.latents, self.families)
+        sets = (names - kept - options.points for names in found)
+        return [names for names in sets if len(names) > 1]
+
     def rough_node(self, entry: SplitTerm) -> Node | None:
         """Return a node at which the term has a kink or a jump in a continuous latent, or None."""
         density = entry.term.density
@@ -253,6 +264,9 @@ class Grouping:
         pieces = list(self.pieces())
         sampled = self.sampled_sets()
         join_latents(partition, self.trace.latents, self.kind, pieces, sampled, whitened)
+        self.scalars = self.scalar_sets()
+        for names in self.scalars:
+            join_if_few(partition, self.trace.latents, self.kind, names)
         if self.options.structures:
             # The guide's independent sites stay diagonal when they are joined. As one block, they
             # need one evaluation of a sampled term, and not one each.
@@ -352,9 +366,9 @@ class Grouping:
             if any(families[name].is_gaussian for name in names):
                 demotable = (name for name in names if _can_be_demoted(families[name]))
                 demotable_size = sum(map(self.size_of, demotable))
-                are_few = size <= MAX_SAMPLED_DENSE or demotable_size <= _FEW_COORDINATES
+                are_few = size <= MAX_SAMPLED_DENSE or demotable_size <= FEW_COORDINATES
             else:
-                are_few = size <= _FEW_COORDINATES
+                are_few = size <= FEW_COORDINATES
             unsuited |= {name for name in names if are_few or not families[name].can_be_drawn}
         opaque = [piece.node for piece in self.pieces() if piece.node]
         continuous = {name for name, latent in self.trace.latents.items() if not latent.states}
@@ -368,7 +382,7 @@ class Grouping:
         A latent that is to have a point estimate becomes a point in unconstrained space instead.
         """
         families = self.families
-        unsuited = self._unsuited_to_pieces() | self._unsuited_to_draws()
+        unsuited = self._unsuited_to_pieces().union(self._unsuited_to_draws(), *self.scalars)
         demoted = {
             name for name in unsuited - self.forced.keys() if _can_be_demoted(families[name])
         }

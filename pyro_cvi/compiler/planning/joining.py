@@ -124,3 +124,13 @@ def join_latents(
                 groups = not_drawn
             groups = optional.largest_with_smallest(groups)
         optional.join(groups)
+
+
+def join_if_few(
+    partition: Partition, latents: Mapping[str, Latent], kind: Kind, names: Iterable[str]
+) -> None:
+    """Join the groups of the named latents, unless that would make a large block."""
+    optional = _OptionalJoins(partition, latents, kind)
+    groups = optional.groups(names)
+    if optional.are_few(groups):
+        optional.join(groups)

@@ -111,6 +111,8 @@ class Columns:
     power: int
     is_frugal: bool = False  # as in ``Method``
     nesting: Nesting | None = None
+    # The same columns for a single row, if all rows have them alike and differ only in their data.
+    common: "Columns | None" = None
 
 
 @dataclass(frozen=True)

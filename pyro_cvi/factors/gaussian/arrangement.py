@@ -5,6 +5,7 @@ own block, its link to the group before if groups form a chain, every coordinate
 shared ones, and one cell that stands for all other entries.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -50,6 +51,16 @@ class Arrangement:
 
         An entry and its mirror image have the same position.
         """
+        if max(row.numel(), column.numel()) > self.size**2:  # so most pairs occur many times
+            return self._all_positions[torch.add(column, row, alpha=self.size)]
+        return self._positions(row, column)
+
+    @cached_property
+    def _all_positions(self) -> Tensor:
+        coordinates = torch.arange(self.size, device=self.places.device)
+        return self._positions(coordinates[:, None], coordinates).reshape(-1)
+
+    def _positions(self, row: Tensor, column: Tensor) -> Tensor:
         row, column = self.places[row], self.places[column]
         high, low = torch.maximum(row, column), torch.minimum(row, column)
         if self.length == 1:

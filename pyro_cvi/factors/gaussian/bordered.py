@@ -151,6 +151,17 @@ class BorderedGaussian(SolvedGaussian):
         assert isinstance(other, BorderedGaussian)
         return (self.table - other.table) @ other._covariances + self.size
 
+    def symmetric_divergence(self, other: Factor) -> Tensor:
+        """Return the sum of both divergences from the tables alone, without a solve."""
+        assert isinstance(other, BorderedGaussian)
+        diagonal, links, coupling, border = unfolded(self.order.blocks(self.table + other.table))
+        grouped, shared = self.order.split(self.mean - other.mean)
+        products = multiply(diagonal, links, grouped) + 2 * coupling @ shared
+        of_means = (grouped * products).sum() + (shared * (border @ shared)).sum()
+        return (
+            of_means + (self.table - other.table) @ (other._covariances - self._covariances)
+        ) / 2
+
     def draw(self, noise: Tensor) -> Tensor:
         grouped, shared = self.order.split(noise)
         shared = torch.linalg.solve_triangular(self.tril.mT, shared, upper=True)

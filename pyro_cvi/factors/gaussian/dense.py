@@ -115,6 +115,13 @@ class DenseGaussian(WhitenedGaussian):
         assert isinstance(other, DenseGaussian)
         return (self.tril.mT @ other.root).square().sum()
 
+    def symmetric_divergence(self, other: Factor) -> Tensor:
+        assert isinstance(other, DenseGaussian)
+        delta = (self.mean - other.mean).unsqueeze(-1)
+        forward = self.tril.mT @ torch.cat([other.root, delta], -1)
+        backward = other.tril.mT @ torch.cat([self.root, delta], -1)
+        return (forward.square() + backward.square()).sum() / 2 - len(delta)
+
     def draw(self, noise: Tensor) -> Tensor:
         rows = noise.reshape(-1, len(self.mean))
         if self.rotation is not None:

@@ -1,4 +1,4 @@
-"""Move a start that the data contradicts by far, one coordinate at a time.
+"""Move a start that the data contradicts by far, along one latent at a time.
 
 A noise scale may start a hundred times too small, or a vague prior's median thousands of units off.
 Joint steps then let the other latents make up for it, and they end at a poor optimum or crawl back.
@@ -6,63 +6,82 @@ Mostly one intercept or scale is to blame, and a search along it takes a few pas
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
+from functools import partial
+from typing import NamedTuple
 
 import torch
 
 from pyro_cvi.fitting.updates.recovery import loss_if_valid
+from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
 # A start is far if it loses this many nats for each row. That is a residual of six standard
 # deviations in all of them.
 _FAR = 20.0
-_MOST_ROUNDS = 8  # each moves the one coordinate that gains the most
-_CANDIDATES = 4  # the coordinates that a round tries, of those whose Newton steps promise the most
+_MOST_ROUNDS = 8  # each makes the one move that gains the most
+_CANDIDATES = 4  # the moves that a round tries, of those whose Newton steps promise the most
+_SMALL_LATENT = 8  # the most coordinates of a latent that is shifted as a whole
+_LONGEST_STRIDE = 1e4  # a longer Newton step shows a straight term, as of a scale far too large
 _MOST_DOUBLINGS = 12
 _LEAST_SHARE = 0.25  # of the loss, that a move must gain
+_JITTER = 0.01  # around the origin, which may be a point of symmetry
 
 
-def _rows(estimate: ElboEstimate) -> float:
-    """Return about how many observations the loss adds up, counting those outside a batch too."""
-    plan = estimate.plan
-    rows = max((len(piece.weight) for piece in plan.pieces), default=1)
-    nodes = (node for piece in plan.opaque if piece.node for node in piece.node.parents)
-    return plan.trace.scale * max(rows, len(plan.trace.roles), *(node.numel for node in nodes))
+class _Shift(NamedTuple):
+    """A move of some coordinates of a block by the same amount."""
+
+    gain: float  # as Newton's method predicts it
+    block_index: int
+    span: slice
+    stride: float
 
 
-def _promising(estimate: ElboEstimate, blocks: Collection[int]) -> list[tuple[int, int, float]]:
-    """Return the block, the place and the first stride of each coordinate that is worth a search."""
-    found = []
+def _shift(block_index: int, span: slice, slope: float, curvature: float) -> _Shift:
+    is_curved = curvature > abs(slope) / _LONGEST_STRIDE
+    stride = slope / curvature if is_curved else math.copysign(1.0, slope)
+    return _Shift(slope * stride, block_index, span, stride)
+
+
+def _shifts(estimate: ElboEstimate, blocks: Collection[int]) -> tuple[list[_Shift], list[_Shift]]:
+    """Return the most promising shifts of whole small latents, and of single coordinates."""
+    whole, single = [], []
     for index in blocks:
         messages = estimate.messages(index)
-        slope = messages.gradient.nan_to_num(0.0, 0.0, 0.0)
-        # Where a term is straight, as that of a scale which is far too large, the first stride is one.
-        curvature = messages.curvature_diagonal.nan_to_num(0.0, 0.0, 0.0)
-        strides = torch.where(curvature > slope.abs() / 1e3, slope / curvature, slope.sign())
-        gains, places = (slope * strides).topk(min(_CANDIDATES, len(slope)))
-        rows = zip(gains.tolist(), places.tolist(), strides[places].tolist(), strict=True)
-        found += [(gain, index, place, stride) for gain, place, stride in rows if gain > 0]
-    return [row[1:] for row in sorted(found, reverse=True)[:_CANDIDATES]]
+        table = torch.stack([messages.gradient, messages.curvature_diagonal], -1).nan_to_num(
+            0, 0, 0
+        )
+        for span in estimate.plan.blocks[index].spans.values():
+            if span.stop - span.start <= _SMALL_LATENT:
+                whole.append(_shift(index, span, *table[span].sum(0).tolist()))
+        slope, curvature = table.mT
+        promise = slope.square() / curvature.maximum(slope.abs() / _LONGEST_STRIDE)
+        places = promise.nan_to_num(0.0).topk(min(_CANDIDATES, len(slope))).indices
+        for place, row in zip(places.tolist(), table[places].tolist(), strict=True):
+            single.append(_shift(index, slice(place, place + 1), *row))
+
+    def best(shifts: list[_Shift]) -> list[_Shift]:
+        return sorted(shifts, key=lambda shift: -shift.gain)[:_CANDIDATES]
+
+    return best(whole), best(single)
 
 
-def _along(estimate: ElboEstimate, index: int, place: int, stride: float) -> ElboEstimate:
-    """Return the best estimate along one coordinate, in strides that double while the loss falls."""
-    factor = estimate.factors[index]
+def _along(estimate: ElboEstimate, shift: _Shift) -> ElboEstimate:
+    """Return the best estimate along a shift, in strides that double while the loss falls."""
+    factor = estimate.factors[shift.block_index]
     best = estimate
     for doublings in range(_MOST_DOUBLINGS):
         change = torch.zeros_like(factor.mean)
-        change[place] = stride * 2**doublings
-        moved = estimate.replace({index: factor.shifted(change)})
+        change[shift.span] = shift.stride * 2**doublings
+        moved = estimate.replace({shift.block_index: factor.shifted(change)})
         if not loss_if_valid(moved) < loss_if_valid(best):
             break
         best = moved
     return best
 
 
-def _moves(estimate: ElboEstimate, blocks: Collection[int]) -> Iterator[ElboEstimate]:
-    """Yield the best estimate along each promising coordinate."""
-    for candidate in estimate.plan.ranks.attempt(lambda: _promising(estimate, blocks)) or ():
-        yield _along(estimate, *candidate)
+def _gains_enough(moved: ElboEstimate, estimate: ElboEstimate) -> bool:
+    return loss_if_valid(moved) < (1 - _LEAST_SHARE) * loss_if_valid(estimate)
 
 
 def is_far(estimate: ElboEstimate) -> bool:
@@ -70,17 +89,36 @@ def is_far(estimate: ElboEstimate) -> bool:
     plan = estimate.plan
     if plan.method.is_frugal or plan.ranks.count > 1 or plan.has_products or plan.is_one_step:
         return False
-    return loss_if_valid(estimate) > _FAR * _rows(estimate)
+    rows = max([len(plan.trace.roles), *(len(piece.weight) for piece in plan.pieces)])
+    return loss_if_valid(estimate) > _FAR * plan.trace.scale * rows
+
+
+def at_origin_if_better(estimate: ElboEstimate, blocks: Collection[int]) -> ElboEstimate:
+    """Return the estimate with these blocks near zero, if that is much better, and else itself.
+
+    Pyro's autoguides start at a median of draws, which under a vague prior is off in every element.
+    """
+    moved = {}
+    for index in blocks:
+        factor = estimate.factors[index]
+        origin = _JITTER * fixed_normals(index, (factor.size,), factor.mean)
+        moved[index] = factor.shifted(origin - factor.mean)
+    at_origin = estimate.replace(moved)
+    return at_origin if _gains_enough(at_origin, estimate) else estimate
 
 
 def nearer_the_data(estimate: ElboEstimate, blocks: Collection[int]) -> ElboEstimate:
-    """Return the estimate with a few coordinates of these Gaussian blocks moved, if it is far."""
+    """Return the estimate after a few moves of these Gaussian blocks, or itself if it is not far."""
     for _ in range(_MOST_ROUNDS):
-        loss = loss_if_valid(estimate)
-        if not (blocks and loss < math.inf and is_far(estimate)):
+        if not (is_far(estimate) and loss_if_valid(estimate) < math.inf):
             break
-        best = min(_moves(estimate, blocks), key=loss_if_valid, default=estimate)
-        if not loss_if_valid(best) < (1 - _LEAST_SHARE) * loss:
+        # Whole latents come first. One weight of a basis can stand in for an intercept, and one
+        # state of a mixture for all, but only at the price of a poor optimum.
+        for shifts in estimate.plan.ranks.attempt(partial(_shifts, estimate, blocks)) or ():
+            best = min(map(partial(_along, estimate), shifts), key=loss_if_valid, default=estimate)
+            if _gains_enough(best, estimate):
+                estimate = best
+                break
+        else:
             break
-        estimate = best
     return estimate

@@ -9,7 +9,13 @@ from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.induced import InducedGaussian
 from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.fitting.initialization.seeding import break_symmetry
-from pyro_cvi.fitting.initialization.start import JITTER, PRODUCT_JITTER, START_SD, narrowed
+from pyro_cvi.fitting.initialization.start import (
+    JITTER,
+    PRODUCT_JITTER,
+    START_SD,
+    narrowed,
+    narrowed_near_data,
+)
 from pyro_cvi.fitting.updates.recovery import loss_if_valid
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
@@ -83,7 +89,9 @@ def initialized(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
         estimate = estimate.replace(moved)
     nonconjugate = [index for index in jitters if not plan.is_conjugate(index)]
     if nonconjugate:
-        estimate = narrowed(
-            estimate, lambda sd: {index: start(index, sd) for index in nonconjugate}
+        estimate = narrowed_near_data(
+            estimate,
+            lambda sd: {index: start(index, sd) for index in nonconjugate},
+            tries_origin=True,
         )
     return break_symmetry(estimate, new, chosen=True)

@@ -12,7 +12,7 @@ from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.method import DEFAULT_UPDATE
 from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.fitting.initialization.from_data import is_far, nearer_the_data
+from pyro_cvi.fitting.initialization.from_data import at_origin_if_better, is_far, nearer_the_data
 from pyro_cvi.fitting.initialization.held_scales import with_scales_held
 from pyro_cvi.fitting.initialization.multiplicative import warm_up
 from pyro_cvi.fitting.initialization.seeding import break_symmetry
@@ -79,14 +79,18 @@ def narrowed(
 
 
 def narrowed_near_data(
-    estimate: ElboEstimate, with_sd: Callable[[float], Mapping[int, Factor]], may_move: bool
+    estimate: ElboEstimate,
+    with_sd: Callable[[float], Mapping[int, Factor]],
+    tries_origin: bool = False,
 ) -> ElboEstimate:
-    """Return the ``narrowed`` estimate, which ``may_move`` if the data contradicts it by far."""
-    narrow = narrowed(estimate, with_sd)
-    if not (may_move and is_far(narrow)):
+    """Return the ``narrowed`` estimate, moved if the data contradicts it by far."""
+    moved = narrow = narrowed(estimate, with_sd)
+    if not is_far(narrow):
         return narrow
-    wide = with_sd(START_SD)
-    moved = nearer_the_data(narrow, [index for index in wide if wide[index].has_scale_matrix])
+    blocks = [index for index, factor in with_sd(START_SD).items() if factor.has_scale_matrix]
+    if tries_origin:
+        moved = at_origin_if_better(narrow, blocks)
+    moved = nearer_the_data(moved, blocks)
     if moved is narrow:
         return narrow
 
@@ -203,10 +207,9 @@ def _started(plan: Plan, starts: Starts, chosen: bool) -> ElboEstimate:
 
     gaussians = [index for index in nonconjugate if blocks[index].family.has_scale_matrix]
     if gaussians:
-        estimate = narrowed_near_data(
+        estimate = (narrowed if chosen else narrowed_near_data)(
             estimate,
             lambda sd: {index: starts.factor(blocks[index], sd, jitter) for index in gaussians},
-            may_move=not chosen,
         )
         estimate = _as_on_first_rank(estimate)
 

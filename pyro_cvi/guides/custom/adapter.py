@@ -24,7 +24,7 @@ from pyro_cvi.fitting.initialization.given_start import initialized
 from pyro_cvi.fitting.last_estimate import LastEstimate
 from pyro_cvi.fitting.updates.sweep import sweep
 from pyro_cvi.guides.custom.affordability import costly_blocks, why_reruns_cost_too_much
-from pyro_cvi.guides.custom.autoguides import is_constant_guide
+from pyro_cvi.guides.custom.autoguides import has_generic_start, is_constant_guide
 from pyro_cvi.guides.custom.factors import constants_of, factor_of, values_of
 from pyro_cvi.guides.custom.frozen import FrozenParameters
 from pyro_cvi.guides.custom.inverses import NotAdoptable
@@ -334,6 +334,9 @@ class CustomAdapter(GuideAdapter):
         for leaf in leaves_of(readings[name] for name in fresh):
             self._stepped[leaf] = True
         return initialized(estimate, new) if fresh else None
+
+    def leaves_start_open(self) -> bool:
+        return not self._stepped and has_generic_start(self.plain.guide)
 
     def plain_programs(self, plan: Plan) -> PlainPrograms | None:
         run, guide = run_of(plan.trace), self.plain.guide

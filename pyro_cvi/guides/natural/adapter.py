@@ -225,6 +225,9 @@ class NaturalAdapter(GuideAdapter):
     def options(self, trace: Trace, method: Method) -> Options:
         return replace(self.knowledge.options, method=method)
 
+    def leaves_start_open(self) -> bool:
+        return self.init_loc_fn is None and not self.storage.fields()
+
     def plain_programs(self, plan: Plan) -> PlainPrograms | None:
         return PlainPrograms(plan.trace.program.model)
 

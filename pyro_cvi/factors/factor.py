@@ -44,6 +44,12 @@ class SampledMessage:
 
     gradient: Tensor  # (D,)
     curvature: Tensor  # (D, D), or (D,) for its diagonal
+    # The ``(S, D)`` noise and the gradients at its draws, for a structure that has probes.
+    drawn: tuple[Tensor, Tensor] | None = None
+
+    def divided(self, weight: float) -> "SampledMessage":
+        drawn = self.drawn and (self.drawn[0], self.drawn[1] / weight)
+        return SampledMessage(self.gradient / weight, self.curvature / weight, drawn)
 
     def __add__(self, other: "SampledMessage") -> "SampledMessage":
         """Return the sum, whose curvature is a full matrix if either summand's is."""
@@ -95,11 +101,7 @@ class Messages:
             (design, gradient / weight, curvature / weight)
             for design, gradient, curvature in self.rows
         ]
-        sampled = None
-        if self.sampled:
-            sampled = SampledMessage(
-                self.sampled.gradient / weight, self.sampled.curvature / weight
-            )
+        sampled = self.sampled and self.sampled.divided(weight)
         natural = None if self.natural is None else self.natural / weight
         return Messages(self.linear / weight, rows, sampled, natural, self.noisy)
 

@@ -38,6 +38,10 @@ class Dependence(Protocol):
         """``(G, E)`` groups between which the precision is sparse, or None if it is not."""
 
     @property
+    def suits_low_rank(self) -> bool:
+        """Whether the block is sampled, and can afford the draws that a low rank takes."""
+
+    @property
     def data_rows(self) -> int | None:
         """The number R of rows of data, or None if the precision does not have the form below.
 
@@ -76,7 +80,9 @@ class Structure:
     # Its coordinates are a function's values at the rows of one batch. q itself is the prior times
     # sites that all rows share, and is held in coordinates that move with the model's parameters.
     has_tied_sites: ClassVar[bool] = False
-    # A guide that prescribes it gets a dense step and then a projection, which is costlier.
+    # Its factor shapes its own noise, and makes its own message of the gradients at those draws.
+    has_probes: ClassVar[bool] = False
+    # Its step is a full one and then a projection, which is costlier.
     is_projected: ClassVar[bool] = False
 
     @classmethod

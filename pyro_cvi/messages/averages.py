@@ -91,7 +91,8 @@ class PieceAverages:
         """Return the same q on new noise, with this many antithetic pairs or the fewest allowed."""
         noise = self.noise
         if self.sampled:
-            noise = draw_noise(self.plan, pairs or self.sampled.least_pairs, self.sampled.joint)
+            pairs = pairs or self.sampled.least_pairs
+            noise = draw_noise(self.plan, pairs, self.sampled.joint, self.factors)
         expectation = self.expectation.redrawn()
         if expectation is not self.expectation:
             return type(self)(self.plan, self.factors, self.sampled, noise, expectation)

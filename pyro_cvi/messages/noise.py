@@ -1,6 +1,8 @@
 """The standard normal noise behind one step's draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -79,7 +81,7 @@ def _matched_noise(pairs: int, columns: int, full: bool, rescaled: bool, like: T
     return torch.cat([half, -half])
 
 
-def draw_noise(plan: Plan, pairs: int, joint: tuple[int, ...]) -> Noise:
+def draw_noise(plan: Plan, pairs: int, joint: tuple[int, ...], factors: Sequence[Any]) -> Noise:
     """Draw this many antithetic pairs for the plan's sampled blocks, from torch's generators.
 
     ``joint`` is what ``jointly_sampled`` gave. If only some of the blocks are points, every draw is
@@ -98,6 +100,9 @@ def draw_noise(plan: Plan, pairs: int, joint: tuple[int, ...]) -> Noise:
         # Rescaling thins the tails, where a Gamma with a small shape has all its weight.
         rescaled = plan.blocks[block_indices[0]].family.has_normal_predictors
         values = _matched_noise(pairs, sum(sizes), full, rescaled, plan.trace.workspace.zeros())
+        if plan.blocks[block_indices[0]].structure.has_probes:
+            half = factors[block_indices[0]].with_probes(values[:pairs])
+            values = torch.cat([half, -half])
         if has_some_points:
             # A point's tiny displacement shows only between draws that agree in all else.
             shares = zip(block_indices, values.split(sizes, -1), strict=True)

@@ -16,6 +16,7 @@ from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
 from pyro_cvi.factors.families.positive_parameters import PositiveParameters
 from pyro_cvi.factors.gaussian.base import WhitenedGaussian
+from pyro_cvi.factors.gaussian.low_rank import RANK, LowRankPlusDiagonal
 from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.messages.noise import PAIRS_PER_COLUMN, Noise, NoiseGroup, jointly_sampled
@@ -49,6 +50,8 @@ _MAX_REGRESSION_PAIRS = 256
 _MAX_PAIRS = 4096
 # The same limit for draws that are evaluated in a Python loop, and so cost far more each.
 _MAX_LOOPED_PAIRS = 256
+# And for a low-rank block, whose draws cost more than all else in its step from this many.
+_MAX_PROBING_PAIRS = 8 * RANK
 # Without a full curvature a fit takes far more steps, so each starts with this part of the budget.
 _SHORT_STEPS = 5
 # To draw from a Gaussian block and from one of another family, as ``work`` counts them.
@@ -102,6 +105,7 @@ class SampledTerms:
         self._repeats = 1 + sum(block.size for block in blocks if block.family.is_discrete)
         if 0 < sum(block.family.is_point for block in blocks) < len(blocks):
             self._repeats *= 2  # see ``draw_noise``
+        self._has_probes = any(block.structure.has_probes for block in blocks)
         self._drawing = sum(map(_drawing_work, blocks))
         self._drawing_calls = sum(
             _CALLS_PER_GAUSSIAN if block.family.has_normal_predictors else _CALLS_PER_OTHER
@@ -141,6 +145,9 @@ class SampledTerms:
         """The fewest antithetic pairs with which a step is taken."""
         if self.plan.has_products:
             return 1
+        if self._has_probes:
+            affordable = self.affordable_pairs if self.plan.method.is_frugal else math.inf
+            return 2 * int(max(1, min(RANK, affordable / 2)))  # mirrored draws come in twos
         if not self.columns:
             # Few draws serve until q has stopped drifting, so take only those that are cheap.
             affordable = self.affordable_pairs // _SHORT_STEPS
@@ -162,6 +169,8 @@ class SampledTerms:
             _MAX_LOOPED_PAIRS if is_looped else _MAX_PAIRS,
             _ELEMENTS_PER_STEP // (2 * self.terms.cost * self._repeats),
         )
+        if self._has_probes:
+            most = min(most, _MAX_PROBING_PAIRS)
         if self.plan.method.is_frugal:
             most = min(most, self.affordable_pairs)
         return max(self.least_pairs, most)
@@ -353,6 +362,9 @@ class SampledTerms:
         if not block.family.has_normal_predictors:
             assert isinstance(factor, PositiveParameters)
             messages.add_natural(factor.sampled_message(normals, gradients[block_index]))
+            return
+        if isinstance(factor, LowRankPlusDiagonal):
+            messages.sampled = factor.sampled_message(normals, gradients[block_index])
             return
         assert isinstance(factor, (WhitenedGaussian, Point))
         group = next(group for group in noise.groups if block_index in group.blocks)

@@ -18,6 +18,7 @@ from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.coordinates import choose_bases
 from pyro_cvi.compiler.planning.costs import BESIDE_PRODUCTS, budget, cubature_work, svi_step_work
 from pyro_cvi.compiler.planning.joining import join_if_few, join_latents
+from pyro_cvi.compiler.planning.low_rank import suits_low_rank
 from pyro_cvi.compiler.planning.partition import Partition
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE, Options
 from pyro_cvi.compiler.planning.reasons import listed, why_opaque
@@ -107,6 +108,7 @@ class Grouping:
         self.forced = self._forced_families()
         self.families = {name: self.first_family(latent) for name, latent in trace.latents.items()}
         self.demoted: set[str] = set()
+        self.low_rank: frozenset[str] = frozenset()
         self.scalars: list[frozenset[str]] = []
         self.svi_work = svi_step_work(trace)
         gaussians = [name for name, family in self.families.items() if family.is_gaussian]
@@ -238,6 +240,17 @@ class Grouping:
         sets = (names - kept - options.points for names in found)
         return [names for names in sets if len(names) > 1]
 
+    def _low_rank_latents(self, pieces: list[Piece], sampled: frozenset[str]) -> frozenset[str]:
+        """Return the ``sampled`` Gaussians if they are to share a low-rank block, and else none."""
+        gaussians = frozenset(name for name in sampled if self.families[name].is_gaussian)
+        if self.products or any(self.trace.latents[name].is_local for name in gaussians):
+            return frozenset()
+        return (
+            gaussians
+            if suits_low_rank(self.trace, self.options, pieces, gaussians)
+            else frozenset()
+        )
+
     def rough_node(self, entry: SplitTerm) -> Node | None:
         """Return a node at which the term has a kink or a jump in a continuous latent, or None."""
         density = entry.term.density
@@ -264,6 +277,8 @@ class Grouping:
         pieces = list(self.pieces())
         sampled = self.sampled_sets()
         join_latents(partition, self.trace.latents, self.kind, pieces, sampled, whitened)
+        self.low_rank = self._low_rank_latents(pieces, frozenset().union(*sampled))
+        partition.join(self.low_rank, self.kind)
         self.scalars = self.scalar_sets()
         for names in self.scalars:
             join_if_few(partition, self.trace.latents, self.kind, names)

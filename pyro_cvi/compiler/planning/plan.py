@@ -259,7 +259,8 @@ class Plan:
     @cached_property
     def is_one_step(self) -> bool:
         """Whether one full step takes q to its optimum."""
-        if len(self.blocks) - len(self.ties) > 1 or any(block.note for block in self.blocks):
+        is_approximate = any(block.note or block.structure.is_projected for block in self.blocks)
+        if len(self.blocks) - len(self.ties) > 1 or is_approximate:
             return False
         return all(map(self.is_conjugate, range(len(self.blocks))))
 

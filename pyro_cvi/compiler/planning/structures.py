@@ -16,6 +16,7 @@ from pyro_cvi.compiler.planning.blocks import Block
 from pyro_cvi.compiler.planning.discrete import discrete_blocks
 from pyro_cvi.compiler.planning.dissection import elimination_pattern
 from pyro_cvi.compiler.planning.grouping import Grouping
+from pyro_cvi.compiler.planning.low_rank import has_smooth_draws
 from pyro_cvi.compiler.planning.plan import MAX_DENSE, MAX_SAMPLED_DENSE
 from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.compiler.planning.sparsity import Coupling, Sparsity
@@ -179,6 +180,7 @@ class _Dependence:
     pattern: _Pattern
     trace: Trace
     dense_limit: int
+    suits_low_rank: bool
 
     @property
     def size(self) -> int:
@@ -280,6 +282,9 @@ def _prescribed(
             return replace(block, structure=Groups, pattern=members)
     is_costly = pattern.sampled or structure.is_projected
     limit = MAX_SAMPLED_DENSE if is_costly else max(length, _MAX_PRESCRIBED_DENSE)
+    is_large_low_rank = block.size > limit and structure.has_probes
+    if is_large_low_rank and has_smooth_draws(grouping.trace, grouping.pieces()):
+        return replace(block, structure=structure)
     if block.size > limit:
         raise UnsupportedError(
             f"has {block.size} coordinates, more than the {limit} of a dense step", block.names[0]
@@ -316,7 +321,8 @@ def _structured(block: Block, pattern: _Pattern, grouping: Grouping) -> list[Blo
         return [replace(block, structure=Dense)]
     if block.is_local:
         return [_local(block, pattern, grouping.trace.workspace.device)]
-    proposed = _proposed(_Dependence(block, pattern, grouping.trace, limit))
+    is_low_rank = not grouping.low_rank.isdisjoint(block.names)
+    proposed = _proposed(_Dependence(block, pattern, grouping.trace, limit, is_low_rank))
     if proposed:
         return [proposed]
     if not pattern.sampled:

@@ -116,6 +116,12 @@ class CurvedDesign(Design):
         """Return Aᵀ H A v for a ``(D,)`` vector v, without forming the matrix."""
         return self.transpose(weights * self.apply(vector))
 
+    def gram_times_columns(self, weights: Tensor, columns: Tensor) -> Tensor:
+        """Return Aᵀ H A V for ``(D, M)`` columns V, of which there are few."""
+        if self.selects:
+            return self.gram_diagonal(weights)[:, None] * columns
+        return torch.stack([self.gram_times(weights, column) for column in columns.mT], -1)
+
     @abstractmethod
     def variance(self, covariance: Covariance) -> Tensor:
         """Return the ``(R,)`` variances of the rows, or ``(R, E, E)`` if they are vectors."""
@@ -214,6 +220,13 @@ class DenseDesign(CurvedDesign):
             self._add_matrix_gram(weights, total)
         else:
             super().add_gram(weights, total)
+
+    def gram_times_columns(self, weights: Tensor, columns: Tensor) -> Tensor:
+        read = columns if self.columns is None else columns[self.columns]
+        total = torch.zeros_like(read)
+        for rows, block in self._matrix_chunks():
+            total.addmm_(block.mT, weights[rows, None] * (block @ read))
+        return self._spread(total.mT).mT
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         sums = [weights[rows] @ block.square() for rows, block in self._matrix_chunks()]

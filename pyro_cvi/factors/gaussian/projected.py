@@ -18,23 +18,13 @@ from pyro_cvi.factors.families.triangles import (
 )
 from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.dense import DenseGaussian
-from pyro_cvi.factors.structure import Structure
+from pyro_cvi.factors.gaussian.low_rank import LEAST_DIAGONAL_SHARE
 from pyro_cvi.tracing.latents import Latent
 
 # The rounds of fitting W and d in turn. A few are enough, since each step resumes from the last d.
 _ALTERNATIONS = 8
 # Rounding can leave an eigenvalue at zero or below, which would give W an infinite column.
 _LEAST_EIGENVALUE = 1e-14
-# d keeps at least this share of each conditional variance. The optimum may have none, but torch's
-# density divides by d and would then cancel to noise in float32.
-_LEAST_DIAGONAL_SHARE = 1e-3
-
-
-class LowRank(Structure):
-    """The structure whose covariance is low rank plus diagonal. Only a user's guide asks for it."""
-
-    key = "low-rank"
-    is_projected = True
 
 
 class ProjectedGaussian(DenseGaussian):
@@ -113,7 +103,7 @@ class LowRankGaussian(ProjectedGaussian):
             values, vectors = torch.linalg.eigh(scale[:, None] * precision * scale)
             values = values[:rank].clamp(_LEAST_EIGENVALUE, 1)
             vectors = vectors[:, :rank]
-            shares = (1 - vectors.square() @ (1 - values)).clamp(min=_LEAST_DIAGONAL_SHARE)
+            shares = (1 - vectors.square() @ (1 - values)).clamp(min=LEAST_DIAGONAL_SHARE)
         factor = scale[:, None] * vectors * (1 / values - 1).sqrt()
         # W is unique only up to a rotation. Taking the one nearest to the last W lets successive
         # ones be combined.

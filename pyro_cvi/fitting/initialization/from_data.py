@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import torch
 
-from pyro_cvi.fitting.updates.recovery import loss_if_valid
+from pyro_cvi.fitting.updates.recovery import improves, loss_if_valid
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -74,14 +74,15 @@ def _along(estimate: ElboEstimate, shift: _Shift) -> ElboEstimate:
         change = torch.zeros_like(factor.mean)
         change[shift.span] = shift.stride * 2**doublings
         moved = estimate.replace({shift.block_index: factor.shifted(change)})
-        if not loss_if_valid(moved) < loss_if_valid(best):
+        if not improves(moved, best):
             break
         best = moved
     return best
 
 
 def _gains_enough(moved: ElboEstimate, estimate: ElboEstimate) -> bool:
-    return loss_if_valid(moved) < (1 - _LEAST_SHARE) * loss_if_valid(estimate)
+    loss = loss_if_valid(estimate)
+    return improves(moved, estimate, by=_LEAST_SHARE * loss if loss < math.inf else 0.0)
 
 
 def is_far(estimate: ElboEstimate) -> bool:

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 
 from pyro_cvi.factors.designs.base import SparseDesign
-from pyro_cvi.fitting.updates.recovery import loss_if_valid
+from pyro_cvi.fitting.updates.recovery import improves
 from pyro_cvi.fitting.updates.rule import finite_messages
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -39,7 +39,7 @@ def _held_step(estimate: ElboEstimate, block_index: int, held: list[int]) -> Elb
             proposal = estimate.replace(
                 {block_index: new.shifted(old.mean + rate * move - new.mean)}
             )
-            if loss_if_valid(proposal) < loss_if_valid(estimate):
+            if improves(proposal, estimate):
                 return proposal
     return None
 
@@ -58,6 +58,6 @@ def with_scales_held(estimate: ElboEstimate, new: Collection[int]) -> ElboEstima
         for _ in range(_MOST_STEPS):
             before = estimate
             estimate = plan.ranks.attempt(partial(_held_step, before, block_index, held)) or before
-            if not loss_if_valid(estimate) < loss_if_valid(before) - _SETTLED * block.size:
+            if not improves(estimate, before, by=_SETTLED * block.size):
                 break
     return estimate

@@ -20,6 +20,7 @@ from pyro_cvi.fitting.initialization.start import START_SD, narrowed_near_data
 from pyro_cvi.fitting.updates.advance import advance, reported_loss
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
 from pyro_cvi.fitting.updates.sweep import gradient_norm, sweep
+from pyro_cvi.messages.bounds import is_centre_inside
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.randomness import random_state, set_random_state
@@ -142,7 +143,8 @@ def _start(fitted: ElboEstimate, means: dict[int, Tensor]) -> ElboEstimate:
 def _offsets(estimate: ElboEstimate, known: ElboEstimate) -> Iterator[tuple[int, Any, Tensor]]:
     """Yield each movable block's index, its ``known`` factor, and the estimate's mean less that's."""
     for index in _movable(known.plan):
-        factor = known.factors[index]
+        factor: Any = known.factors[index]
+        factor = factor.metric if factor.is_point else factor
         yield index, factor, estimate.factors[index].mean - factor.mean
 
 
@@ -183,6 +185,8 @@ class _Search:
     def descend(self, means: dict[int, Tensor]) -> None:
         """Step from a start until it meets a known optimum, finds a new one, or has no work left."""
         estimate, state = _start(self.optima[0][1], means), StepState()
+        if not is_centre_inside(estimate):
+            return
         while not (self.is_over or stopping.is_over(state)):
             if any(_is_at(estimate, known) for _, known in self.optima):
                 return

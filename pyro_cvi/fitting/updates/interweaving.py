@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyro_cvi.compiler.planning.fusion import without_sites
 from pyro_cvi.factors.gaussian.base import Gaussian
-from pyro_cvi.fitting.updates.recovery import loss_if_valid
+from pyro_cvi.fitting.updates.recovery import improves
 from pyro_cvi.fitting.updates.sweep import Moves, gradient_norm
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.tracing.graph import ancestors, replay
@@ -187,4 +187,4 @@ def traded(before: ElboEstimate, estimate: ElboEstimate, moves: Moves) -> ElboEs
         return None if shift is unmoved else trade.at(shift)
 
     proposal = plan.ranks.attempt(proposed)
-    return proposal if proposal and loss_if_valid(proposal) < estimate.loss() else estimate
+    return proposal if proposal and improves(proposal, estimate) else estimate

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from pyro_cvi.compiler.forms.pieces import IMPOSSIBLE
 from pyro_cvi.fitting.updates.sweep import sweep
+from pyro_cvi.messages.bounds import is_centre_inside
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
 
@@ -21,6 +22,14 @@ def loss_if_valid(estimate: ElboEstimate) -> float:
     """Return the loss, or infinity if it is not finite or the model rejects a draw."""
     loss = estimate.plan.ranks.attempt(estimate.loss)
     return loss if loss is not None and math.isfinite(loss) else math.inf
+
+
+def improves(moved: ElboEstimate, estimate: ElboEstimate, by: float = 0.0) -> bool:
+    """Return whether a move lowers the loss by more than ``by``, and keeps q's centre valid.
+
+    A density may be finite beyond its support, so the loss alone does not show the latter.
+    """
+    return loss_if_valid(moved) < loss_if_valid(estimate) - by and is_centre_inside(moved)
 
 
 def without_impossible_states(estimate: ElboEstimate, loss: float) -> ElboEstimate:

@@ -15,7 +15,7 @@ from pyro_cvi.compiler.forms.nesting import Nesting
 from pyro_cvi.compiler.planning.costs import WITH_GRADIENT, nested_arithmetic
 from pyro_cvi.compiler.planning.plan import Columns
 from pyro_cvi.factors.factor import Factor, Messages
-from pyro_cvi.messages.conjugate import Moments
+from pyro_cvi.messages.conjugate import Moments, square_moments
 from pyro_cvi.messages.cubature import column_moments, send_columns, with_floor
 from pyro_cvi.messages.quadrature import quadrature_moments
 from pyro_cvi.messages.rules import outer_rule
@@ -63,8 +63,15 @@ class NestedRule:
         probes = given.new_zeros(len(given), 1 + count, self.mean.shape[-1])
         probes[..., self.given] = given[:, None]
         probes[:, 1:, self.others] = given.new_ones(count).diag()
-        values = self.nesting.head.values(probes.flatten(0, 1)[..., None], rows)
-        values = values.to(given.dtype).reshape(len(given), 1 + count, -1)
+
+        def head(points: Tensor, chosen: slice) -> Tensor:
+            values = self.nesting.head.values(points.flatten(0, 1)[..., None], chosen)
+            return values.to(given.dtype).reshape(*points.shape[:2], -1)
+
+        if self.nesting.has_common_slopes:
+            values = head(probes, slice(0, 1))
+            return head(probes[:, :1], rows)[:, 0], values[:, 1:] - values[:, :1]
+        values = head(probes, rows)
         return values[:, 0], values[:, 1:] - values[:, :1]
 
     def _at_points(self, rows: slice, mean: Tensor, covariance: Tensor) -> _Given:
@@ -83,9 +90,16 @@ class NestedRule:
         offset, slopes = self._coefficients(values, rows)
         means = torch.cat([mean.mT[others, None], gain], 1)
         ones_and_points = torch.cat([torch.ones_like(self.points[:, :1]), self.points], -1)
-        by_means = slopes[:, :, None] * ones_and_points[:, None, :, None]
-        variance = torch.einsum("pijn,ijn->pn", slopes[:, :, None] * slopes[:, None], rest)
-        centre = offset + torch.einsum("pign,ign->pn", by_means, means)
+        if slopes.shape[-1] == 1:
+            by_means = slopes * ones_and_points[:, None]
+            centre = offset + by_means.flatten(1) @ means.flatten(0, 1)
+            variance = (slopes * slopes.mT).flatten(1) @ rest.flatten(0, 1)
+        else:
+            centre = offset + (slopes * (ones_and_points @ means).transpose(0, 1)).sum(1)
+            products = (
+                slope[:, None] * row for slope, row in zip(slopes.unbind(1), rest, strict=True)
+            )
+            variance = (sum(products, torch.zeros_like(slopes)) * slopes).sum(1)
         return _Given(values, centre, variance.clamp(min=0))
 
     def _tail(self, rows: slice, at: _Given) -> RowFunction:
@@ -106,6 +120,10 @@ class NestedRule:
 
     def _integrated(self, rows: slice, at: _Given) -> Tensor:
         """Return the four ``Moments`` of the tail at each point, as ``(4, P, n)``."""
+        if self.nesting.is_square:
+            value, slope, curvature, _, _ = square_moments(at.mean.detach(), at.variance.detach())
+            assert slope is not None and curvature is not None
+            return torch.stack([value, slope, curvature, torch.zeros_like(value)])
         mean, variance = at.mean.detach().reshape(-1), at.variance.detach().reshape(-1)
         # A plain cubature refines nothing either, and would have fewer nodes.
         refines = not self.nesting.is_smooth

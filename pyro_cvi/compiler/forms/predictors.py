@@ -21,7 +21,7 @@ from pyro_cvi.compiler.forms.affine import Affine
 from pyro_cvi.compiler.forms.algebra import Forms
 from pyro_cvi.compiler.forms.contraction import Labels, einsum_labels, matmul_labels
 from pyro_cvi.compiler.forms.integrands import MixedRows, by_rows
-from pyro_cvi.compiler.forms.nesting import Nesting, find_nesting
+from pyro_cvi.compiler.forms.nesting import Nesting, find_nesting, reads_columns_alike
 from pyro_cvi.compiler.forms.routes import routed, shape_of, sources
 from pyro_cvi.compiler.forms.row_program import POINTS, Ref, RowProgram
 from pyro_cvi.compiler.forms.row_steps import read_columns, read_shared, reduced_axis, spread, woven
@@ -78,10 +78,7 @@ class Cubature:
         """Whether the function reads the same predictors in every row, in the same way."""
         if self.function is None or not all(column.is_uniform for column in self.columns):
             return False
-        steps = self.function.steps
-        readers = self.function.readers_of_points(self.function.result, without=POINTS).values()
-        indices = (steps[args[1].step] for func, args, _ in readers if func is read_columns)
-        return all(isinstance(index, Tensor) and index.shape[-1] == 1 for index in indices)
+        return reads_columns_alike(self.function)
 
     def of_one_column(self) -> RowProgram:
         """Return the function of a single column for ``(P, R)`` points instead of ``(P, 1, R)``."""

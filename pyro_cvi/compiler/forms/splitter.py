@@ -20,7 +20,7 @@ from pyro_cvi.compiler.forms.integrands import scalar_integrand
 from pyro_cvi.compiler.forms.multiplier import Multiplier
 from pyro_cvi.compiler.forms.owners import Owners
 from pyro_cvi.compiler.forms.pieces import Body, Condition, Piece, Split
-from pyro_cvi.compiler.forms.recognition import Recognizer
+from pyro_cvi.compiler.forms.recognition import Recognizer, squared_operand
 from pyro_cvi.compiler.forms.routes import sources
 from pyro_cvi.compiler.forms.specialization import Specializer
 from pyro_cvi.tracing.graph import Node
@@ -111,6 +111,20 @@ class Splitter:
         except RecursionError:
             return None
         return None if any(piece.node for piece in again.pieces) else again
+
+    def nested(self, density: Node) -> Split | None:
+        """Split the density with nested cubatures for its squares, or return None if it has none.
+
+        The expansion of a square of K scaled terms has K (K + 3) / 2 pieces, and this has one.
+        """
+
+        def is_cut(node: Node) -> bool:
+            return node not in self.closed and squared_operand(node) is not None
+
+        split = self.split(density, is_cut=is_cut)
+        cubatures = [piece.cubature for piece in split.pieces if piece.cubature]
+        is_nested = cubatures and all(cubature.nesting for cubature in cubatures)
+        return split if is_nested and not any(piece.node for piece in split.pieces) else None
 
     def split(
         self,

@@ -100,7 +100,8 @@ def cubature_work(piece: Piece, is_frugal: bool) -> float:
     rows, axes = len(piece.weight), len(cubature.columns)
     if cubature.nesting:
         points = outer_points(rows, len(cubature.nesting.given))
-        inner = rows * points * _INNER_NODES * (2 + len(cubature.nesting.tail.steps))
+        nodes = 1 if cubature.nesting.is_square else _INNER_NODES
+        inner = rows * points * nodes * (2 + len(cubature.nesting.tail.steps))
         return WITH_GRADIENT * nested_arithmetic(rows, points, axes) + work.operations(0, 3 * inner)
     points = points_per_row(rows, is_frugal)
     if axes > MOST_AXES or points < LEAST_NODES**axes:

@@ -43,6 +43,8 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Term, Trace
 
+# Over all the pieces of an expanded square. Up to this many rows, its closed form is worth its cost.
+_MOST_EXPANDED_ROWS = 4096
 _COSTLY_CUBATURE = "a cubature over its predictors would cost too many of SVI's steps"
 
 
@@ -306,6 +308,8 @@ class Grouping:
                 continue
             entry.tried = gaussians
             split = self.splitter.integrated(density, entry.split, gaussians)
+            if split is None and self._has_costly_expansion(entry.split, gaussians):
+                split = self.splitter.nested(density)
             if split is None:
                 split = self.conditioned(entry.split)
             elif not self._can_afford(split):
@@ -315,6 +319,15 @@ class Grouping:
                 entry.split = split
                 changed = True
         return changed
+
+    def _has_costly_expansion(self, split: Split, gaussians: frozenset[str]) -> bool:
+        """Return whether the term expands a square over many rows, in latents that q may correlate."""
+        options = self.options
+        if options.structures or options.covariance == "diagonal" or not options.method.integrates:
+            return False
+        scaled = [piece for piece in split.pieces if piece.scales]
+        is_large = sum(len(piece.weight) for piece in scaled) > _MOST_EXPANDED_ROWS
+        return is_large and all(piece.scales | piece.body_latents <= gaussians for piece in scaled)
 
     def _can_afford(self, split: Split) -> bool:
         """Return whether the split's cubatures fit the budget. Ranks must decide alike."""

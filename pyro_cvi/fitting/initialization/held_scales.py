@@ -16,7 +16,7 @@ from pyro_cvi.messages.estimate import ElboEstimate
 
 _MOST_STEPS = 8
 # The precisions that are added to the scalars in turn, until the step's precision is valid.
-_HOLDS = (1e2, 1e4, 1e6, 1e9)
+_HOLDS = (1e2, 1e4, 1e6, 1e9, 1e12, 1e15)
 _RATES = (1.0, 0.25, 1 / 16)  # of the mean's move
 _SETTLED = 0.05  # nats for each coordinate; a full step that gains less is the last
 

@@ -51,6 +51,24 @@ def _product_rule(nodes: int, length: int) -> Rule:
     return points[kept].mT[None], weights[kept] / weights[kept].sum()
 
 
+def _polytope_rule(length: int) -> Rule:
+    """Return the centre with a hexagon in two axes, or with an icosahedron in three.
+
+    Like a product of three nodes on each axis, it is exact to the fifth degree.
+    """
+    corners: list[tuple[float, ...]]
+    if length == 2:
+        corners = [(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)]
+    else:
+        golden = (1 + math.sqrt(5)) / 2
+        base = [(0.0, one, other) for one in (1, -1) for other in (golden, -golden)]
+        corners = [corner[k:] + corner[:k] for corner in base for k in range(3)]
+    points = torch.tensor([(0.0,) * length, *corners], dtype=torch.float64, device="cpu")
+    weights = torch.full_like(points[:, 0], length / (length + 2) / len(corners))
+    weights[0] = 2 / (length + 2)
+    return (points * math.sqrt(length + 2) / points[1].norm()).mT[None], weights
+
+
 def _scattered_rule(count: int, length: int, shared: int) -> Rule:
     """Return ``count`` Sobol points of equal weight, whose moments are exact up to the third.
 
@@ -101,9 +119,12 @@ def rule_for_rows(
 def _outer_rule(
     nodes: int, count: int, length: int, device: torch.device, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
-    points, weights = (
-        _product_rule(nodes, length) if nodes else _scattered_rule(count, length, length)
-    )
+    if not nodes:
+        points, weights = _scattered_rule(count, length, length)
+    elif count < nodes**length:
+        points, weights = _polytope_rule(length)
+    else:
+        points, weights = _product_rule(nodes, length)
     return points[0].mT.to(device, dtype), weights.to(device, dtype)
 
 

@@ -1,5 +1,6 @@
 """Turn a node under its multiplier into pieces, if it is of a kind that has an expectation."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from pyro_cvi.compiler.forms.affine import Affine, Monomial
 from pyro_cvi.compiler.forms.algebra import precision
+from pyro_cvi.compiler.forms.bilinear import as_squares, bilinear_sides
 from pyro_cvi.compiler.forms.contraction import TooLarge, check_size
 from pyro_cvi.compiler.forms.expansion import expand
 from pyro_cvi.compiler.forms.integrands import find_integrands
@@ -169,6 +171,16 @@ class Emitter:
                 )
             )
         self.result.pieces += pieces
+
+    def emit_bilinear(self, node: Node, multiplier: Multiplier) -> bool:
+        """Emit a sparse quadratic form in one latent, if what multiplies it is the same throughout."""
+        sides = bilinear_sides(self.forms, node)
+        if sides is None or multiplier.conditions or math.prod(multiplier.frame(())) > 1:
+            return False
+        summands = as_squares(*sides, multiplier.reduced(node.shape).weight.reshape(node.shape))
+        for body, weight, predictor in summands or ():
+            self.emit(body, replace(multiplier, weight=weight), predictor)
+        return summands is not None
 
     def emit_expanded(self, node: Node, multiplier: Multiplier) -> bool:
         """Emit the square of a mean that multiplies latents, such as ``mu + tau * z``.

@@ -201,6 +201,8 @@ class Splitter:
                 return ()
             if shares is None and emitter.emit_expanded(node, multiplier):
                 return ()
+            if shares is None and emitter.emit_bilinear(node, multiplier):
+                return ()
             shares = shares or self.shares(node, multiplier)
         if shares is None:
             emitter.emit_opaque(node, multiplier)

@@ -40,6 +40,8 @@ LEAST_NODES, MOST_AXES = 4, 4
 _MOST_OUTER_AXES, _LEAST_OUTER_NODES, _MOST_OUTER_NODES = 3, 3, 7
 _OUTER_PER_AXIS = 8  # scattered points, beyond that
 _INNER_NODES = 16
+# From this many rows, the rule of the same degree that has the fewest points is taken, by its axes.
+_MANY_ROWS, _POLYTOPE_POINTS = 2048, {1: 3, 2: 7, 3: 13}
 
 
 def svi_step_work(trace: Trace) -> float:
@@ -84,7 +86,10 @@ def outer_nodes(rows: int, axes: int) -> int:
 
 def outer_points(rows: int, axes: int) -> int:
     """The points of a nested cubature's outer rule."""
-    return outer_nodes(rows, axes) ** axes or 2 ** math.ceil(math.log2(_OUTER_PER_AXIS * axes))
+    nodes = outer_nodes(rows, axes)
+    if nodes == _LEAST_OUTER_NODES and rows >= _MANY_ROWS:
+        return _POLYTOPE_POINTS[axes]
+    return nodes**axes or 2 ** math.ceil(math.log2(_OUTER_PER_AXIS * axes))
 
 
 def nested_arithmetic(rows: int, points: int, axes: int) -> float:

@@ -28,6 +28,7 @@ _FREE_COST, _COST_PER_COORDINATE = MAX_DENSE**3 / 2, 200_000
 # A graph with more neighbours than this for each coordinate is first cut just once, as a trial.
 _MANY_NEIGHBOURS = 16
 _MOST_PAIRS = 2**27  # of slots within a row, over all rows, from which the edges are found
+_PER_PAIR = 500  # the cost of searching for the entry of such a pair, which others can compute
 
 
 class _Order(NamedTuple):
@@ -99,7 +100,8 @@ def elimination_pattern(block: Block, sparsity: Sparsity, most_cost: float) -> T
 
     The cost is in the unit in which a dense block costs D³.
     """
-    if sparsity.pair_count > _MOST_PAIRS:
+    most_cost -= _PER_PAIR * sparsity.pair_count
+    if sparsity.pair_count > _MOST_PAIRS or most_cost <= 0:
         return None
     edges = sparsity.edges()
     candidates = list(borders(block, sparsity, sparsity.likely_hubs))

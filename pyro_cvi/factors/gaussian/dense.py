@@ -18,6 +18,9 @@ from pyro_cvi.factors.gaussian.base import MAX_SAMPLED_WIDENING, Gaussian, White
 from pyro_cvi.factors.structure import Dependence, Proposal, Structure
 from pyro_cvi.tracing.latents import Latent
 
+# Beyond this size, a divergence is taken from P and Σ at O(D²), if their rounding allows.
+_LARGE, _WELL_CONDITIONED = 256, 1e9
+
 
 class Dense(Structure):
     """The structure with a full precision matrix, which can hold any small block."""
@@ -81,6 +84,10 @@ class DenseGaussian(WhitenedGaussian):
         return self.root @ self.root.mT
 
     @cached_property
+    def _precision(self) -> Tensor:
+        return self.tril @ self.tril.mT
+
+    @cached_property
     def marginal_variance(self) -> Tensor:
         return self.root.square().sum(-1)
 
@@ -118,6 +125,11 @@ class DenseGaussian(WhitenedGaussian):
     def symmetric_divergence(self, other: Factor) -> Tensor:
         assert isinstance(other, DenseGaussian)
         delta = (self.mean - other.mean).unsqueeze(-1)
+        is_large = len(delta) > _LARGE
+        if is_large and max(self.condition_estimate, other.condition_estimate) < _WELL_CONDITIONED:
+            of_means = self.quadratic(delta[:, 0]) + other.quadratic(delta[:, 0])
+            changes = (self._precision - other._precision) * (other._covariance - self._covariance)
+            return (of_means + changes.sum()) / 2
         forward = self.tril.mT @ torch.cat([other.root, delta], -1)
         backward = other.tril.mT @ torch.cat([self.root, delta], -1)
         return (forward.square() + backward.square()).sum() / 2 - len(delta)

@@ -46,11 +46,11 @@ class Sparse(Structure):
 
 
 class _Root(NamedTuple):
-    """The factors of P, for R wide rows."""
+    """The factors of P, for R wide rows and their pins."""
 
     sparse: SparseCholesky  # L
-    basis: Tensor  # Q, (D, R)
-    core: Tensor  # C, (R, R)
+    basis: Tensor  # Q, (D, 2 R)
+    core: Tensor  # C, (2 R, 2 R)
 
     def within_basis(self, columns: Tensor, transposed: bool) -> Tensor:
         """Apply C⁻¹ or its transpose to the part of ``(D, M)`` columns that is in the span of Q."""
@@ -92,14 +92,21 @@ class SparseGaussian(SolvedGaussian):
 
     @cached_property
     def _root_if_valid(self) -> _Root | None:
-        sparse = SparseCholesky.of(self.schedule, self.folded)
+        wide, weights = self.wide, self.weights
+        if not len(wide):
+            sparse = SparseCholesky.of(self.schedule, self.folded)
+            return sparse and _Root(sparse, wide.mT, wide.new_zeros(0, 0))
+        # A may be singular without the wide rows, as an intrinsic field's precision is. So it pins
+        # one coordinate of each, and further rows of U take the pins away again.
+        entries, pinned = wide.abs().max(-1)
+        pins = self.folded[pinned].abs().maximum(weights.abs() * entries.square())
+        sparse = SparseCholesky.of(self.schedule, self.folded.index_add(0, pinned, pins))
         if sparse is None:
             return None
-        if not len(self.wide):
-            return _Root(sparse, self.wide.mT, self.wide.new_zeros(0, 0))
-        basis, triangle = torch.linalg.qr(sparse.solve_lower(self.wide.mT))
+        wide = torch.cat([wide, torch.zeros_like(wide).scatter_(-1, pinned[:, None], 1.0)])
+        basis, triangle = torch.linalg.qr(sparse.solve_lower(wide.mT))
         identity = triangle.new_ones(len(triangle)).diag()
-        core = cholesky(identity + triangle * self.weights @ triangle.mT)
+        core = cholesky(identity + triangle * torch.cat([weights, -pins]) @ triangle.mT)
         return None if core is None else _Root(sparse, basis, core)
 
     @property

@@ -49,6 +49,7 @@ def test_examples_recover_the_truth(name, pattern, low, high, float32, monkeypat
     "name, pattern, low, high, options",
     [
         ("correlated_topics", r"a correlation: ([\d.]+)", 0, 0.2, []),
+        ("disease_mapping", r"fitted risks: ([\d.]+)", 0, 0.2, []),
         ("robust_gp", r"square error: ([\d.]+)", 0, 0.12, []),
         ("variable_selection", r"in a weight: ([\d.]+)", 0, 0.7, []),
         ("gp_hyperparameters", r"noise sd: ([\d.]+)", 0.12, 0.3, []),

@@ -14,7 +14,8 @@ from pyro_cvi.errors import ConvergenceWarning
 from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.checking.supports import check_bounds
 from pyro_cvi.fitting.engine import FIRST_REVIEW, Engine
-from pyro_cvi.fitting.initialization.restarts import may_have_other_optima, try_other_starts
+from pyro_cvi.fitting.initialization.multimodal import may_have_other_optima
+from pyro_cvi.fitting.initialization.restarts import try_other_starts
 from pyro_cvi.fitting.state import layout_of
 from pyro_cvi.fitting.updates.noisy import settle_locals
 from pyro_cvi.fitting.updates.state import StepContext
@@ -50,7 +51,7 @@ def result_of(engine: Engine, losses_before_steps: list[float], last: float) -> 
 
 
 def warn_of_doubts(engine: Engine, result: FitResult) -> None:
-    """Warn if the fit has not converged or has a rival, at the line that called the public ``fit``."""
+    """Warn of a rival optimum or of no convergence, at the line that called the public ``fit``."""
     rival, engine.rival = engine.rival, None
     if rival:
         warnings.warn(str(rival), ConvergenceWarning, stacklevel=4)

@@ -146,8 +146,8 @@ def _average(
 def _common_average(piece: BlockPiece, mean: Tensor, covariance: Tensor) -> Tensor | None:
     """Return the ``(R,)`` expectations of rows that share ``(1, E)`` and ``(1, E, E)`` moments.
 
-    They then share their nodes, and all that is computed from those alone. The result is None unless
-    they have a product rule, since scattered points must differ between rows for errors to cancel.
+    They then share their nodes, and all that is computed from those alone. The result is None
+    without a product rule, since scattered points must differ between rows for errors to cancel.
     """
     columns, rows = piece.columns, len(piece.weight)
     assert columns is not None and isinstance(piece.function, RowProgram)

@@ -55,7 +55,7 @@ class NestedRule:
         return row_chunks(len(self.mean), len(self.weights) * len(self.others))
 
     def _coefficients(self, given: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-        """Return the predictor's ``(P, n)`` offset and ``(P, E - G, n)`` slopes in the other columns.
+        """Return the predictor's ``(P, n)`` offset, and ``(P, E - G, n)`` slopes in the others.
 
         ``given`` is ``(P, G)``. The last axes have size one where all the rows agree.
         """
@@ -75,7 +75,7 @@ class NestedRule:
         return values[:, 0], values[:, 1:] - values[:, :1]
 
     def _at_points(self, rows: slice, mean: Tensor, covariance: Tensor) -> _Given:
-        """Condition a chunk of rows, whose moments are ``(n, E)`` and ``(n, E, E)``, on each point."""
+        """Condition n rows, whose moments are ``(n, E)`` and ``(n, E, E)``, on each point."""
         given, others = self.given, self.others
         root, failed = torch.linalg.cholesky_ex(with_floor(covariance[0, given][:, given]))
         root = root.masked_fill(failed > 0, torch.nan)

@@ -129,7 +129,7 @@ def _outer_rule(
 
 
 def outer_rule(rows: int, length: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the ``(P, G)`` points and ``(P,)`` weights over a nested cubature's G given columns."""
+    """Return the ``(P, G)`` points and ``(P,)`` weights over a nesting's G given columns."""
     nodes, count = outer_nodes(rows, length), outer_points(rows, length)
     return _outer_rule(nodes, count, length, like.device, like.dtype)
 

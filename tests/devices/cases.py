@@ -47,6 +47,19 @@ def arrow(x, y):
     observe(dist.Bernoulli(logits=x @ normal_vector("w", 3) + effects), y)
 
 
+def graph(x, y):
+    """A non-centred field on an irregular graph, with a soft sum-to-zero."""
+    field, areas = normal_vector("field", 700), torch.arange(700, device=y.device)
+    pyro.factor("smooth", -(field - field[areas * 13 % 700]).square().sum() - field.sum().square())
+    level, sd = normal_vector("level", 1), pyro.sample("sd", dist.HalfNormal(1.0))
+    observe(dist.Poisson((level + sd * field[areas[: 3 * len(y)]]).exp()), y.repeat(3))
+
+
+def low_rank(x, y):
+    weights = normal_vector("w", 540).tanh().view(-1, 3).mean(0)
+    observe(dist.Bernoulli(logits=x @ weights), y)
+
+
 def sparse_gp(x, y):
     model, likelihood = models.Model(x[:6]).to(x), gpytorch.likelihoods.BernoulliLikelihood()
     mll = gpytorch.mlls.VariationalELBO(likelihood.to(x), model, len(x))
@@ -60,6 +73,8 @@ _LOGISTIC = ZOO["logistic"][0], "binary"
 CASES = {name: natural(model, target) for name, (model, _, target) in ZOO.items()} | {
     "chain": natural(chain, "count"),
     "arrow": natural(arrow, "binary"),
+    "graph": natural(graph, "count"),
+    "low rank": natural(low_rank, "binary"),
     "batches and a parameter": natural(programs.batches, "binary"),
     "L-BFGS": natural(programs.kernel, "binary"),
     "diagonal": natural(*_LOGISTIC, {"covariance": "diagonal"}),

@@ -82,7 +82,7 @@ def _summands(first: Affine, second: Affine, weight: Tensor) -> Iterator[Summand
 
 
 def as_squares(first: Affine, second: Affine, weight: Tensor) -> list[Summand] | None:
-    """Return the summands of Σ weight · a · b for ``bilinear_sides``, or None if it is too dense."""
+    """Return the summands of Σ weight · a · b for ``bilinear_sides``, or None if too dense."""
     rows = math.prod(first.shape)
     weight = weight.expand(first.shape).reshape(-1)
     first, second = first.rows(None), second.rows(None)

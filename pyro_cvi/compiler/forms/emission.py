@@ -173,7 +173,7 @@ class Emitter:
         self.result.pieces += pieces
 
     def emit_bilinear(self, node: Node, multiplier: Multiplier) -> bool:
-        """Emit a sparse quadratic form in one latent, if what multiplies it is the same throughout."""
+        """Emit a sparse quadratic form in one latent, if its scale is the same throughout."""
         sides = bilinear_sides(self.forms, node)
         if sides is None or multiplier.conditions or math.prod(multiplier.frame(())) > 1:
             return False

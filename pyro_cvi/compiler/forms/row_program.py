@@ -65,7 +65,7 @@ class RowProgram:
         return moved(other.result)
 
     def _needed(self, result: Ref, known: Container[Ref]) -> list[Ref]:
-        """Return in order the steps from which ``result`` is computed, beyond the ``known`` ones."""
+        """Return in order the steps that ``result`` needs, beyond the ``known`` ones."""
         needed = {result}
         for place in range(result.step, -1, -1):
             step = self.steps[place]
@@ -110,7 +110,7 @@ class RowProgram:
         return self.values(points, rows).to(points.dtype).expand(len(points), points.shape[-1])
 
     def values(self, points: Tensor, rows: slice | Tensor) -> Tensor:
-        """Return the result as the last step leaves it, in a shape that broadcasts to ``(P, n)``."""
+        """Return the result as its step leaves it, in a shape that broadcasts to ``(P, n)``."""
         values: list[Tensor] = []
 
         def substitute(leaf: Any) -> Any:

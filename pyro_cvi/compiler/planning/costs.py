@@ -35,7 +35,7 @@ LEAST_POINTS_PER_AXIS = 16
 # A product rule needs this many nodes on an axis, and serves up to this many axes. With more, its
 # few nodes err alike in all rows, and scattered points do better.
 LEAST_NODES, MOST_AXES = 4, 4
-# The outer rule of a nested cubature is a product up to this many axes, with this many nodes on each.
+# A nested cubature's outer rule is a product up to this many axes, with this many nodes on each.
 # Three are exact for fourth moments, without which q could widen for free along sigma * z = const.
 _MOST_OUTER_AXES, _LEAST_OUTER_NODES, _MOST_OUTER_NODES = 3, 3, 7
 _OUTER_PER_AXIS = 8  # scattered points, beyond that

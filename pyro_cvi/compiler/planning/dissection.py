@@ -69,7 +69,7 @@ def _dissected(edges: Tensor, size: int, halvings: int) -> tuple[Tensor, Tensor]
 
 
 def _order(sparsity: Sparsity, edges: Tensor, border: Tensor, bound: float) -> _Order | None:
-    """Return the order in which the ``(D,)`` mask ``border`` is last, if it costs below ``bound``."""
+    """Return the order that ends with the ``(D,)`` mask ``border``, if it costs below ``bound``."""
     size = sparsity.size
     inner = edges[~border[edges].any(-1)]
     supernodes = Sparsity(size, [inner.mT.int()] if len(inner) else [], border, border).components()

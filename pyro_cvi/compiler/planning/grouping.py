@@ -43,7 +43,7 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.supports import MATRIX, SIMPLEX, UNIT
 from pyro_cvi.tracing.trace import Term, Trace
 
-# Over all the pieces of an expanded square. Up to this many rows, its closed form is worth its cost.
+# Over all the pieces of an expanded square. Up to this many rows, its closed form is cheap.
 _MOST_EXPANDED_ROWS = 4096
 _COSTLY_CUBATURE = "a cubature over its predictors would cost too many of SVI's steps"
 
@@ -231,7 +231,7 @@ class Grouping:
         return frozenset().union(*self.sampled_sets())
 
     def scalar_sets(self) -> list[frozenset[str]]:
-        """Return the sets of a few scalars that are to be joint, where the choice is the planner's."""
+        """Return the sets of a few scalars that are to be joint, if the planner may choose."""
         options = self.options
         is_free = options.covariance == "auto" and not (options.structures or self.products)
         if self.fixed or not is_free or not options.method.integrates:
@@ -321,7 +321,7 @@ class Grouping:
         return changed
 
     def _has_costly_expansion(self, split: Split, gaussians: frozenset[str]) -> bool:
-        """Return whether the term expands a square over many rows, in latents that q may correlate."""
+        """Return whether the term expands a square of many rows, in latents that may be joint."""
         options = self.options
         if options.structures or options.covariance == "diagonal" or not options.method.integrates:
             return False

@@ -97,7 +97,7 @@ class Sparsity:
 
     @property
     def pair_count(self) -> int:
-        """The number of pairs of coordinates from which ``edges`` would choose the distinct ones."""
+        """The number of joined pairs with their repeats, of which ``edges`` has the distinct."""
         in_rows = sum(math.comb(len(rows), 2) * rows.shape[1] for rows in self.rows)
         return in_rows + int(self.hubs.sum()) * self.size
 

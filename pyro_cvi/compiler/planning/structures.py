@@ -211,7 +211,7 @@ class _Dependence:
 
     @cached_property
     def _narrow_sparsity(self) -> Sparsity | None:
-        """The graph without the wide rows, or None unless this trace shows all of it, and it is sparse."""
+        """The graph without the wide rows, or None unless it is sparse and wholly known."""
         couplings = self.pattern.couplings
         narrow = [coupling for coupling in couplings if not coupling.is_wide]
         wide_rows = sum(coupling.shape[0] for coupling in couplings if coupling.is_wide)
@@ -232,7 +232,9 @@ class _Dependence:
         if min(costs) < max(_CHEAP_STEP, _CHEAP_PER_COORDINATE * self.size):
             return None
         sparsity = self._narrow_sparsity
-        return sparsity and elimination_pattern(self.block, sparsity, min(costs) / _LEAST_SAVING)
+        if sparsity is None:
+            return None
+        return elimination_pattern(self.block, sparsity, min(costs) / _LEAST_SAVING)
 
     @property
     def loose_groups(self) -> Tensor | None:

@@ -307,8 +307,8 @@ def _distinct_slot_pairs(
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Yield each pair of different slots once, for one chunk of the ``(R, K)`` rows at a time.
 
-    Each item has the chunk's slice, and three ``(n, K (K - 1) / 2)`` tensors: the coordinates of the
-    first and of the second slot, and twice the products of their coefficients.
+    Each item has the chunk's slice, and three ``(n, K (K - 1) / 2)`` tensors: the coordinates of
+    the first and of the second slot, and twice the products of their coefficients.
     """
     slots = index.shape[-1]
     if slots == 1:

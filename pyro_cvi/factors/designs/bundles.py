@@ -64,7 +64,7 @@ def _chunks(first: Bundle, second: Bundle) -> Iterator[slice]:
 def _has_repeats(bundle: Bundle, size: int) -> bool:
     """Return whether the bundle's slots outnumber the ``size`` coordinates that they can read.
 
-    Its entries with a common bundle are then quicker to find for each coordinate than for each slot.
+    Its entries with a common bundle are then quicker to find by coordinate than by slot.
     """
     return not bundle.is_common and bundle.index.numel() > size
 

@@ -22,7 +22,7 @@ def is_wide(rows: int, slots: int) -> bool:
 def split_off_wide(
     curved: Sequence[tuple[CurvedDesign, Tensor]], like: Tensor
 ) -> tuple[list[tuple[CurvedDesign, Tensor]], Tensor, Tensor]:
-    """Return the narrow designs with their curvatures, the ``(R, D)`` wide rows, and their ``(R,)``.
+    """Return the narrow pairs, then the ``(R, D)`` wide rows and their ``(R,)`` curvatures.
 
     In a block that keeps wide rows apart, they alone are given a dense design. ``like`` is a
     ``(D,)`` tensor of the working type.

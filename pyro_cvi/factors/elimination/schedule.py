@@ -1,4 +1,4 @@
-"""Where each entry of a sparse Cholesky factor lies in one flat table, and in what order it is found.
+"""Where each entry of a sparse Cholesky factor lies in one flat table, and when it is found.
 
 A *pattern* is a ``(D + M, 2)`` tensor of indices. Its first D rows have each coordinate's supernode
 and level, as ``find_fronts`` takes them. The others are the M edges of the graph, each with its

@@ -172,7 +172,7 @@ class SolvedGaussian(Gaussian):
         return self.solve(unit_vectors).gather(-1, columns)
 
     def over_all_columns(self, matrix: Tensor, columns: Tensor | None) -> Tensor:
-        """Return the ``(R, D)`` matrix that has the ``(R, W)`` one at ``columns``, and else zeros."""
+        """Return the ``(R, W)`` matrix at its ``columns`` among ``(R, D)`` zeros."""
         if columns is None:
             return matrix
         return matrix.new_zeros(len(matrix), self.size).index_copy_(-1, columns, matrix)

@@ -111,7 +111,7 @@ class _Target:
         )
 
     def solve_groups(self, tril: Tensor, right: Tensor) -> Tensor:
-        """Return about A⁻¹ V for ``(G, E, M)`` columns, given the factors of the diagonal blocks."""
+        """Return about A⁻¹ V for ``(G, E, M)`` columns, given the factors of A's blocks."""
         no_shared = right.new_zeros(len(self.order.shared), right.shape[-1])
 
         def whitened_product(vectors: Tensor) -> Tensor:

@@ -190,7 +190,7 @@ class LowRankPlusDiagonal(Gaussian):
         """Return ``(S, D)`` standard normal noise whose second half mirrors its first along U.
 
         Two such draws differ only along U, so their gradients show the curvature there without the
-        noise of all other directions. With 2 K rows or more, the covariance along U is exact.
+        noise of all other directions. From 2 K rows, the covariance along U is exact.
         """
         vectors = self.spectrum.vectors
         first = noise[: (len(noise) + 1) // 2]
@@ -203,7 +203,7 @@ class LowRankPlusDiagonal(Gaussian):
         return torch.cat([outside + probes, outside - probes])[: len(noise)]
 
     def sampled_message(self, noise: Tensor, gradients: Tensor) -> SampledMessage:
-        """Return the message of terms with these ``(S, D)`` gradients at the draws of this noise."""
+        """Return the message of terms with these ``(S, D)`` gradients at this noise's draws."""
         curvature = -(gradients * self.times_power(noise, 0.5)).mean(0) / self.scale
         return SampledMessage(gradients.mean(0), curvature, (noise, gradients))
 

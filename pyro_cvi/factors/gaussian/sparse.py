@@ -95,7 +95,7 @@ class SparseGaussian(SolvedGaussian):
         wide, weights = self.wide, self.weights
         if not len(wide):
             sparse = SparseCholesky.of(self.schedule, self.folded)
-            return sparse and _Root(sparse, wide.mT, wide.new_zeros(0, 0))
+            return None if sparse is None else _Root(sparse, wide.mT, wide.new_zeros(0, 0))
         # A may be singular without the wide rows, as an intrinsic field's precision is. So it pins
         # one coordinate of each, and further rows of U take the pins away again.
         entries, pinned = wide.abs().max(-1)

@@ -15,7 +15,7 @@ class Spectrum(NamedTuple):
 
     @property
     def gains(self) -> Tensor:
-        """By how much KL(q ‖ target) falls if q has each value along its vector, in place of one."""
+        """By how much KL(q ‖ target) falls if q has each value along its vector, and not one."""
         return (self.values - 1 - self.values.log()) / 2
 
 

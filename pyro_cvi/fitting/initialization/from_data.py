@@ -12,9 +12,14 @@ from typing import NamedTuple
 
 import torch
 
+from pyro_cvi.compiler.forms.routes import sources
+from pyro_cvi.compiler.planning.blocks import Block
+from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.fitting.updates.recovery import improves, loss_if_valid
 from pyro_cvi.messages.draws import fixed_normals
 from pyro_cvi.messages.estimate import ElboEstimate
+from pyro_cvi.tracing.graph import Node, ancestors
+from pyro_cvi.tracing.operations import Op
 
 # A start is far if it loses this many nats for each row. That is a residual of six standard
 # deviations in all of them.
@@ -22,6 +27,7 @@ _FAR = 20.0
 _MOST_ROUNDS = 8  # each makes the one move that gains the most
 _CANDIDATES = 4  # the moves that a round tries, of those whose Newton steps promise the most
 _SMALL_LATENT = 8  # the most coordinates of a latent that is shifted as a whole
+_MOST_SPANS = 64  # beyond which slices are the steps of a loop, and no latents of their own
 _LONGEST_STRIDE = 1e4  # a longer Newton step shows a straight term, as of a scale far too large
 _MOST_DOUBLINGS = 12
 _LEAST_SHARE = 0.25  # of the loss, that a move must gain
@@ -43,6 +49,23 @@ def _shift(block_index: int, span: slice, slope: float, curvature: float) -> _Sh
     return _Shift(slope * stride, block_index, span, stride)
 
 
+def _small_spans(plan: Plan, block: Block) -> list[slice]:
+    """Return the spans of a block's small latents, and of the small slices cut from any latent.
+
+    An autoguide may hold all of the model's latents as slices of one.
+    """
+    spans = {(span.start, span.stop) for span in block.spans.values()}
+    starts = {plan.trace.sources[name]: span.start for name, span in block.spans.items()}
+    densities = (term.density for term in plan.trace.terms if isinstance(term.density, Node))
+    for node in ancestors(densities):
+        op, operands, _ = node.meaning
+        is_slice = op is Op.MOVE and len(operands) == 1 and node.parents[0] in starts
+        if is_slice and 0 < node.numel <= _SMALL_LATENT and len(spans) < _MOST_SPANS:
+            places = next(sources(node, plan.trace.workspace)).positions + starts[node.parents[0]]
+            spans.add((int(places.min()), int(places.max()) + 1))
+    return [slice(start, stop) for start, stop in sorted(spans) if stop - start <= _SMALL_LATENT]
+
+
 def _shifts(estimate: ElboEstimate, blocks: Collection[int]) -> tuple[list[_Shift], list[_Shift]]:
     """Return the most promising shifts of whole small latents, and of single coordinates."""
     whole, single = [], []
@@ -51,9 +74,8 @@ def _shifts(estimate: ElboEstimate, blocks: Collection[int]) -> tuple[list[_Shif
         table = torch.stack([messages.gradient, messages.curvature_diagonal], -1).nan_to_num(
             0, 0, 0
         )
-        for span in estimate.plan.blocks[index].spans.values():
-            if span.stop - span.start <= _SMALL_LATENT:
-                whole.append(_shift(index, span, *table[span].sum(0).tolist()))
+        for span in _small_spans(estimate.plan, estimate.plan.blocks[index]):
+            whole.append(_shift(index, span, *table[span].sum(0).tolist()))
         slope, curvature = table.mT
         promise = slope.square() / curvature.maximum(slope.abs() / _LONGEST_STRIDE)
         places = promise.nan_to_num(0.0).topk(min(_CANDIDATES, len(slope))).indices
@@ -109,7 +131,7 @@ def at_origin_if_better(estimate: ElboEstimate, blocks: Collection[int]) -> Elbo
 
 
 def nearer_the_data(estimate: ElboEstimate, blocks: Collection[int]) -> ElboEstimate:
-    """Return the estimate after a few moves of these Gaussian blocks, or itself if it is not far."""
+    """Return the estimate after a few moves of these Gaussian blocks, or itself if not far."""
     for _ in range(_MOST_ROUNDS):
         if not (is_far(estimate) and loss_if_valid(estimate) < math.inf):
             break

@@ -22,7 +22,7 @@ _SETTLED = 0.05  # nats for each coordinate; a full step that gains less is the 
 
 
 def _held_step(estimate: ElboEstimate, block_index: int, held: list[int]) -> ElboEstimate | None:
-    """Return the estimate after a step that leaves the ``held`` coordinates, or None if it loses."""
+    """Return the estimate after a step of all but the ``held`` coordinates, if that gains."""
     old = estimate.factors[block_index]
     index = torch.tensor(held, device=old.mean.device)
     design = SparseDesign(torch.ones_like(old.mean[index, None]), index[:, None], old.size)
@@ -45,7 +45,7 @@ def _held_step(estimate: ElboEstimate, block_index: int, held: list[int]) -> Elb
 
 
 def with_scales_held(estimate: ElboEstimate, new: Collection[int]) -> ElboEstimate:
-    """Return the estimate after a few steps of each ``new`` block that has both scales and fields."""
+    """Return the estimate after a few steps of each ``new`` block with scales and effects."""
     plan = estimate.plan
     if plan.scalings is None or estimate.is_noisy or plan.trace.is_batch:
         return estimate
@@ -57,7 +57,8 @@ def with_scales_held(estimate: ElboEstimate, new: Collection[int]) -> ElboEstima
             continue
         for _ in range(_MOST_STEPS):
             before = estimate
-            estimate = plan.ranks.attempt(partial(_held_step, before, block_index, held)) or before
+            stepped = plan.ranks.attempt(partial(_held_step, before, block_index, held))
+            estimate = stepped or before
             if not improves(estimate, before, by=_SETTLED * block.size):
                 break
     return estimate

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.compiler.planning.fusion import without_sites
-from pyro_cvi.compiler.planning.plan import MAX_SAMPLED_DENSE, BlockPiece, Plan
 from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.initialization.held_scales import with_scales_held
-from pyro_cvi.fitting.initialization.start import START_SD, narrowed_near_data
+from pyro_cvi.fitting.initialization.multimodal import movable_blocks
+from pyro_cvi.fitting.initialization.start import START_SD, narrowed
 from pyro_cvi.fitting.updates.advance import advance, reported_loss
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
 from pyro_cvi.fitting.updates.sweep import gradient_norm, sweep
@@ -35,7 +35,6 @@ _ROUGH_TOL = 0.03  # at which another start has shown where it leads
 _PAIRS_FOR_LOSS = 256
 _NOTABLE_GAIN = 1.0  # nats, by which another optimum must be better to be taken
 _SAME_SLACK = 4.0  # a mean is at the known optimum within this squared distance, beyond q's own D
-_NOT_CONCAVE = -1e-3  # a row's curvature, relative to the largest, that is more than rounding
 
 
 @dataclass(frozen=True)
@@ -50,47 +49,15 @@ class Rival:
         gap = f"{self.gap:.3g} nats higher" if self.gap > _NOTABLE_GAIN else "about the same"
         return (
             f"CVI's starts led to different optima, and it kept the best. At another, the loss is "
-            f"{gap}, and '{self.site}' is {self.distance:.3g} standard deviations away. The posterior "
-            "may have several modes, of which q describes one. To choose one, give AutoNatural an "
-            "init_loc_fn."
+            f"{gap}, and '{self.site}' is {self.distance:.3g} standard deviations away. The "
+            "posterior may have several modes, of which q describes one. To choose one yourself, "
+            "give the guide an init_loc_fn with values near it."
         )
 
 
 class Restarts(NamedTuple):
     better: ElboEstimate | None  # from which to go on, if a start has beaten the first
     rival: Rival | None
-
-
-def _may_be_convex(estimate: ElboEstimate, piece: BlockPiece) -> bool:
-    """Whether a piece may curve upwards in a predictor, as a heavy tail or a product does."""
-    if piece.node or piece.conditional:
-        return True
-    if piece.function is None:
-        return False
-    curvature = estimate.body(piece).curvature
-    if curvature is None:  # a cubature. In a prior, that is just a scale with a bounded support.
-        return bool(piece.columns) and estimate.plan.trace.roles[piece.site] != "latent"
-    curvature = curvature * estimate.scale(piece)
-    is_data = estimate.plan.trace.roles[piece.site] in ("observed", "factor")
-    return is_data and bool(curvature.min() < _NOT_CONCAVE * curvature.abs().max())
-
-
-def _movable(plan: Plan) -> list[int]:
-    return [index for index, block in enumerate(plan.blocks) if block.family.has_scale_matrix]
-
-
-def may_have_other_optima(estimate: ElboEstimate) -> bool:
-    """Whether other starts are worth a try. Mixtures have had theirs, and large models get none."""
-    plan = estimate.plan
-    if plan.has_local_optima or plan.has_products or plan.trace.parameters or plan.ranks.count > 1:
-        return False
-    if plan.outside or plan.with_tied_sites or plan.constant_arguments:
-        return False
-    if not (plan.method.is_default_update and plan.method.is_default_expectation):
-        return False
-    if not 0 < sum(plan.blocks[index].size for index in _movable(plan)) <= MAX_SAMPLED_DENSE:
-        return False
-    return bool(plan.trace.escape) or any(map(partial(_may_be_convex, estimate), plan.pieces))
 
 
 def _fitted_to_priors(fitted: ElboEstimate) -> ElboEstimate:
@@ -101,7 +68,7 @@ def _fitted_to_priors(fitted: ElboEstimate) -> ElboEstimate:
     priors = replace(priors, trace=replace(plan.trace, escape=None))
     estimate = ElboEstimate(priors, fitted.factors)
     for _ in range(_PRIOR_SWEEPS):
-        estimate, moves = sweep(estimate, _movable(plan))
+        estimate, moves = sweep(estimate, movable_blocks(plan))
         if gradient_norm(moves) < _NEAR_PRIOR:
             break
     return estimate
@@ -111,7 +78,7 @@ def _means(fitted: ElboEstimate) -> Iterator[dict[int, Tensor]]:
     """Yield the mean of each movable block, for each start."""
     priors = fitted.plan.ranks.attempt(partial(_fitted_to_priors, fitted)) or fitted
     centres, spreads = {}, {}
-    for index in _movable(fitted.plan):
+    for index in movable_blocks(fitted.plan):
         prior: Any = priors.factors[index]
         centres[index] = prior.mean
         # Under a vague prior, the fit's own distance from the centre is the only hint of the units.
@@ -136,13 +103,13 @@ def _start(fitted: ElboEstimate, means: dict[int, Tensor]) -> ElboEstimate:
         factors: Any = fitted.factors
         return {index: factors[index].no_wider_than(sd).at(mean) for index, mean in means.items()}
 
-    start = narrowed_near_data(fitted.replace(with_sd(START_SD)), with_sd)
+    start = narrowed(fitted.replace(with_sd(START_SD)), with_sd)
     return with_scales_held(start, list(means))
 
 
 def _offsets(estimate: ElboEstimate, known: ElboEstimate) -> Iterator[tuple[int, Any, Tensor]]:
-    """Yield each movable block's index, its ``known`` factor, and the estimate's mean less that's."""
-    for index in _movable(known.plan):
+    """Yield each movable block's index, its ``known`` factor, and the difference of the means."""
+    for index in movable_blocks(known.plan):
         factor: Any = known.factors[index]
         factor = factor.metric if factor.is_point else factor
         yield index, factor, estimate.factors[index].mean - factor.mean
@@ -155,7 +122,7 @@ def _is_at(estimate: ElboEstimate, known: ElboEstimate) -> bool:
 
 
 def _rival(other: ElboEstimate, best: ElboEstimate, gap: float) -> Rival:
-    distances = {}
+    distances: dict[str, float] = {}
     for index, factor, offset in _offsets(other, best):
         in_sds = offset.abs() / factor.marginal_variance.sqrt()
         spans = best.plan.blocks[index].spans.items()
@@ -183,7 +150,7 @@ class _Search:
         return reported_loss(estimate, pairs)[1]
 
     def descend(self, means: dict[int, Tensor]) -> None:
-        """Step from a start until it meets a known optimum, finds a new one, or has no work left."""
+        """Step from a start until it meets a known optimum or a new one, or the work is spent."""
         estimate, state = _start(self.optima[0][1], means), StepState()
         if not is_centre_inside(estimate):
             return

@@ -1,4 +1,4 @@
-"""Trade a scale against what it multiplies, so that ``sigma * z`` converges as the centred form does.
+"""Trade a scale against what it multiplies, so that ``sigma * z`` converges as if centred.
 
 Well-informed effects leave ``sigma`` and ``z`` a narrow, curved valley, which natural steps follow
 slowly. Along it the likelihood is constant, so the priors and the entropy alone say where to go.
@@ -32,7 +32,7 @@ _WIDENING = 0.2
 
 @dataclass
 class _Stretched:
-    """Stands in for a Gaussian whose coordinates are multiplied by ``times``, without a new factor."""
+    """Stands in for a Gaussian whose coordinates are multiplied by ``times``, with no solve."""
 
     inner: Gaussian
     mean: Tensor  # (D,)
@@ -80,7 +80,7 @@ class _Trade:
         return list(flat.split([source.numel for source in self.sources]))
 
     def _logs(self, shift: Tensor) -> Tensor:
-        """Return the log of the multiplier of each scaled coordinate, with the latents end to end."""
+        """Return the log of each scaled coordinate's multiplier, with the latents end to end."""
         trace = self.estimate.plan.trace
         shares = zip(self.sources, self._by_source(self.centre + shift), strict=True)
         values = replay(
@@ -122,7 +122,7 @@ class _Trade:
         return changed
 
     def newton_step(self, shift: Tensor) -> tuple[Tensor, float, float]:
-        """Return the next ``(G,)`` step from a shift, its predicted gain, and its longest change."""
+        """Return the next ``(G,)`` step from a shift, its predicted gain and its length."""
         with torch.enable_grad():
             leaf = shift.clone().requires_grad_()
             logs = self._logs(leaf)

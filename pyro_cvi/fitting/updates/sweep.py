@@ -25,7 +25,7 @@ _MOST_GROWTH, _MOST_GROWTH_IF_TINY, _TINY_RATE = 4, 8, 0.05
 # A step needs no search if noise has cut its rate to the first of these, and its squared length
 # for each coordinate is below the second.
 _SAFE_CEILING, _SHORT_STEP = 0.25, 1.0
-# A cheap block has at most this many coordinates, and takes at most this many more steps in a sweep.
+# A cheap block has at most this many coordinates, and repeats its step at most this often.
 _FEW_SCALARS, _MOST_REPEATS = 8, 30
 _NEARLY_FULL = 0.6  # a rate above that of the first step that a search shortens
 
@@ -183,7 +183,7 @@ def _searched_step(
 
 
 def _is_cheap(plan: Plan, block_index: int) -> bool:
-    """Whether the block is a few scalars, such as a scale, whose step averages no other block anew."""
+    """Whether the block is a few scalars, such as a scale, that share no body with another."""
     if plan.method.is_frugal or not plan.method.is_default_update:
         return False
     if len(plan.blocks) == 1 or plan.free_size(block_index) > _FEW_SCALARS:
@@ -197,8 +197,8 @@ def _repeated(
 ) -> tuple[ElboEstimate, Move]:
     """Go on from a cheap block's first ``move`` away from ``old``, while its steps are long.
 
-    Newton's method overshoots a scale that is too large, and its shortened steps would each wait for
-    a whole sweep.
+    Newton's method overshoots a scale that is too large, and its shortened steps would each wait
+    for a whole sweep.
     """
     first = move
     for _ in range(_MOST_REPEATS):

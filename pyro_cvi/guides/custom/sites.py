@@ -22,8 +22,8 @@ from pyro_cvi.factors.family import Family
 from pyro_cvi.factors.gaussian.base import Gaussian
 from pyro_cvi.factors.gaussian.dense import Dense
 from pyro_cvi.factors.gaussian.induced import Inducing
-from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.factors.gaussian.low_rank import LowRank
+from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.factors.structure import Diagonal, Structure
 from pyro_cvi.guides.custom.inverses import NotAdoptable, Path, Slot, unnormalized
 from pyro_cvi.guides.custom.recording import Recorder

@@ -275,17 +275,24 @@ def test_float32_and_vectorized_particles(name, float32):
     assert_close(CVI(model, guide).evaluate_loss(*arguments), result.loss, atol=1e-3)
 
 
-def test_large_crossed_effects_say_what_is_factorized():
-    first, second = torch.randint(5000, (20000,)), torch.randint(4500, (20000,))
+def large_crossed_model(y, first, second, batch=None):
+    user, item = normal_vector("user", 5000), normal_vector("item", 4500)
+    level = pyro.sample("b", dist.Normal(0.0, 3.0))
+    with pyro.plate("rows", len(y), subsample_size=batch) as rows:
+        pyro.sample(
+            "y", dist.Normal(user[first[rows]] + item[second[rows]] + level, 1.0), obs=y[rows]
+        )
 
-    def model(y):
-        effects = normal_vector("user", 5000)[first] + normal_vector("item", 4500)[second]
-        observe(dist.Normal(effects + pyro.sample("b", dist.Normal(0.0, 3.0)), 1.0), y)
 
-    y = torch.randn(20000) + 1
-    _, guide, report = fit(model, y)
-    assert (report["user"].structure, report["user"].block) == ("arrow", ("b", "user"))
-    assert "independent of item" in report["user"].note and "b, user" in report["item"].note
+def large_crossed_data(rows):
+    return torch.randn(rows) + 1, torch.randint(5000, (rows,)), torch.randint(4500, (rows,))
+
+
+def test_large_crossed_effects_say_what_is_approximate():
+    y, first, second = large_crossed_data(60_000)
+    _, guide, report = fit(large_crossed_model, y, first, second)
+    assert (report["user"].structure, report["user"].block) == ("iterative", ("b", "item", "user"))
+    assert "keeps the levels independent" in report["user"].note
     # The means are still those of the exact posterior, where the gradient vanishes.
     mean = guide.median()
     residual = y - mean["user"][first] - mean["item"][second] - mean["b"]
@@ -293,18 +300,28 @@ def test_large_crossed_effects_say_what_is_factorized():
     assert_close(torch.zeros(5000).index_add(0, first, residual), mean["user"], atol=1e-2)
 
 
+def test_on_minibatches_large_crossed_effects_are_set_apart():
+    report = make(large_crossed_model)[0].explain(*large_crossed_data(20_000), 1000)
+    assert (report["user"].structure, report["user"].block) == ("arrow", ("b", "user"))
+    assert "independent of item" in report["user"].note and "b, user" in report["item"].note
+
+
 def test_a_block_without_any_structure_falls_back_and_says_so():
     pairs = torch.randint(5000, (2, 12000))
 
     def model():
         skill = normal_vector("skill", 5000)
-        observe(
-            dist.Bernoulli(logits=skill[pairs[0]] - skill[pairs[1]]), (pairs[0] > pairs[1]).double()
-        )
+        with pyro.plate("games", 12000, subsample_size=6000) as rows:
+            first, second = pairs[:, rows]
+            wins = dist.Bernoulli(logits=skill[first] - skill[second])
+            pyro.sample("y", wins, obs=(first > second).double())
 
-    _, guide, report = fit(model)
+    cvi, guide = make(model)
+    for _ in range(10):
+        cvi.step()
+    report = cvi.explain()
     assert report["skill"].structure == "diagonal"
-    assert "no chain or arrow" in report["skill"].note
+    assert "no sparse structure" in report["skill"].note
     assert guide.marginal("skill").mean[-500:].mean() > 0.5
 
 

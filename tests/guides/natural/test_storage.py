@@ -8,7 +8,7 @@ from pyro.infer import Predictive
 
 from pyro_cvi import CVI, AutoNatural
 from pyro_cvi.factors.catalogue import FACTORS
-from tests.guides.natural import heavy_and_point_model, structured_model
+from tests.guides.natural import applied_models, heavy_and_point_model, structured_model
 from tests.helpers import assert_close, observe
 
 # Written by version 0.1.0 and never to be regenerated: every later version must open it.
@@ -106,6 +106,16 @@ def test_structured_models_of_every_version_open(version):
     # The first version held no hidden states for the HMM, so Pyro's draws give its loss.
     assert_close(cvi.evaluate_loss(), 185.22036, atol=0.15 if version == "0.1.0" else 1e-4)
     assert_close(cvi.fit().loss, 185.22036, atol=1e-4)
+
+
+def test_sparse_iterative_and_low_rank_factors_open():
+    """The figures are those that version 0.3.0 printed for the guide that it saved."""
+    pyro.get_param_store().load(FIRST_FORMAT.with_name("large_blocks_0.3.0.pt"))
+    guide = AutoNatural(applied_models.large_blocks)
+    guide()
+    sites = guide.summary().values()
+    assert_close([site.mean.sum() for site in sites], [12.06897, 12.06897, 0.30668], atol=1e-4)
+    assert_close([site.sd.sum() for site in sites], [38.57013, 26.23039, 34.84658], atol=1e-4)
 
 
 def assert_at_the_modes(guide):

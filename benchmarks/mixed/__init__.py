@@ -1,0 +1,1 @@
+"""Mixed models and spatial fields: beside GPBoost, and at ten times the size."""

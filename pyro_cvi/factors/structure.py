@@ -80,8 +80,7 @@ class Structure:
     # Its coordinates are a function's values at the rows of one batch. q itself is the prior times
     # sites that all rows share, and is held in coordinates that move with the model's parameters.
     has_tied_sites: ClassVar[bool] = False
-    # Its factor shapes its own noise, and makes its own message of the gradients at those draws.
-    has_probes: ClassVar[bool] = False
+    has_probes: ClassVar[bool] = False  # its factor is a ``ProbedGaussian``
     # Its step is a full one and then a projection, which is costlier.
     is_projected: ClassVar[bool] = False
 

@@ -15,8 +15,8 @@ from pyro_cvi.compiler.planning.plan import Plan
 from pyro_cvi.errors import UnsupportedError
 from pyro_cvi.factors.factor import Factor, Messages, SampledMessage
 from pyro_cvi.factors.families.positive_parameters import PositiveParameters
-from pyro_cvi.factors.gaussian.base import WhitenedGaussian
-from pyro_cvi.factors.gaussian.low_rank import RANK, LowRankPlusDiagonal
+from pyro_cvi.factors.gaussian.base import ProbedGaussian, WhitenedGaussian
+from pyro_cvi.factors.gaussian.low_rank import RANK
 from pyro_cvi.factors.gaussian.mapped import mapped
 from pyro_cvi.factors.gaussian.point import Point
 from pyro_cvi.messages.noise import PAIRS_PER_COLUMN, Noise, NoiseGroup, jointly_sampled
@@ -363,7 +363,8 @@ class SampledTerms:
             assert isinstance(factor, PositiveParameters)
             messages.add_natural(factor.sampled_message(normals, gradients[block_index]))
             return
-        if isinstance(factor, LowRankPlusDiagonal):
+        if block.structure.has_probes:
+            assert isinstance(factor, ProbedGaussian)
             messages.sampled = factor.sampled_message(normals, gradients[block_index])
             return
         assert isinstance(factor, (WhitenedGaussian, Point))

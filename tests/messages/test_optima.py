@@ -127,6 +127,7 @@ def test_any_prior_on_a_scale(prior):
     assert_close(guide.median()["s"], transform(mean)[0], atol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:CVI's starts led to different optima.* about the same")
 def test_a_symmetric_start_is_left():
     y = 4 + 0.1 * torch.randn(20)
     _, guide, _ = fit(
@@ -135,13 +136,14 @@ def test_a_symmetric_start_is_left():
     assert_close(guide.marginal("w").mean.abs(), y.mean().sqrt(), atol=1e-3)
 
 
-def test_many_opaque_coordinates_take_a_diagonal_q():
+@pytest.mark.parametrize("covariance, structure", [("auto", "low-rank"), ("diagonal", "diagonal")])
+def test_many_opaque_coordinates_that_are_independent(covariance, structure):
     y = torch.randn(600)
 
     def model():
         pyro.factor("y", -0.5 * torch.linalg.vector_norm(normal_vector("w", 600) - y) ** 2)
 
-    _, guide, report = fit(model)
-    assert report["w"].structure == "diagonal" and "512" in report["w"].note
+    result, guide, report = fit(model, covariance=covariance)
+    assert report["w"].structure == structure and result.steps < 40
     assert_close(guide.marginal("w").mean, y / 2, atol=1e-3)
     assert_close(guide.marginal("w").variance, torch.full((600,), 0.5), atol=1e-3)

@@ -192,3 +192,15 @@ class WhitenedGaussian(Gaussian):
     @abstractmethod
     def unwhiten(self, message: SampledMessage) -> SampledMessage:
         """Return the message with derivatives in u, given one with derivatives in ε."""
+
+
+class ProbedGaussian(Gaussian):
+    """A Gaussian that shapes its own noise, and makes its own message of the sampled terms."""
+
+    @abstractmethod
+    def with_probes(self, noise: Tensor) -> Tensor:
+        """Return ``(S, D)`` standard normal noise that is made of this, and suits the factor."""
+
+    @abstractmethod
+    def sampled_message(self, noise: Tensor, gradients: Tensor) -> SampledMessage:
+        """Return the message of terms with these ``(S, D)`` gradients at this noise's draws."""

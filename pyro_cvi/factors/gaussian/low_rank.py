@@ -22,7 +22,7 @@ from pyro_cvi.factors.factor import (
     SampledMessage,
     positive_precision_update,
 )
-from pyro_cvi.factors.gaussian.base import Gaussian
+from pyro_cvi.factors.gaussian.base import Gaussian, ProbedGaussian
 from pyro_cvi.factors.gaussian.conjugate_gradients import conjugate_gradients
 from pyro_cvi.factors.gaussian.spectrum import Spectrum, refined
 from pyro_cvi.factors.structure import Dependence, Proposal, Structure
@@ -129,7 +129,7 @@ class _Target:
 
 
 @factor_for(Gaussian, LowRank)
-class LowRankPlusDiagonal(Gaussian):
+class LowRankPlusDiagonal(ProbedGaussian):
     """A Gaussian with the ``(D,)`` ``scale`` s and the ``spectrum`` (U, λ) described above."""
 
     steps_naturally = False
@@ -203,7 +203,6 @@ class LowRankPlusDiagonal(Gaussian):
         return torch.cat([outside + probes, outside - probes])[: len(noise)]
 
     def sampled_message(self, noise: Tensor, gradients: Tensor) -> SampledMessage:
-        """Return the message of terms with these ``(S, D)`` gradients at this noise's draws."""
         curvature = -(gradients * self.times_power(noise, 0.5)).mean(0) / self.scale
         return SampledMessage(gradients.mean(0), curvature, (noise, gradients))
 

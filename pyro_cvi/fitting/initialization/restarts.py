@@ -16,7 +16,7 @@ from pyro_cvi.compiler.planning.fusion import without_sites
 from pyro_cvi.fitting import stopping
 from pyro_cvi.fitting.initialization.held_scales import with_scales_held
 from pyro_cvi.fitting.initialization.multimodal import movable_blocks
-from pyro_cvi.fitting.initialization.start import START_SD, narrowed
+from pyro_cvi.fitting.initialization.start import JITTER, START_SD, narrowed
 from pyro_cvi.fitting.updates.advance import advance, reported_loss
 from pyro_cvi.fitting.updates.state import Settings, StepContext, StepState
 from pyro_cvi.fitting.updates.sweep import gradient_norm, sweep
@@ -80,7 +80,10 @@ def _means(fitted: ElboEstimate) -> Iterator[dict[int, Tensor]]:
     centres, spreads = {}, {}
     for index in movable_blocks(fitted.plan):
         prior: Any = priors.factors[index]
-        centres[index] = prior.mean
+        # The centre itself may be a saddle of the likelihood, as zero is for w².
+        centres[index] = prior.mean + JITTER * START_SD * fixed_normals(
+            index, (prior.size,), prior.mean
+        )
         # Under a vague prior, the fit's own distance from the centre is the only hint of the units.
         most = 1 + (fitted.factors[index].mean - prior.mean).abs()
         spreads[index] = most if prior.is_point else prior.marginal_variance.sqrt().minimum(most)

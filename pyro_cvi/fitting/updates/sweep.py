@@ -17,6 +17,8 @@ from pyro_cvi.utils import work
 _SMALLEST_RATE = 1e-30  # an exponential in raw units can overshoot by this much
 # Nats. Where gradients miss jumps or are cut, a sound step can lose on the draws that suggested it.
 _JUMP_SLACK = 0.5
+_STANDARD_ERRORS = 3  # of its noise, that a step may lose where it does not follow that noise
+_MOST_MISJUDGED = 0.1  # nats, since a long step that loses more has overshot
 _FRUGAL_TRIALS = 8  # after which a frugal search leaves the shorter rates to the next step
 _MEASURABLE_GAIN = 10  # times its own error, from which a step's gain says something of its rate
 _BLIND_GROWTH = 1.5  # of the rate after a step whose gain cannot be predicted
@@ -135,6 +137,18 @@ def _conjugate_step(
     return estimate, Move(0.0, 0.0, first_rate)
 
 
+def _noise_of_gain(estimate: ElboEstimate, block_index: int, proposal: ElboEstimate) -> float:
+    """By how much the draws may misjudge a step that has had their noise taken out.
+
+    Their second moments are not exact, so the error is of the first order in the step's length.
+    """
+    assert estimate.noise is not None
+    factors = estimate.factors[block_index], proposal.factors[block_index]
+    squared_length = distance(estimate.plan, block_index, *factors)
+    error = math.sqrt(4 * squared_length / estimate.noise.count)
+    return min(_STANDARD_ERRORS * error, _MOST_MISJUDGED)
+
+
 def _searched_step(
     estimate: ElboEstimate, block_index: int, first_rate: float, is_rate_given: bool
 ) -> tuple[ElboEstimate, Move]:
@@ -163,7 +177,10 @@ def _searched_step(
         gain = after.value - before.value
         if has_cuts and math.isfinite(gain):
             gain += estimate.gain_beyond_score(proposal, block_index)
-        if not gain >= -(rounding + before.error):
+        slack = rounding + before.error
+        if gain < -slack and direction.is_noisy and block.structure.has_probes:
+            slack += _noise_of_gain(estimate, block_index, proposal)
+        if not gain >= -slack:
             continue
         change = _change(plan, block_index, old, proposal.factors[block_index])
         length = math.sqrt(change.symmetric)

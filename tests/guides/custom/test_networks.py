@@ -59,7 +59,7 @@ def test_a_network_takes_few_of_the_engines_steps(float32):
 def test_a_networks_small_layers_join_its_large_one():
     def model():
         w, b = normal_vector("w", 600), normal_vector("b", 100)
-        pyro.factor("y", (w.reshape(6, 100) + b).relu().sum(0).tanh().prod())
+        pyro.factor("y", (w.reshape(6, 100).relu() @ b).tanh().prod())
 
     site = CVI(model, AutoNatural(model)).explain()["b"]
     assert (site.structure, site.block) == ("diagonal", ("b", "w"))

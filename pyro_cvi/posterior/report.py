@@ -22,8 +22,8 @@ class SiteReport:
         ``"TransformedNormal"`` for a constrained Gaussian. Both halves of a joint family give its
         name: ``"NormalGamma"``, ``"NormalInverseGamma"`` or ``"NormalWishart"``.
     :ivar structure: Of a Gaussian latent: ``"dense"``, ``"dual"``, ``"blocks"``, ``"chain"``,
-        ``"arrow"``, ``"diagonal"``, your guide's ``"low-rank"``, or a GPyTorch model's
-        ``"inducing"``. Of a discrete one in a Markov chain: ``"chain"``.
+        ``"arrow"``, ``"sparse"``, ``"iterative"``, ``"low-rank"``, ``"diagonal"``, or a GPyTorch
+        model's ``"inducing"``. Of a discrete one in a Markov chain: ``"chain"``.
     :ivar block: The names of the latents that share its factor of q, its own included.
     :ivar note: Why correlations were dropped, or why the site is not adopted.
     :ivar adopted: Of a latent: whether CVI updates its q, and not ``optim``.

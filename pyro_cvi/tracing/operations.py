@@ -201,6 +201,7 @@ _define("sum", _sum)
 _define("logsumexp", lambda input, dim, keepdim=False: Meaning(Op.LOGSUMEXP, (input,), dim))
 _define("cumsum", lambda input, dim: Meaning(Op.CUMSUM, (input,), dim))
 _define("matmul __matmul__ mm mv bmm dot", lambda left, right: Meaning(Op.MATMUL, (left, right)))
+_PARSERS[torch.sparse.mm] = _PARSERS[torch.mm]
 _define("__rmatmul__", lambda right, left: Meaning(Op.MATMUL, (left, right)))
 _define("outer ger", _product("i,j->ij"))
 _define("vecdot", _product("...i,...i->..."))

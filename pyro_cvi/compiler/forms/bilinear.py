@@ -9,21 +9,23 @@ have been written with.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_cvi.compiler.forms.affine import Affine, Part
+from pyro_cvi.compiler.forms.affine import Affine, Monomial, Part
 from pyro_cvi.compiler.forms.algebra import Forms
 from pyro_cvi.compiler.forms.pieces import Body
-from pyro_cvi.tracing.graph import Node
+from pyro_cvi.compiler.forms.recognition import Recognizer, scaling_pairs
+from pyro_cvi.tracing.graph import Node, with_arguments
 from pyro_cvi.tracing.operations import Op
 
 # A latent with fewer coordinates is as well served by a cubature or by draws.
 _LEAST_SIZE = 32
 # The form may always have this many nonzeros, and beyond that this many for each coordinate.
 _FREE_NONZEROS, _NONZEROS_PER_COORDINATE = 2**16, 64
+_DEEPEST_SCALE = 4  # the most products within which a scale is looked for
 
 
 class Summand(NamedTuple):
@@ -34,6 +36,35 @@ class Summand(NamedTuple):
     predictor: Affine
 
 
+def without_scales(
+    recognizer: Recognizer, node: Any, depth: int = _DEEPEST_SCALE
+) -> tuple[Any, list[Monomial]]:
+    """Return a chain of products without its latent scalar factors, and those factors.
+
+    Python reads ``tau * phi @ Q @ phi`` from the left, which puts ``tau`` inside the form.
+    """
+    if not isinstance(node, Node) or not depth or recognizer.forms.affine(node):
+        return node, []
+    op, operands, _ = node.meaning
+    for operand, other in scaling_pairs(node):
+        is_scalar = isinstance(other, Node) and other.numel == 1
+        keeps_shape = getattr(operand, "shape", None) == node.shape
+        if is_scalar and keeps_shape and (scale := recognizer.scale(other)):
+            rest, scales = without_scales(recognizer, operand, depth - 1)
+            return rest, [
+                *scales,
+                scale if op is Op.MUL else scale.power(recognizer.space.real(-1)),
+            ]
+    if op not in (Op.MUL, Op.MATMUL):
+        return node, []
+    found = [without_scales(recognizer, operand, depth - 1) for operand in operands]
+    scales = [scale for _, some in found for scale in some]
+    if not scales or not any(isinstance(rest, Node) for rest, _ in found):
+        return node, []
+    rests = {id(operand): rest for operand, (rest, _) in zip(operands, found, strict=True)}
+    return with_arguments(node, lambda x: rests.get(id(x), x), node.shape), scales
+
+
 def bilinear_sides(forms: Forms, node: Node) -> tuple[Affine, Affine] | None:
     """Return the forms a and b if the node is ``a * b``, or ``a @ b`` for vectors, in one latent.
 
@@ -42,6 +73,7 @@ def bilinear_sides(forms: Forms, node: Node) -> tuple[Affine, Affine] | None:
     op, operands, _ = node.meaning
     if op not in (Op.MUL, Op.MATMUL) or len(node.parents) < 2 or len(node.latents) > 1:
         return None
+    forms.extend(node)
     first, second = map(forms.affine, operands)
     if not (first and second and first.parts and second.parts) or first.shape != second.shape:
         return None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_cvi.compiler.forms.affine import Affine, Monomial
 from pyro_cvi.compiler.forms.algebra import precision
-from pyro_cvi.compiler.forms.bilinear import as_squares, bilinear_sides
+from pyro_cvi.compiler.forms.bilinear import as_squares, bilinear_sides, without_scales
 from pyro_cvi.compiler.forms.contraction import TooLarge, check_size
 from pyro_cvi.compiler.forms.expansion import expand
 from pyro_cvi.compiler.forms.integrands import find_integrands
@@ -174,9 +174,14 @@ class Emitter:
 
     def emit_bilinear(self, node: Node, multiplier: Multiplier) -> bool:
         """Emit a sparse quadratic form in one latent, if its scale is the same throughout."""
-        sides = bilinear_sides(self.forms, node)
-        if sides is None or multiplier.conditions or math.prod(multiplier.frame(())) > 1:
+        if multiplier.conditions or math.prod(multiplier.frame(())) > 1:
             return False
+        node, scales = without_scales(self.recognizer, node)
+        sides = bilinear_sides(self.forms, node) if isinstance(node, Node) else None
+        if sides is None or any(scale.latents & node.latents for scale in scales):
+            return False
+        for scale in scales:
+            multiplier = multiplier.times_monomial(scale)
         summands = as_squares(*sides, multiplier.reduced(node.shape).weight.reshape(node.shape))
         for body, weight, predictor in summands or ():
             self.emit(body, replace(multiplier, weight=weight), predictor)

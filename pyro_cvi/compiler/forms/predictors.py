@@ -258,7 +258,7 @@ class _Rows:
             return self.value(node.parents[0], at)
         if op is Op.MOVE:
             return self.moved(node, at)
-        if op in (Op.MUL, Op.MATMUL, Op.EINSUM) and self.is_factorization(operands):
+        if op in (Op.MUL, Op.MATMUL, Op.EINSUM) and self.is_factorization(node):
             raise _NotRowwise
         if op in ELEMENTWISE:
             args, kwargs = map_nested(
@@ -278,11 +278,16 @@ class _Rows:
             raise _NotRowwise
         raise _NeedsSharing(node.latents)
 
-    def is_factorization(self, operands: Sequence[Any]) -> bool:
+    def is_factorization(self, node: Node) -> bool:
         """Return whether more than one operand of a product is affine in a large latent.
 
         Such a product is left to draws. Without their noise, both factors would settle at zero.
+        A quadratic form in one latent, perhaps with a weight, is no such product.
         """
+        is_on_top = node is self.root or node in self.root.parents
+        if is_on_top and self.root.meaning.op is Op.MUL and len(node.latents) == 1:
+            return False
+        operands = node.meaning.operands
         forms = [self.forms.affine(operand) for operand in operands if isinstance(operand, Node)]
         is_large = [
             any(part.size > MAX_PREDICTORS for part in form.parts) for form in forms if form

@@ -23,6 +23,7 @@ from pyro_cvi.compiler.forms.pieces import Body, Condition, Piece, Split
 from pyro_cvi.compiler.forms.recognition import Recognizer, squared_operand
 from pyro_cvi.compiler.forms.routes import sources
 from pyro_cvi.compiler.forms.specialization import Specializer
+from pyro_cvi.compiler.forms.totals import as_sum_of_rows
 from pyro_cvi.tracing.graph import Node
 from pyro_cvi.tracing.operations import REARRANGING, Op
 from pyro_cvi.tracing.primitives import pick
@@ -60,6 +61,7 @@ class Splitter:
         self.specialize = Specializer(self.owners, forms)
         # A node is closed if it splits without any quadrature or opaque body.
         self.closed: set[Node] = set()
+        self.rewritten: dict[Node, Node | None] = {}  # kept, so that all splits meet the same nodes
 
     def prepare(self, root: Node) -> None:
         """Derive the form, the slots and the closedness of each new node up to ``root``."""
@@ -92,6 +94,8 @@ class Splitter:
                 return True
             if node in self.closed:
                 return False
+            if equal := self.rewritten.get(node):
+                return reaches_opaque(equal)
             return any(map(reaches_opaque, self.recognizer.summands(node) or ()))
 
         def is_cut(node: Node) -> bool:
@@ -203,10 +207,20 @@ class Splitter:
                 return ()
             if shares is None and emitter.emit_bilinear(node, multiplier):
                 return ()
-            shares = shares or self.shares(node, multiplier)
+            shares = shares or self.shares(node, multiplier) or self.by_rows(node, multiplier)
         if shares is None:
             emitter.emit_opaque(node, multiplier)
         return shares or ()
+
+    def by_rows(self, node: Node, multiplier: Multiplier) -> Shares | None:
+        """Pass the multiplier to an equal node that is a sum over rows, if there is one."""
+        if node not in self.rewritten:
+            self.rewritten[node] = as_sum_of_rows(self.recognizer, node)
+        equal = self.rewritten[node]
+        if equal is None:
+            return None
+        self.prepare(equal)
+        return [(equal, multiplier)]
 
     def enumerate(self, node: Node, multiplier: Multiplier) -> Shares | None:
         """Write a node that depends on discrete latents as a sum over the states of its slots.

@@ -47,17 +47,28 @@ def by_edges(field):
     return (field[first] - field[second]).square().sum()
 
 
+def by_inner_product(field):
+    first, second, _ = neighbours()
+    differences = field[first] - field[second]
+    return -0.5 * differences @ differences * -2
+
+
 ROUGHNESS = {
     "edges": by_edges,
+    "inner product": by_inner_product,
+    "sparse.mm": lambda field: field.dot(
+        torch.sparse.mm(laplacian().to_sparse(), field[:, None])[:, 0]
+    ),
     "dense matrix": lambda field: field @ laplacian() @ field,
     "sparse matrix": lambda field: (field * (laplacian().to_sparse() @ field)).sum(),
     "shifted": lambda field: (field - 1) @ (laplacian() @ (field + 2)),
 }
 
 
-def icar(y, roughness=by_edges):
+def icar(y, roughness=by_edges, energy=None):
     tau, field = pyro.sample("tau", dist.Gamma(2.0, 0.5)), normal_vector("field", AREAS, 10.0)
-    pyro.factor("smooth", (AREAS - 1) / 2 * tau.log() - tau / 2 * roughness(field))
+    penalty = energy(tau, field) if energy else tau / 2 * roughness(field)
+    pyro.factor("smooth", (AREAS - 1) / 2 * tau.log() - penalty)
     pyro.factor("centred", dist.Normal(0.0, 0.001 * AREAS).log_prob(field.sum()))
     observe(dist.Poisson((pyro.sample("level", dist.Normal(0.0, 5.0)) + field).exp()), y)
 
@@ -84,6 +95,64 @@ def test_an_icar_in_any_spelling_has_the_dense_answer(spelling, monkeypatch):
     assert (report["field"].structure, report["field"].note) == ("sparse", "")
     assert report["smooth"].kind == report["tau"].kind == "conjugate"
     assert_same_fit(result, guide, expected)
+
+
+@pytest.mark.parametrize(
+    "energy",
+    [
+        lambda tau, field: 0.5 * tau * field @ laplacian() @ field,
+        lambda tau, field: field @ (tau * laplacian()) @ field / 2,
+        lambda tau, field: (field / tau.rsqrt()) @ laplacian() @ (tau.sqrt() * field) / 2,
+        lambda tau, field: (0.5 * tau * field * (laplacian().to_sparse() @ field)).sum(),
+    ],
+)
+def test_a_scale_may_stand_anywhere_in_a_quadratic_form(energy, monkeypatch):
+    y = counts()
+    expected = dense_fit(monkeypatch, icar, y)
+    result, guide, report = fit(icar, y, None, energy)
+    assert (report["field"].structure, report["tau"].kind) == ("sparse", "conjugate")
+    assert_same_fit(result, guide, expected)
+
+
+def by_products(field):
+    first, second, _ = neighbours()
+    return laplacian().diag() @ field.square(), (2 * field[first] * field[second]).sum()
+
+
+@pytest.mark.parametrize("prior", ["proper", "Leroux"])
+def test_a_latent_weight_on_a_sum_over_edges_keeps_the_field_sparse(prior):
+    degrees = laplacian().diag()[:, None] if prior == "proper" else 1
+    eigenvalues = torch.linalg.eigvals(laplacian() / degrees).real
+
+    def model(y):
+        tau, rho = pyro.sample("tau", dist.Gamma(2.0, 0.5)), pyro.sample("rho", dist.Beta(2.0, 2.0))
+        field = normal_vector("field", AREAS, 10.0)
+        if prior == "proper":
+            own, between = by_products(field)
+            energy = own - rho * between
+        else:
+            energy = rho * by_edges(field) + (1 - rho) * (field @ field)
+        log_det = (tau * (1 - rho + rho * eigenvalues)).log().sum()
+        pyro.factor("smooth", (log_det - tau * energy) / 2)
+        observe(dist.Poisson(6 * field.exp()), y)
+
+    y = counts()
+    result, guide, report = fit(model, y)
+    assert (report["field"].structure, report["smooth"].kind) == ("sparse", "quadrature")
+    loss, error = pyro_loss(model, guide, y, particles=100)
+    assert abs(result.loss - loss) < 4 * error and result.steps < 40
+
+
+def test_a_residuals_inner_product_with_itself_is_conjugate():
+    x, y = torch.randn(80, 3), torch.randn(80)
+
+    def model():
+        residuals = y - x @ normal_vector("w", 3)
+        pyro.factor("y", -residuals @ residuals / 2)
+
+    _, guide, report = fit(model)
+    assert report["y"].kind == "conjugate"
+    assert_close(guide.marginal("w").mean, torch.linalg.solve(x.T @ x + torch.eye(3), y @ x), 1e-6)
 
 
 def test_flat_priors_are_made_proper_by_the_sum_alone():

@@ -6,7 +6,7 @@ lower coordinate first, in ascending order. Saved guides hold it, so its form mu
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ _PIVOT_RATIO, _BOUNDARY_RATIO = 2.0, 1.3
 _SHORT_BOUNDARY = 8  # up to which the padding of a boundary costs less than another batch
 # A guide rebuilds its factors in each call, so the last schedules are kept. They can be large.
 _CACHED_SCHEDULES = 2
+_MOST_HUBS, _LEAST_HUB_DEGREE = 16, 32
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,13 @@ class Schedule:
             Stage(order[pivots], order[boundary], start, table.among(boundary))
             for (pivots, boundary), start in zip(batches, table.starts, strict=False)
         ]
+
+    @cached_property
+    def hubs(self) -> Tensor:
+        """The few coordinates that have the most neighbours, as the scale of a field has."""
+        degrees = torch.bincount(self.pattern[self.size :].reshape(-1), minlength=self.size)
+        most, coordinates = degrees.topk(min(_MOST_HUBS, self.size))
+        return coordinates[most >= _LEAST_HUB_DEGREE]
 
     def places(self, row: Tensor, column: Tensor) -> Tensor:
         """Return where among the entries these broadcast indices are, in either order."""

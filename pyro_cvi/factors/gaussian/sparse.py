@@ -46,11 +46,11 @@ class Sparse(Structure):
 
 
 class _Root(NamedTuple):
-    """The factors of P, for R wide rows and their pins."""
+    """The factors of P, for K wide rows and pins."""
 
     sparse: SparseCholesky  # L
-    basis: Tensor  # Q, (D, 2 R)
-    core: Tensor  # C, (2 R, 2 R)
+    basis: Tensor  # Q, (D, K)
+    core: Tensor  # C, (K, K)
 
     def within_basis(self, columns: Tensor, transposed: bool) -> Tensor:
         """Apply C⁻¹ or its transpose to the part of ``(D, M)`` columns that is in the span of Q."""
@@ -96,14 +96,18 @@ class SparseGaussian(SolvedGaussian):
         if not len(wide):
             sparse = SparseCholesky.of(self.schedule, self.folded)
             return None if sparse is None else _Root(sparse, wide.mT, wide.new_zeros(0, 0))
-        # A may be singular without the wide rows, as an intrinsic field's precision is. So it pins
-        # one coordinate of each, and further rows of U take the pins away again.
+        # Without the wide rows A may be singular, as an intrinsic field's precision is, and then
+        # indefinite along the field's scale. So it pins one coordinate of each wide row, and the
+        # hubs. Further rows of U take the pins away again.
         entries, pinned = wide.abs().max(-1)
-        pins = self.folded[pinned].abs().maximum(weights.abs() * entries.square())
+        least = functional.pad(weights.abs() * entries.square(), (0, len(self.schedule.hubs)))
+        pinned = torch.cat([pinned, self.schedule.hubs])
+        pins = self.folded[pinned].abs().maximum(least)
         sparse = SparseCholesky.of(self.schedule, self.folded.index_add(0, pinned, pins))
         if sparse is None:
             return None
-        wide = torch.cat([wide, torch.zeros_like(wide).scatter_(-1, pinned[:, None], 1.0)])
+        units = wide.new_zeros(len(pinned), self.size).scatter_(-1, pinned[:, None], 1.0)
+        wide = torch.cat([wide, units])
         basis, triangle = torch.linalg.qr(sparse.solve_lower(wide.mT))
         identity = triangle.new_ones(len(triangle)).diag()
         core = cholesky(identity + triangle * torch.cat([weights, -pins]) @ triangle.mT)

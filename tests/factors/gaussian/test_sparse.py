@@ -97,6 +97,25 @@ def test_a_sparse_step_is_the_dense_one(wide_rows, seed):
             factor, precision = factor.rescaled(times), precision * times.outer(times)
 
 
+def test_only_the_whole_precision_need_be_positive_definite():
+    """A hub leans on the mean of a field, which only a wide row holds."""
+    (prior, _), index = random_designs(0)
+    shape = (SIZE - HUBS, 2)
+    pairs = torch.stack([torch.zeros(SIZE - HUBS).long(), torch.arange(HUBS, SIZE)], -1)
+    sums = SparseDesign(torch.ones(shape), pairs, SIZE)
+    differences = SparseDesign(torch.tensor([1.0, -1.0]).expand(shape), pairs, SIZE)
+    total = DenseDesign((torch.arange(SIZE) >= HUBS).double()[None], None, SIZE)
+    curvatures = [(prior, 1.0), (sums, 0.05), (differences, -0.05), (total, 10.0)]
+    terms = [
+        (x, torch.zeros(len(x.dense())), torch.full((len(x.dense()),), c)) for x, c in curvatures
+    ]
+    shares = [x.dense().T * curvature @ x.dense() for x, _, curvature in terms]
+    assert torch.linalg.eigvalsh(sum(shares[:-1]))[0] < -0.1
+    start = SparseGaussian.independent(torch.zeros(SIZE), torch.ones(SIZE), pattern_of(index))
+    factor = start.step(Messages(torch.zeros(SIZE), terms), 1.0)
+    assert_close(normal_of(factor).precision_matrix, sum(shares), 1e-6)
+
+
 def test_a_stiff_sparse_precision_survives_storage_in_float32():
     designs, index = random_designs(0)
     messages, *_ = random_messages(designs)

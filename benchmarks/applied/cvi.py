@@ -7,6 +7,7 @@ from typing import Any
 
 import pyro
 import torch
+import torch.fx.experimental.symbolic_shapes  # Torch would import this, and SymPy, on the clock.
 from pyro import poutine
 
 from benchmarks.applied.backend import Arrays

@@ -18,6 +18,7 @@ from pyro_cvi.utils.numerics import row_chunks
 # Fronts are batched if their numbers of pivots, and their boundaries, are within these ratios.
 _PIVOT_RATIO, _BOUNDARY_RATIO = 2.0, 1.3
 _SHORT_BOUNDARY = 8  # up to which the padding of a boundary costs less than another batch
+_SMALL_LEVEL = 2**20  # multiplications, up to which a whole level is padded into one batch
 # A guide rebuilds its factors in each call, so the last schedules are kept. They can be large.
 _CACHED_SCHEDULES = 2
 _MOST_HUBS, _LEAST_HUB_DEGREE = 16, 32
@@ -58,10 +59,16 @@ def _batches(fronts: Fronts) -> list[tuple[Tensor, Tensor]]:
     def size_class(counts: Tensor, ratio: float) -> Tensor:
         return (counts.log() / counts.new_tensor(ratio, dtype=torch.float32).log()).ceil().long()
 
+    def most_in_level(counts: Tensor) -> Tensor:
+        return torch.zeros_like(counts).scatter_reduce_(0, level_of, counts, "amax")[level_of]
+
+    _, level_of, level_sizes = fronts.levels.unique(return_inverse=True, return_counts=True)
+    widest, longest = most_in_level(pivots), most_in_level(pivots + boundary)
+    is_divided = level_sizes[level_of] * widest * longest.square() > _SMALL_LEVEL
     classes = [
         fronts.levels,
-        size_class(pivots, _PIVOT_RATIO),
-        size_class(boundary.clamp(min=_SHORT_BOUNDARY), _BOUNDARY_RATIO),
+        is_divided * size_class(pivots, _PIVOT_RATIO),
+        is_divided * size_class(boundary.clamp(min=_SHORT_BOUNDARY), _BOUNDARY_RATIO),
     ]
     _, stage_of, counts = torch.stack(classes, -1).unique(
         dim=0, return_inverse=True, return_counts=True

@@ -7,7 +7,7 @@ precision only within the span of Q. There it is C Cᵀ = I + T diag(w) Tᵀ.
 import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -68,6 +68,19 @@ class _Root(NamedTuple):
     def coloured(self, columns: Tensor) -> Tensor:
         """Return S V."""
         return self.sparse.solve_transposed(self.within_basis(columns, transposed=True))
+
+
+class _Coloured(torch.autograd.Function):
+    """S V for a constant root. Autograd would copy all of V at each stage of the solve."""
+
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor, root: _Root) -> Tensor:
+        ctx.root = root
+        return root.coloured(columns)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.root.whitened(gradient), None
 
 
 @factor_for(Gaussian, Sparse)
@@ -216,7 +229,14 @@ class SparseGaussian(SolvedGaussian):
 
     def draw(self, noise: Tensor) -> Tensor:
         columns = noise.reshape(-1, self.size).mT
-        return self.mean + self._root.coloured(columns).mT.reshape(noise.shape)
+        root = self._root
+        if noise.requires_grad and not (
+            root.sparse.log_det.requires_grad or root.core.requires_grad
+        ):
+            deviations = _Coloured.apply(columns, root)
+        else:
+            deviations = root.coloured(columns)
+        return self.mean + deviations.mT.reshape(noise.shape)
 
     def rescaled(self, factor: Tensor) -> Gaussian:
         schedule = self.schedule

@@ -9,13 +9,14 @@ from typing import Any
 import pyro_cvi
 from pyro_cvi.fitting.loop import FitResult
 from pyro_cvi.posterior.diagnostics.importance import Diagnosis
+from pyro_cvi.posterior.refinement.posterior import RefinedPosterior
 from pyro_cvi.posterior.report import SiteReport
 
 PAGE = Path(__file__).with_name("api.md")
 _OPENING = """<!-- Written by ./run docs, from the docstrings. -->
 # API
 
-These are all the public names. Other modules are internal, and the last three classes are only
+These are all the public names. Other modules are internal, and the last four classes are only
 returned. [Reference](reference.md) has the other methods' details, the coordinates and the formats.
 """
 
@@ -68,7 +69,8 @@ def page() -> str:
         else _function(name, kind)
         for name, kind in public
     ]
-    sections += [_section(x.__name__, x, False) for x in (FitResult, SiteReport, Diagnosis)]
+    returned = FitResult, SiteReport, Diagnosis, RefinedPosterior
+    sections += [_section(x.__name__, x, False) for x in returned]
     return "\n".join([_OPENING, *(line for section in sections for line in section)])
 
 

@@ -24,10 +24,12 @@ from pyro_cvi.guides.custom.losses import Loss, Losses
 from pyro_cvi.guides.custom.svi_fallback import SVIFallback
 from pyro_cvi.guides.drivers.custom import CustomDriver
 from pyro_cvi.guides.drivers.natural import NaturalDriver
+from pyro_cvi.guides.drivers.refining import refined
 from pyro_cvi.guides.drivers.sharded import ShardedDriver
 from pyro_cvi.guides.natural.auto_natural import AutoNatural
 from pyro_cvi.posterior.diagnostics.arviz import to_arviz
 from pyro_cvi.posterior.diagnostics.importance import Diagnosis, diagnose
+from pyro_cvi.posterior.refinement.posterior import RefinedPosterior
 from pyro_cvi.posterior.report import Report
 from pyro_cvi.tracing.missing import is_from_validation, without_validation
 from pyro_cvi.tracing.program import Program
@@ -67,8 +69,8 @@ class CVI(SVI):
     :param tol: ``fit`` stops when the natural gradient, in the Fisher metric, is shorter than
         this. With noise, it stops when the variance that noise leaves in each coordinate, as a
         fraction of q's own, is smaller than this.
-    :param progress: Whether ``fit`` shows a progress bar; ``None`` shows it on a terminal or in
-        a notebook.
+    :param progress: Whether ``fit`` and ``refine`` show a progress bar; ``None`` shows it on a
+        terminal or in a notebook.
     :param sharded_plate: The name of the plate of which each ``torch.distributed`` rank passes
         its own rows. All ranks then make the same calls, and get the posterior of all the rows.
     :param process_group: Those ranks; by default, all.
@@ -196,8 +198,22 @@ class CVI(SVI):
         warn_of_doubts(self._driver.engine, result)
         return result
 
+    @torch.inference_mode(False)
+    def refine(self, *args: Any, **kwargs: Any) -> RefinedPosterior:
+        """After a fit, a posterior with error bars that q cannot give. The guide stays as it is.
+
+        It integrates over the hyperparameters, and corrects the rest by importance weights or, if
+        those are too uneven, by Hamiltonian moves. The result's ``diagnosis`` says how that went.
+        """
+        with progress_bar(self._progress, "refine", "{}") as show:
+            return self._run(
+                lambda program: refined(self._driver, program, self.guide, self.optim, show),
+                args,
+                kwargs,
+            )
+
     def diagnose(self, *args: Any, **kwargs: Any) -> Diagnosis:
-        """Check the fitted guide by Pareto-smoothed importance sampling, on 4,000 draws."""
+        """Check the fitted guide by Pareto-smoothed importance sampling, on up to 4,000 draws."""
         return self._run(lambda program: diagnose(program, self.guide), args, kwargs)
 
     def to_arviz(self, *args: Any, **kwargs: Any) -> Any:

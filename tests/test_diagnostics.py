@@ -58,7 +58,7 @@ def test_weights_correct_the_elbo_to_the_evidence():
 
 def test_a_diagonal_q_on_correlated_weights_is_flagged():
     x, y = regression_data(columns=4)
-    found = diagnosed(linear, x / 10 + x[:, :1], y, covariance="diagonal")
+    found = diagnosed(linear, x / 10 + x[:, :1], y, draws=4000, covariance="diagonal")
     assert not found.reliable and found.pareto_k > 0.7 and "Unreliable" in repr(found)
 
 
@@ -153,3 +153,21 @@ def test_reports_are_well_formed_in_a_notebook():
         assert ElementTree.fromstring(table._repr_html_()).find("tbody/tr/td").text == "a<b"
     page = diagnosed(model, draws=5)._repr_html_()
     assert ElementTree.fromstring(page).find("b").text.startswith("Good")
+
+
+@pytest.mark.parametrize("broadcasts", [True, False])
+def test_a_guide_is_vectorized_only_if_that_gives_the_same_weights(broadcasts):
+    runs = []
+
+    def model():
+        runs.append(None)
+        pyro.sample("b", dist.Normal(pyro.sample("a", dist.Normal(0.0, 1.0)), 1.0))
+
+    def guide():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal(a if broadcasts else a.sum(), 1.0))
+
+    with mock.patch.object(importance, "DRAWS", 100):
+        found = CVI(model, guide).diagnose()
+    assert found.pareto_k == -math.inf and abs(found.log_evidence) < 1e-8
+    assert (len(runs) < 10) == broadcasts

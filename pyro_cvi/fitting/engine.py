@@ -55,7 +55,8 @@ class Engine:
         self.analysis = Analysis(settings.method)
         self.state = FitState()
         self.replayer = Replayer()
-        self.rival: Rival | None = None  # an optimum that a fit has passed over, until it is told
+        self.has_tried_starts = False  # the last fit has looked for other optima
+        self.rival: Rival | None = None  # one that it has found, and passed over
         self._written: Written | None = None  # the last step's q, if a replay may go on from it
         self._standstill: Standstill | None = None
         # The same for a q that is still moving, where a probe costs far less than a trace.

@@ -52,9 +52,8 @@ def result_of(engine: Engine, losses_before_steps: list[float], last: float) -> 
 
 def warn_of_doubts(engine: Engine, result: FitResult) -> None:
     """Warn of a rival optimum or of no convergence, at the line that called the public ``fit``."""
-    rival, engine.rival = engine.rival, None
-    if rival:
-        warnings.warn(str(rival), ConvergenceWarning, stacklevel=4)
+    if engine.rival:
+        warnings.warn(str(engine.rival), ConvergenceWarning, stacklevel=4)
     if not result.converged:
         message = stopping.why_unconverged(engine.state.current, engine.settings, result.steps)
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
@@ -137,6 +136,7 @@ class _Attempt:
         if not is_open or engine.settings.step_size or not may_have_other_optima(self.estimate):
             return
         better, engine.rival = try_other_starts(self.estimate, engine.settings, spent)
+        engine.has_tried_starts = True
         if better is not None:
             self.estimate = better
             engine.state.restart()
@@ -186,6 +186,7 @@ def fit(
     source = source or BatchSource(engine)
     engine.state.restart()
     engine.forget_program()
+    engine.has_tried_starts, engine.rival = False, None
     attempt = _Attempt(engine, program, source)
     losses = attempt.losses
     try:

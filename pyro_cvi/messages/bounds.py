@@ -24,7 +24,7 @@ _MOST_DRAWS = 1024
 _ROUNDINGS = 16
 
 
-def _is_broken(bound: Bound, values: Mapping[Node, Tensor]) -> Tensor:
+def is_broken(bound: Bound, values: Mapping[Node, Tensor]) -> Tensor:
     """Return a boolean scalar that says whether any unmasked element breaks the bound."""
     lower, upper = (
         values[side] if isinstance(side, Node) else side for side in (bound.lower, bound.upper)
@@ -56,7 +56,7 @@ def _shares_outside(
 
     def at_one_draw(*draw: Tensor) -> list[Tensor]:
         values = replay(program, dict(zip(inputs, draw, strict=True)))
-        return [_is_broken(bound, values) for bound in bounds]
+        return [is_broken(bound, values) for bound in bounds]
 
     chunks = [
         torch.stack(batch_map(at_one_draw, *(draws[rows] for draws in inputs.values())))

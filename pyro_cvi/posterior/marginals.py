@@ -1,12 +1,14 @@
 """The posterior of one site: its distribution, coordinates, moments and quantiles."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_cvi.errors import OptionError
 from pyro_cvi.posterior.layout import Record
 from pyro_cvi.tracing.latents import Latent
 
@@ -23,6 +25,14 @@ def fixed_noise(count: int, size: int, like: Tensor) -> Tensor:
     generator = torch.Generator(like.device).manual_seed(0)
     half = like.new_empty(count // 2, size).normal_(generator=generator)
     return torch.cat([half, -half])
+
+
+def checked_levels(quantiles: Sequence[float]) -> Tensor:
+    """Return the levels of some quantiles as a vector on the CPU, or raise if they are invalid."""
+    levels = torch.as_tensor(quantiles, dtype=torch.float64, device="cpu").reshape(-1)
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise OptionError(f"quantiles must be in [0, 1], but are {quantiles!r}.")
+    return levels
 
 
 def empirical_quantiles(draws: Tensor, levels: Tensor) -> Tensor:

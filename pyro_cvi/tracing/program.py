@@ -52,6 +52,7 @@ class Program:
     module_parameters: Mapping[str, Tensor] = field(default_factory=dict)
     is_frugal: bool = False  # the call stands in for one of SVI's, and must cost about as little
     is_read_only: bool = False  # the call only evaluates the guide, and must leave it as it is
+    sums_mixtures: bool = False  # a MixtureSameFamily keeps its own density, with no hidden latent
 
     def __call__(self) -> None:
         """Run the model once, on any rows that ``create_plates`` or ``batches`` choose."""

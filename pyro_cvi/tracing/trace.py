@@ -374,7 +374,7 @@ class _Tracer(Messenger):
             hidden = self.declare(self.placed(states, site))
             return joint_log_prob(fn, value, hidden, self.densities.log_prob)
         mixture = learned_mixture(site)
-        if mixture is None:
+        if mixture is None or self.trace.program.sums_mixtures:
             return self.densities.log_prob(fn, value)
         table = self.densities.components(mixture, value)
         if self.tape.escape or not traced(table):

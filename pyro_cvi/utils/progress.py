@@ -1,8 +1,9 @@
-"""The progress bar of ``fit``."""
+"""The progress bars of ``fit`` and ``refine``."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
 
 def _is_watched() -> bool:
@@ -11,22 +12,25 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function to call with each step's loss, which advances a bar without a total.
+def progress_bar(
+    show: bool | None, title: str = "CVI", status: str = "loss {:.7g}"
+) -> Iterator[Callable[[Any], None]]:
+    """Yield a function to call at each step, which advances a bar without a total.
 
-    If ``show`` is None, the bar is shown only in a notebook or a terminal.
+    The bar shows that function's argument in the format ``status``. If ``show`` is None, it is
+    shown only in a notebook or a terminal.
     """
     if show is None:
         show = _is_watched()
     if not show:
-        yield lambda loss: None
+        yield lambda value: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc="CVI", unit=" steps") as bar:
+    with tqdm(desc=title, unit=" steps") as bar:
 
-        def advance(loss: float) -> None:
-            bar.set_postfix_str(f"loss {loss:.7g}", refresh=False)
+        def advance(value: Any) -> None:
+            bar.set_postfix_str(status.format(value), refresh=False)
             bar.update()
 
         yield advance

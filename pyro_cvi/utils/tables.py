@@ -29,6 +29,7 @@ class SiteTable(Mapping[str, Entry]):
 
     header: Sequence[str]
     right_aligned: range = range(0)
+    _note = ""  # printed below the table
 
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         self._entries = dict(entries)
@@ -59,7 +60,10 @@ class SiteTable(Mapping[str, Entry]):
             )
             return "  ".join(cells).rstrip()
 
-        return "\n".join(map(line, rows))
+        lines = list(map(line, rows))
+        if self._note:
+            lines.append(self._note)
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:
@@ -73,4 +77,8 @@ class SiteTable(Mapping[str, Entry]):
             return f"<tr>{''.join(cells)}</tr>"
 
         body = "".join(line(row, "td") for row in self._rows())
-        return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
+        head = f"<thead>{line(self.header, 'th')}</thead>"
+        if self._note:
+            style = "caption-side:bottom;text-align:left"
+            head = f'<caption style="{style}">{html.escape(self._note)}</caption>{head}'
+        return f"<table>{head}<tbody>{body}</tbody></table>"

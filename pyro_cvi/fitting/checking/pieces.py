@@ -87,12 +87,15 @@ class PieceValues:
         if piece.node and self.has_products:  # from its cut, as the steps evaluate it
             term = ProductTerm(cut_term(piece.node), piece.weight[0], self.trace.workspace)
             return term.total(graph_values(self.trace, term.sides, self.point))
-        rows = piece.weight * self._body(piece)
-        if piece.exponent:
-            rows = rows * self._predictor(piece.exponent).exp()
+        rows = self.unconditional_rows(piece)
         for block_index, design in piece.conditions:
             rows = torch.where(self._apply(block_index, design) > 0, rows, 0.0)
         return rows
+
+    def unconditional_rows(self, piece: BlockPiece) -> Tensor:
+        """Return the ``(R,)`` log-densities that the rows have where their conditions hold."""
+        rows = piece.weight * self._body(piece)
+        return rows * self._predictor(piece.exponent).exp() if piece.exponent else rows
 
     def _body(self, piece: BlockPiece) -> Tensor | float:
         """Return the piece's body in each row, or a scalar if it has only one value."""
@@ -137,11 +140,11 @@ class PieceValues:
 
         Without a function there are two predictors a and b, and the value is a^power · exp(b).
         """
-        predictors = columns.offset.clone()
+        predictors = columns.offset
         for block_index, design in columns.designs.items():
-            elements = list(columns.elements[block_index])
-            share = self._apply(block_index, design)
-            predictors[:, elements] += share.reshape(-1, len(elements))
+            elements = predictors.new_tensor(columns.elements[block_index], dtype=torch.long)
+            share = self._apply(block_index, design).reshape(-1, len(elements))
+            predictors = predictors.index_add(1, elements, share.expand(len(predictors), -1))
         if piece.function is None:
             return predictors[:, 0] ** columns.power * predictors[:, 1].exp()
         return piece.function(predictors.mT[None], slice(None))[0]

@@ -25,6 +25,7 @@ from pyro_cvi.guides.natural.storage import Storage
 from pyro_cvi.guides.natural.valid_start import other_prototypes
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.posterior.family_marginals import marginal_of
+from pyro_cvi.posterior.hyperparameters import sites_with_small_sds
 from pyro_cvi.posterior.layout import Fields, Layout, Record, read_bases, read_record
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.missing import is_from_validation
@@ -45,6 +46,7 @@ class ModelInfo:
     starts: dict[str, Tensor] = field(default_factory=dict)  # unconstrained, over all rows
     fitted: bool = False  # q was stepped or loaded, so it is more than a start
     chooses_rows: bool = False  # some plate is given its rows, which another call may reorder
+    small_sds: frozenset[str] | None = None  # the sites that ``summary`` marks, once they are known
 
 
 def record_in_rows(layout: Layout, fields: Fields, latents: Mapping[str, Latent]) -> Record:
@@ -348,6 +350,8 @@ class NaturalAdapter(GuideAdapter):
             put_rows(record.block, fields, storage.fields()[record.layout])
         storage.publish()
 
+        if self.knowledge.small_sds is None or storage.fields().keys() != held.keys():
+            self.knowledge.small_sds = sites_with_small_sds(plan)
         self.knowledge.latents = {
             name: latent for name, latent in plan.trace.latents.items() if not latent.is_hidden
         }

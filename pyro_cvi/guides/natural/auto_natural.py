@@ -21,7 +21,7 @@ from pyro_cvi.guides.natural.sampling import Sampler
 from pyro_cvi.guides.natural.storage import Storage
 from pyro_cvi.posterior.family_marginals import marginal_of
 from pyro_cvi.posterior.layout import by_layout, read_record
-from pyro_cvi.posterior.marginals import Marginal
+from pyro_cvi.posterior.marginals import Marginal, checked_levels
 from pyro_cvi.posterior.summary import Summary, summarize
 from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.program import Program
@@ -131,9 +131,7 @@ class AutoNatural(AutoGuide):
 
     def quantiles(self, quantiles: Sequence[float], *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """The posterior quantiles of each latent site, stacked along a new first axis."""
-        levels = torch.as_tensor(quantiles, dtype=torch.float64, device="cpu").reshape(-1)
-        if not ((levels >= 0) & (levels <= 1)).all():
-            raise OptionError(f"quantiles must be in [0, 1], but are {quantiles!r}.")
+        levels = checked_levels(quantiles)
         return {
             name: site.quantiles(levels) for name, site in self._marginals(args, kwargs).items()
         }
@@ -141,9 +139,10 @@ class AutoNatural(AutoGuide):
     def summary(self) -> Summary:
         """A printable table of each element's mean, standard deviation and 90% interval.
 
-        ``summary()[name]`` has ``mean``, ``sd``, ``lower`` and ``upper``.
+        ``summary()[name]`` has ``mean``, ``sd``, ``lower`` and ``upper``. The table marks the
+        sites whose sds are known to be too small, for which there is ``CVI.refine``.
         """
-        return summarize(self._marginals((), {}))
+        return summarize(self._marginals((), {}), self._knowledge.small_sds or frozenset())
 
     def _model_or_none(self) -> Any:
         """Return the model, or None if Pyro has left it out of a copied or unpickled guide."""

@@ -1,16 +1,14 @@
-"""Run the guide, and then the model on its values.
-
-The draws are made one at a time, so the model does not have to broadcast over them.
-"""
+"""Run the guide, and then the model on its values, one draw at a time."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+from torch import Tensor
 
 from pyro_cvi.errors import UnsupportedError
-from pyro_cvi.tracing.latents import Site
+from pyro_cvi.tracing.latents import Latent, Site
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.utils.precision import full_precision
 
@@ -39,6 +37,13 @@ def _traces(program: Program, guide: Callable[..., Any]) -> tuple[poutine.Trace,
     replayed = model.get_trace(*program.args, **program.kwargs)
     _refuse_subsampling(replayed)
     return drawn, replayed
+
+
+def free_value(latent: Latent, value: Tensor) -> Tensor:
+    """Return the unconstrained values, or the state numbers, of a latent's ``(..., *shape)``."""
+    if not latent.states:
+        return latent.transform(value).inv(value)
+    return value.long() if latent.is_elementwise else value.argmax(-1)
 
 
 def paired_traces(

@@ -2,22 +2,18 @@
 
 import html
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.infer import TraceEnum_ELBO
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from pyro_cvi.compiler.planning.reasons import listed
-from pyro_cvi.errors import NumericalError, UnsupportedError
-from pyro_cvi.posterior.diagnostics.draws import paired_traces, sample_sites
-from pyro_cvi.tracing.latents import Site
-from pyro_cvi.tracing.program import Program, log_density
-from pyro_cvi.utils.numerics import Workspace
+from pyro_cvi.errors import UnsupportedError
+from pyro_cvi.posterior.diagnostics.weights import LEAST_DRAWS, Weigher
+from pyro_cvi.tracing.program import Program
 from pyro_cvi.utils.precision import full_precision
 
 DRAWS = 4000  # which leaves 190 weights in the tail, from which k is estimated
@@ -31,12 +27,13 @@ _GOOD_SHARE = 0.25
 _USABLE_SHARE = 0.05
 # If nearly all draws count, even a heavy tail lies so far out that q is usable.
 _EVEN_SHARE = 0.8
+_HOPELESS_SHARE = 0.01  # so far from usable that the check may end early
 
 # As is usual in Pareto smoothing, the tail is the largest min(S / 5, 3 √S) of S weights.
 _DRAWS_PER_TAIL_DRAW = 5
 _TAIL_PER_ROOT_OF_DRAWS = 3
 _MIN_TAIL_SIZE = 10  # fewer weights are too few to fit a Pareto distribution to
-_EQUAL_WEIGHTS_RANGE = 0.05  # nats; weights within this of each other have no tail to speak of
+EQUAL_WEIGHTS_RANGE = 0.05  # nats; weights within this of each other have no tail to speak of
 # The next two are relative to the largest weight. Weights below the first are lost in its rounding.
 _MIN_CUTOFF = 1e-15
 # A tail that is too short to fit counts as heavy if it starts below this, and as none otherwise.
@@ -78,7 +75,7 @@ def smoothed(logs: Tensor) -> tuple[Tensor, float]:
     fitted to them. If there is no tail to fit, the weights are only sorted, and k is infinite.
     """
     logs = logs.sort().values
-    if logs[-1] - logs[0] < _EQUAL_WEIGHTS_RANGE:
+    if logs[-1] - logs[0] < EQUAL_WEIGHTS_RANGE:
         return logs, -math.inf
     count = len(logs)
     tail_size = math.ceil(
@@ -98,33 +95,10 @@ def smoothed(logs: Tensor) -> tuple[Tensor, float]:
     return torch.cat([logs[: -len(tail)], tail.clamp(max=1).log() + logs[-1]]), pareto_k
 
 
-def _total_log_density(sites: dict[str, Site]) -> Tensor:
-    """Return the scalar sum of the sites' log-densities, added up in the working type."""
-    densities = map(log_density, sites.values())
-    totals = [Workspace(density.device).real(density).sum() for density in densities]
-    return torch.stack(totals).sum()
-
-
-def _log_weight(program: Program, drawn: dict[str, Site], replayed: dict[str, Site]) -> float:
-    """Return log p(x, z) - log q(z), from the guide's ``drawn`` sites and the model's ``replayed``.
-
-    A latent that the guide lacks is summed out if it is marked for enumeration. Otherwise it was
-    drawn from its prior, whose density cancels in the weight.
-    """
-    lacking = {
-        name: site
-        for name, site in replayed.items()
-        if name not in drawn and not site["is_observed"]
-    }
-    if not any(site["infer"].get("enumerate") for site in lacking.values()):
-        kept = {name: site for name, site in replayed.items() if name not in lacking}
-        return float(_total_log_density(kept) - _total_log_density(drawn))
-    values = {name: site["value"] for name, site in drawn.items()}
-    conditioned = poutine.condition(program.model, values)
-    elbo = TraceEnum_ELBO(max_plate_nesting=program.max_plate_nesting)
-    # With an empty guide, the ELBO is the log joint with the enumerated latents summed out.
-    log_joint = -elbo.loss(conditioned, lambda *_, **__: None, *program.args, **program.kwargs)
-    return log_joint - float(_total_log_density(drawn))
+def effective_count(log_weights: Tensor) -> float:
+    """Return how many equally weighted draws these ``(S,)`` weighted ones are worth."""
+    count = float(1 / log_weights.softmax(0).square().sum())
+    return 0.0 if math.isnan(count) else count
 
 
 def _verdict(pareto_k: float, effective_share: float) -> tuple[bool, str]:
@@ -136,49 +110,42 @@ def _verdict(pareto_k: float, effective_share: float) -> tuple[bool, str]:
         return True, "Usable: q is near the posterior, but its sds and tails may be somewhat off."
     return False, (
         "Unreliable: the posterior has mass that q misses, so q's sds are too small and the log "
-        "evidence is too low. Its means may still serve. Check that the fit converged, keep more "
-        "correlations, write a hierarchy non-centred, or use MCMC."
+        "evidence is too low. Its means may still serve. Check that the fit converged, and call "
+        "refine for better error bars."
     )
 
 
-def _is_point(first: Site, last: Site) -> bool:
-    """Return whether a guide's site is a point estimate, given its first and its last draw.
+def _diagnosis(log_weights: Tensor, points: Collection[str]) -> Diagnosis:
+    """Judge a guide, which has these point estimates, by its draws' ``(S,)`` log weights."""
+    count = len(log_weights)
+    log_weights, pareto_k = smoothed(log_weights.cpu().double())
+    effective_draws = effective_count(log_weights)
+    reliable, verdict = _verdict(pareto_k, effective_draws / count)
+    if points:
+        verdict += f" All this is at the point estimates of {listed(points)}, priors included."
+    log_evidence = float(log_weights.logsumexp(0)) - math.log(count)
+    return Diagnosis(pareto_k, log_evidence, effective_draws, reliable, verdict)
 
-    A ``Delta`` alone does not show that, since guides also pass on auxiliary draws through one.
-    """
-    is_delta = type(first["fn"]).__name__ == "Delta" and first["value"].is_floating_point()
-    return is_delta and torch.equal(first["value"], last["value"])
+
+def _is_hopeless(log_weights: Tensor) -> bool:
+    """Return whether the weights so far are so uneven that more draws would change no verdict."""
+    count = len(log_weights)
+    return count >= LEAST_DRAWS and effective_count(log_weights) < _HOPELESS_SHARE * count
 
 
 @full_precision
 @torch.no_grad()
 def diagnose(program: Program, guide: Callable[..., Any]) -> Diagnosis:
-    """Check the guide against the posterior, by the importance weights of ``DRAWS`` draws."""
-    logs = []
-    first = None
-    for traces in paired_traces(program, guide, DRAWS):
-        drawn, replayed = map(sample_sites, traces)
-        logs.append(_log_weight(program, drawn, replayed))
-        if math.isnan(logs[-1]) or logs[-1] == math.inf:
-            sites = drawn | replayed
-            bad = [name for name, site in sites.items() if not log_density(site).sum() < math.inf]
-            raise NumericalError(
-                f"The log-density of {listed(bad)} is not a number at a draw of the guide. Look "
-                "for NaN in the data, and for overflow, which float64 may avoid."
-            )
-        if not first:
-            first = drawn
-    assert first is not None
-    points = [name for name in first.keys() & drawn.keys() if _is_point(first[name], drawn[name])]
-    if len(points) == len(first):
+    """Check the guide against the posterior, by the importance weights of up to ``DRAWS`` draws."""
+    weigher = Weigher(program, guide)
+    if weigher.points and len(weigher.points) == len(weigher.guide_sites):
         raise UnsupportedError(
-            f"The guide gives {listed(points)} point estimates, which have no spread to check. "
-            "Fit a guide with a distribution for them."
+            f"The guide gives {listed(weigher.points)} point estimates, which have no spread to "
+            "check. Fit a guide with a distribution for them."
         )
-    log_weights, pareto_k = smoothed(torch.tensor(logs, dtype=torch.float64, device="cpu"))
-    effective_draws = float(1 / log_weights.softmax(0).square().sum())
-    reliable, verdict = _verdict(pareto_k, effective_draws / len(logs))
-    if points:
-        verdict += f" All this is at the point estimates of {listed(points)}, priors included."
-    log_evidence = float(log_weights.logsumexp(0)) - math.log(len(logs))
-    return Diagnosis(pareto_k, log_evidence, effective_draws, reliable, verdict)
+    logs: list[Tensor] = []
+    for _, log_weights in weigher.batches(DRAWS):
+        logs.append(log_weights)
+        if len(log_weights) > 1 and _is_hopeless(torch.cat(logs)):
+            break
+    return _diagnosis(torch.cat(logs), weigher.points)

@@ -1,0 +1,1 @@
+"""``refine``: integrate over the hyperparameters, and correct the draws to the true posterior."""

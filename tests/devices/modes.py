@@ -13,6 +13,7 @@ from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import pyro_cvi
+from pyro_cvi.compiler.recording import recorder
 from pyro_cvi.tracing import data_watch
 
 OURS = os.path.dirname(pyro_cvi.__file__) + os.sep
@@ -22,7 +23,8 @@ _LIBRARIES = tuple(os.path.dirname(x.__file__) + os.sep for x in (torch, pyro))
 def caller():
     """The nearest frame that is not torch's, Pyro's, or a mode's that only passes calls on."""
     frame = sys._getframe(1)
-    while frame.f_code.co_filename.startswith((*_LIBRARIES, __file__, data_watch.__file__)):
+    modes = __file__, data_watch.__file__, recorder.__file__
+    while frame.f_code.co_filename.startswith((*_LIBRARIES, *modes)):
         frame = frame.f_back
     return frame
 

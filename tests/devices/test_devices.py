@@ -9,6 +9,7 @@ import torch
 
 from examples import gaussian_mixture
 from pyro_cvi import CVI, AutoNatural
+from pyro_cvi.posterior.refinement import budget
 from tests.devices.cases import CASES, kinds, prepared
 from tests.devices.modes import CarefulUser, Float64Makers, Synchronizations, hostile_defaults
 from tests.guides.checkpoints.test_resuming import through_a_file
@@ -35,6 +36,22 @@ def test_every_tensor_follows_the_device_and_type_of_the_data(name, dtype):
     with hostile_defaults(dtype):
         loss, tensors = run()
     assert math.isfinite(loss) and kinds(tensors) == {(dtype, "cpu")}
+
+
+@pytest.mark.parametrize("name", ["non_centred_groups", "relu_mean", "hidden_markov"])
+def test_refine_and_diagnose_follow_the_device_and_type_of_the_data(name):
+    """These take nodes, chains, and a sum over discrete states."""
+    model, _, target = ZOO[name]
+    args = [x.float() if x.is_floating_point() else x for x in data(target)]
+    with hostile_defaults(torch.float32), mock.patch.object(budget, "MOST_DRAWS", 2048):
+        cvi = CVI(model, AutoNatural(model), tol=0.05)
+        cvi.fit(*args)
+        assert math.isfinite(cvi.diagnose(*args).log_evidence)
+        posterior = cvi.refine(*args)
+        results = posterior(*args), posterior.sample(2), posterior.median()
+        tensors = [x for result in results for x in result.values()]
+        tensors += [x for site in posterior.summary().values() for x in site]
+    assert kinds(tensors) == {(torch.float32, "cpu")}
 
 
 @pytest.mark.parametrize("name", DISTINCT)

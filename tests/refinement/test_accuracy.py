@@ -207,6 +207,20 @@ def test_several_modes_are_flagged(init_loc_fn):
     assert not found.reliable and "several modes" in found.verdict and "'w'" in found.verdict
 
 
+def test_a_mixture_whose_labels_switch_is_flagged():
+    y = torch.randn(40) + 2.2 * (torch.arange(40) % 2)
+
+    def model():
+        means = normal_vector("means", 2, 3.0)
+        with pyro.plate("rows", 40):
+            z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+            pyro.sample("y", dist.Normal(means[z], 1.3), obs=y)
+
+    posterior = refined(model)
+    order = posterior.sample(1000)["means"].diff().sign()
+    assert order.unique().numel() == 2 and "several modes" in posterior.diagnosis.verdict
+
+
 @pytest.mark.filterwarnings("ignore:CVI did not converge")
 def test_a_horseshoes_many_scales_are_flagged():
     x = torch.randn(20, 60)

@@ -103,7 +103,7 @@ def test_what_cannot_be_refined_is_refused():
     def linear(x, y, size=None, noise=0):
         w = normal_vector("w", 3)
         with pyro.plate("rows", len(x), subsample_size=size) as rows:
-            mean = x[rows] @ w + (torch.randn(()) if noise else 0)
+            mean = x[rows] @ w + noise * torch.randn(())
             pyro.sample("y", dist.Normal(mean, 1.0), obs=y[rows])
 
     data = regression_data()
@@ -111,6 +111,7 @@ def test_what_cannot_be_refined_is_refused():
     with pytest.raises(CVIError, match="Call fit before refine"):
         cvi.refine(*data)
     cvi.fit(*data)
+    assert cvi.refine(*data).diagnosis.reliable  # its random number goes unused
     with pytest.raises(CVIError, match="plate 'rows' takes a subsample"):
         cvi.refine(*data, size=10)
     with pytest.raises(CVIError, match="random numbers of its own"):

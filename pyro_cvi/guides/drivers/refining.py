@@ -29,6 +29,7 @@ from pyro_cvi.guides.drivers.natural import NaturalDriver
 from pyro_cvi.guides.natural.held_starts import HeldStarts
 from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.posterior.diagnostics.draws import free_value, paired_traces, sample_sites
+from pyro_cvi.posterior.log_joint import LogJoint
 from pyro_cvi.posterior.refinement.posterior import RefinedPosterior
 from pyro_cvi.posterior.refinement.refine import refine
 from pyro_cvi.tracing.latents import Latent
@@ -59,7 +60,12 @@ def _check_ready(driver: NaturalDriver | CustomDriver, program: Program, optim: 
 
 
 def _check_fixed_density(trace: Trace) -> None:
-    if trace.random:
+    """Raise if the model's own random numbers reach its density, and are not just unused."""
+    if not trace.random:
+        return
+    again = trace_model(trace.program, lambda latent: trace.points[latent.name])
+    point = {name: value[None] for name, value in trace.points.items()}
+    if not torch.equal(LogJoint(trace)(point), LogJoint(again)(point)):
         raise UnsupportedError(
             "The model draws random numbers of its own, so it has no fixed density to refine. "
             "Declare them with pyro.sample, or pass them as an argument."

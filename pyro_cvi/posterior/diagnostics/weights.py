@@ -137,7 +137,7 @@ class Weigher:
 
         trace = trace_model(replace(self.program, sums_mixtures=True), point)
         lacking = trace.latents.keys() - self.guide_sites.keys()
-        if trace.escape or trace.random:
+        if trace.escape:
             return None
         if not lacking:
             return LogJoint(trace)

@@ -17,6 +17,7 @@ from pyro_cvi.messages.estimate import ElboEstimate
 from pyro_cvi.posterior.refinement.target import Target
 from pyro_cvi.utils import work
 
+_CHUNK_ELEMENTS = 2**22  # of the points that are drawn at once, which bounds the temporaries
 # For counting work. A structured factor is solved in about log₂ D levels.
 _CALLS_PER_MAP, _CALLS_PER_LEVEL, _PASSES_OVER_NOISE = 5, 8, 10
 
@@ -158,10 +159,8 @@ class Mixture:
             target, lambda _: only, target.size, target.space.ones(1), target.space.zeros(1)
         )
 
-    def draws(self, count: int) -> tuple[Tensor, Tensor]:
-        """Return ``(S,)`` choices, spread evenly over the maps, and ``(S, E)`` noise."""
-        noise = self.probabilities.new_empty(count, self.noise_size).normal_()
-        return systematic_choice(self.probabilities, count), noise
+    def _normals(self, count: int) -> Tensor:
+        return self.probabilities.new_empty(count, self.noise_size).normal_()
 
     def _by_map(self, choices: Tensor) -> Iterator[tuple[AffineMap, Tensor]]:
         """Yield each map that was chosen, with the positions of the draws that chose it."""
@@ -181,8 +180,19 @@ class Mixture:
         of_noise = -(noise.square().sum(-1) + self.noise_size * math.log(2 * math.pi)) / 2
         return torch.cat(shares)[back], of_choices + of_noise - torch.cat(log_dets)[back]
 
+    def drawn_points(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return what ``points`` does for new draws, which are in the order of their maps."""
+        choices = systematic_choice(self.probabilities, count)
+        points = self.probabilities.new_empty(count, self.target.size)
+        log_proposal = self.probabilities.new_empty(count)
+        length = max(1, _CHUNK_ELEMENTS // self.target.size)
+        for rows in (slice(start, start + length) for start in range(0, count, length)):
+            some = choices[rows]
+            points[rows], log_proposal[rows] = self.points(some, self._normals(len(some)))
+        return points, log_proposal
+
     def weighted_draws(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return the ``(S,)`` choices, ``(S, E)`` noise and ``(S,)`` log weights of new draws."""
-        choices, noise = self.draws(count)
+        choices, noise = systematic_choice(self.probabilities, count), self._normals(count)
         points, log_proposal = self.points(choices, noise)
         return choices, noise, self.target.log_density(points) - log_proposal

@@ -19,7 +19,7 @@ from pyro_cvi.tracing.latents import Latent
 from pyro_cvi.tracing.missing import without_validation
 from pyro_cvi.tracing.program import Program
 from pyro_cvi.tracing.supports import MATRIX, SIMPLEX
-from pyro_cvi.utils.numerics import broadcast_shapes
+from pyro_cvi.utils.numerics import broadcast_shapes, row_chunks
 
 
 class RefinedPosterior:
@@ -90,12 +90,16 @@ class RefinedPosterior:
 
     def _quantiles(self, name: str, levels: Tensor) -> Tensor:
         """Return the ``(n, *shape)`` weighted quantiles of a site, in the working type."""
-        values = self._wide(name)
-        ordered, order = values.reshape(len(values), -1).mT.sort(-1)
-        below = self._weights[order].cumsum(-1)
-        wanted = levels.to(below).expand(len(below), -1).contiguous()
-        places = torch.searchsorted(below.contiguous(), wanted).clamp(max=len(values) - 1)
-        return ordered.gather(-1, places).mT.reshape(len(levels), *values.shape[1:])
+        values = self._values[name]
+        table = values.reshape(len(values), -1).mT
+        found = []
+        for elements in row_chunks(*table.shape):
+            ordered, order = table[elements].to(self._weights).contiguous().sort(-1)
+            below = self._weights[order].cumsum(-1)
+            wanted = levels.to(below).expand(len(below), -1).contiguous()
+            places = torch.searchsorted(below, wanted).clamp(max=len(values) - 1)
+            found.append(ordered.gather(-1, places))
+        return torch.cat(found).mT.reshape(len(levels), *values.shape[1:])
 
     def _median(self, latent: Latent) -> Tensor:
         held = self._values[latent.name]
@@ -134,7 +138,7 @@ class RefinedPosterior:
         for name, latent in self._latents.items():
             values = self._wide(name)
             mean = self._mean(values)
-            sd = self._mean((values - mean).square()).sqrt()
+            sd = self._mean((values - mean).square_()).sqrt()
             columns = mean, sd, *self._quantiles(name, checked_levels(INTERVAL_LEVELS))
             entries[name] = SiteSummary(*(x.to(latent.device, latent.dtype) for x in columns))
         return Summary(entries, note="" if self.diagnosis.reliable else self.diagnosis.verdict)

@@ -111,13 +111,13 @@ class Proposal:
         wanted = log_weights.softmax(0)
         stiffness = _STIFFNESS / effective_count(log_weights)
 
-        def shares_and_loss(proposal: Proposal, moved: Tensor | float) -> tuple[Tensor, float]:
+        def shares_and_loss(proposal: Proposal, moved: Tensor) -> tuple[Tensor, float]:
             logs = (proposal.log_prob(points) - log_source).log_softmax(0)
             misfit = -torch.where(wanted > 0, wanted * logs, 0.0).sum()
-            return logs.exp(), float(misfit + stiffness * torch.as_tensor(moved**2).sum() / 2)
+            return logs.exp(), float(misfit + stiffness * moved.square().sum() / 2)
 
         proposal = self
-        moved: Tensor | float = 0.0
+        moved = points.new_zeros(())  # the sum of the changes so far
         shares, loss = shares_and_loss(proposal, moved)
         for _ in range(_FIT_STEPS):
             scores = proposal._scores(points)

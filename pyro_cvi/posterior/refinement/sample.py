@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_cvi.posterior.diagnostics.importance import effective_count, smoothed
+from pyro_cvi.utils.numerics import row_chunks
 
 # With so many effective draws, a mean has a standard error of 0.03 sd, and an sd one of 2%.
 AMPLE_DRAWS = 1000
@@ -43,6 +44,7 @@ class Sample:
     nodes: int = 0  # how many the draws come from, if they hold the hyperparameters at nodes
     log_density: Tensor | None = None  # (S,), the target's, if it is at hand
     chains: int = 0  # if the points are those of so many chains, which take turns
+    has_left_fit: bool = False  # they lie far from the optimum of a mixture or a factorization
     node_error: float = 0.0  # the standard error that so few nodes leave, in sds
     # By hyperparameter, the relative error of its unconstrained sd that a few far nodes leave.
     tail_errors: Mapping[str, float] = field(default_factory=dict)
@@ -67,13 +69,16 @@ class Sample:
 
     def sd_error(self, values: Tensor) -> float:
         """Return the greatest relative standard error of an sd, among ``(S, ...)`` values."""
-        values = values.reshape(len(values), -1).to(self.weights)
-        squares = (values - self.weights @ values).square()
-        shares = self.weights[:, None] * (squares / (self.weights @ squares) - 1)
-        if self.chains:
-            shares = shares.unflatten(0, (-1, self.chains)).sum(0)
-        errors = shares.square().sum(0).sqrt().nan_to_num(0.0) / 2
-        return float(errors.max()) if len(errors) else 0.0
+        table = values.reshape(len(values), -1)
+        errors = [self.weights.new_zeros(1)]
+        for columns in row_chunks(table.shape[1], len(table)):
+            some = table[:, columns].to(self.weights)
+            squares = (some - self.weights @ some).square()
+            shares = self.weights[:, None] * (squares / (self.weights @ squares) - 1)
+            if self.chains:
+                shares = shares.unflatten(0, (-1, self.chains)).sum(0)
+            errors.append(shares.square().sum(0).sqrt().nan_to_num(0.0) / 2)
+        return float(torch.cat(errors).max())
 
     def unweighted(self, method: Method) -> "Sample":
         """Return the same points with equal weights, as a sample that nothing has confirmed."""

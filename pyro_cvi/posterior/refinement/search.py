@@ -4,6 +4,7 @@ The proposals are a Gaussian at each node of the hyperparameters, one fitted to 
 posterior, and the fit's own q. Where importance weights are too uneven, chains take over.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ import torch
 from pyro_cvi.errors import CVIError
 from pyro_cvi.messages.draws import fixed_draws
 from pyro_cvi.messages.estimate import ElboEstimate
-from pyro_cvi.posterior.hyperparameters import MOST_HYPERPARAMETERS
+from pyro_cvi.posterior.hyperparameters import MOST_HYPERPARAMETERS, sites_with_small_sds
 from pyro_cvi.posterior.refinement.budget import TRIAL_WORK, Budget, node_limits, price_of_nodes
 from pyro_cvi.posterior.refinement.conditional import ConditionalPlans
 from pyro_cvi.posterior.refinement.integration import Rule, integrate, proposal_along_axes
@@ -31,6 +32,8 @@ _FEW_HYPERPARAMETERS = 2  # over which exact nodes are more precise than any dra
 _EXCELLENT_SHARE = 0.5  # of the draws that are effective, at which other nodes could add nothing
 _MOST_FAILED = 0.02  # of the nodes
 _MOST_SHIFT = 1.0  # sds, by which corrected draws may move away from the nodes' own mean
+_FAR_FROM_FIT = 4.0  # the root mean square distance of draws from the fit's mean, in its sds
+_SURELY_TOO_LOW = 3.0  # nats
 _USEFUL_DRAWS = 200  # an unreliable sample that is worth fewer is likely to be worse than the fit
 
 
@@ -79,16 +82,33 @@ class Search:
 
     def best_sample(self) -> Sample:
         """Return the first ample sample, or else the best one, or else the fit's own draws."""
-        samples = self._samples()
-        best = latest = next(samples)
-        while not latest.is_ample and (following := next(samples, None)):
-            latest = following
-            best = max(best, latest, key=_merit)
+        best = None
+        least_evidence = -math.inf
+        for sample in self._samples():
+            best = sample if best is None else max(best, sample, key=_merit)
+            if sample.method is Method.WEIGHTS:
+                least_evidence = max(least_evidence, sample.log_evidence)
+            if sample.is_ample:
+                break
+        assert best is not None
+        # Importance weights seldom overstate the evidence, but a bridge fails without an overlap.
+        if not best.log_evidence > least_evidence - _SURELY_TOO_LOW:
+            best = replace(best, log_evidence=least_evidence)
         if not any(_merit(best)[:-1]):
             points = self.target.pack(fixed_draws(self.fitted, self.budget.draws))
             tried = replace(best, points=points, nodes=0, chains=0, log_density=None)
             return tried.unweighted(Method.FIT)
+        if self.fitted.plan.has_local_optima:
+            best = replace(best, has_left_fit=self._has_left_fit(best))
         return off_nodes(best, self.target, self.names) if best.nodes else best
+
+    def _has_left_fit(self, sample: Sample) -> bool:
+        """Return whether the sample is far from the fit, in a site whose fitted sds should hold."""
+        too_narrow = sites_with_small_sds(self.fitted.plan)
+        positions = self.target.positions(self.target.latents.keys() - too_narrow)
+        fit = self.fit_draws[:, positions]
+        squares = ((sample.points[:, positions] - fit.mean(0)) / fit.std(0)).square()
+        return bool((sample.weights @ squares > _FAR_FROM_FIT**2).any())
 
     def _samples(self) -> Iterator[Sample]:
         """Yield the sample of each method that applies and is affordable, the likeliest first."""
@@ -130,6 +150,8 @@ class Search:
         target, trace = self.target, self.target.log_joint.trace
         if trace.discrete or trace.escape or not 0 < len(self.names) < len(target.latents):
             return None
+        if any(piece.product for piece in self.fitted.plan.pieces):
+            return None  # no proposal of ours can follow the symmetries of a factorization's side
         self.show("nodes")
         centre = {name: x[0] for name, x in target.unpack(self.fit_draws.mean(0, True)).items()}
         try:

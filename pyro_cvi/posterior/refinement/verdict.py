@@ -6,7 +6,7 @@ from pyro_cvi.compiler.planning.reasons import listed
 from pyro_cvi.fitting.initialization.restarts import Rival
 from pyro_cvi.posterior.diagnostics.importance import Diagnosis
 from pyro_cvi.posterior.hyperparameters import MOST_HYPERPARAMETERS, Hyperparameters
-from pyro_cvi.posterior.refinement.sample import AMPLE_DRAWS, ENOUGH_DRAWS, Method, Sample
+from pyro_cvi.posterior.refinement.sample import ENOUGH_DRAWS, Method, Sample
 
 # Another optimum whose loss is higher by more than this holds about a thousandth of the mass.
 _NEGLIGIBLE_GAP = 7.0
@@ -45,16 +45,17 @@ def _why_unreliable(sample: Sample, hyperparameters: Hyperparameters) -> str:
     return cause + " Use MCMC for these error bars."
 
 
-def _sign_of_modes(sample: Sample, rival: Rival | None, is_mixture: bool) -> str:
+def _sign_of_modes(sample: Sample, rival: Rival | None) -> str:
     """Return a sentence that says why the posterior seems to have several modes, or else ""."""
     if rival is not None and rival.gap < _NEGLIGIBLE_GAP:
         return (
             f"The posterior has several modes, and this describes only one: at another optimum, "
             f"'{rival.site}' is {rival.distance:.3g} standard deviations away."
         )
-    if is_mixture and sample.method is Method.CHAINS and sample.effective_draws < AMPLE_DRAWS:
+    if sample.has_left_fit:
         return (
-            "The chains mix slowly, as they do if a mixture or a factorization has several modes."
+            "The draws have spread far beyond the fit's optimum. In a mixture or a factorization "
+            "that is a sign of several modes, which the draws may cover unevenly."
         )
     return ""
 
@@ -82,7 +83,7 @@ def diagnosis_of_sample(
             f"The tails of {listed(heavy)} are so long that the sds there are uncertain by "
             f"{max(heavy.values()):.0%}. Use their quantiles."
         )
-    if sign := _sign_of_modes(sample, rival, is_mixture):
+    if sign := _sign_of_modes(sample, rival):
         doubts.append(sign)
     done = _what_was_done(sample, hyperparameters.chosen)
     if doubts:

@@ -25,7 +25,7 @@ def weighted_sample(mixture: Mixture, count: int, is_exact: bool) -> Sample:
     If the mixture ``is_exact`` and a trial confirms that, the other weights are not computed.
     """
     target = mixture.target
-    points, log_proposal = mixture.points(*mixture.draws(count))
+    points, log_proposal = mixture.drawn_points(count)
     # The draws are in the order of their maps, so the trial is spread over all of them.
     is_tried = target.space.arange(count) % max(1, count // _TRIAL_DRAWS) == 0
     log_weights = -log_proposal
@@ -68,4 +68,5 @@ def off_nodes(sample: Sample, target: Target, names: Sequence[str]) -> Sample:
     else:
         gains = target.log_density(moved) - sample.log_density
     is_taken = torch.rand_like(gains).log() < gains
-    return replace(sample, points=torch.where(is_taken[:, None], moved, points), log_density=None)
+    moved[:, positions] = torch.where(is_taken[:, None], moved[:, positions], thetas)
+    return replace(sample, points=moved, log_density=None)

@@ -1,1 +1,1 @@
-"""What is read from a fit: marginals, summaries, reports and diagnostics."""
+"""What is read from a fit: marginals, summaries, reports, diagnostics and refinement."""

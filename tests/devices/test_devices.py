@@ -64,7 +64,7 @@ def test_a_device_without_float64_needs_none(name, float32):
         loss, _ = run()
     # These make small tables on the CPU, whatever the device.
     on_the_cpu = ("_rule", "_corrections", ":log_quantile", "_optimum", ":products", ":jump")
-    on_the_cpu += (":_locs_and_weights", ":quantiles")
+    on_the_cpu += (":_locs_and_weights", ":checked_levels")
     assert not {x for x in made.places if not x.endswith(on_the_cpu) and "rules.py" not in x}
     assert loss == pytest.approx(run()[0], abs=0.01)
 

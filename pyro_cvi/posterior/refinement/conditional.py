@@ -56,4 +56,4 @@ class ConditionalPlans:
         if plan is None:
             plan = self._analysed(values)
         is_alike = layout_of(plan) == layout_of(self.first) and _same_patterns(plan, self.first)
-        return plan if is_alike else None
+        return plan if is_alike and plan.is_one_step == self.first.is_one_step else None

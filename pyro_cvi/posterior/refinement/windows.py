@@ -76,11 +76,10 @@ def _learned(states: Sequence[State]) -> DenseMap:
 def _relearn(chains: Chains, states: Sequence[State]) -> None:
     """Give the chains a better map, without moving them."""
     change, old = _learned(states), chains.mixture.map_of(0)
-    new = (
-        Composed(old.outer, old.inner.after(change))
-        if isinstance(old, Composed)
-        else Composed(old, change)
-    )
+    if isinstance(old, Composed):
+        new = Composed(old.outer, old.inner.after(change))
+    else:
+        new = Composed(old, change)
     state = chains.state
     mixture = Mixture.of_one(chains.mixture.target, new)
     chains.restart(mixture, state.choices, change.inverse(state.noise))

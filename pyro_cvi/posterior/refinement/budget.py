@@ -20,6 +20,9 @@ _MOST_NODES = 4096
 # The standard errors, in sds, at which nodes aim while their work is little, and after that.
 _FINE_ERROR, _GOOD_ERROR = 0.003, 0.03
 _LITTLE_WORK, _MOST_LITTLE_WORK = 15_000, 500_000  # the first is times the squared dimension
+# With several hyperparameters and a gap at each node, the tails are less regular, and the measured
+# error understates an sd's. Such nodes aim at this error for up to so many operations.
+_SEVERAL, _BETTER_ERROR, _MODERATE_WORK = 3, 0.012, 1.8e6
 _POINTS_PER_NODE = 4  # that a first round takes, where a point needs no fit
 
 _LEAST_GRADIENTS = 4000  # with fewer, chains cannot confirm anything
@@ -69,10 +72,12 @@ class Budget:
         """Return whether nodes are affordable, or at least cheaper than chains."""
         return price <= max(_MOST_WORK, self._price_of_chains)
 
-    def node_tolerance(self, size: int, price: float, spent: float) -> float:
+    def node_tolerance(self, size: int, price: float, spent: float, is_exact: bool) -> float:
         """Return the error at which the nodes for ``size`` hyperparameters may end by now."""
         if spent < min(_LITTLE_WORK * size**2, _MOST_LITTLE_WORK):
             return _FINE_ERROR
+        if not is_exact and size >= _SEVERAL and spent < _MODERATE_WORK:
+            return _BETTER_ERROR
         return _GOOD_ERROR if spent < max(self.work, 2 * price) else math.inf
 
     def point_limits(self, size: int) -> Limits:

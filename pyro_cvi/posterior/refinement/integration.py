@@ -33,7 +33,7 @@ _FEW_DIMENSIONS = 2
 _FARTHEST = 2.5  # sds; the moments that are judged are those of points clipped to this
 _TAIL = 4.0  # sds
 # The points grow until the tails' error is below this, but only up to so many first rounds.
-_RESOLVED_TAIL, _ROUNDS_FOR_TAILS = 0.14, 12
+_RESOLVED_TAIL, _ROUNDS_FOR_TAILS = 0.1, 12
 _EDGE = 1e-9  # keeps a Sobol point inside the unit cube
 # Along one axis, a step should lose between these many nats. It is doubled or halved so often.
 _LEAST_DROP, _MOST_DROP, _AXIS_TRIALS = 0.25, 6.0, 8

@@ -18,6 +18,7 @@ ENOUGH_DRAWS = 400  # the usual demand on MCMC
 # Error bars need the weights' variance to be finite, which is so below this Pareto shape. If nearly
 # all draws count, even a heavy tail lies too far out to matter.
 _FINITE_VARIANCE, _EVEN_SHARE = 0.5, 0.8
+_CLEARLY_FINITE = 0.4  # since an estimate of that shape is itself uncertain by about 0.1
 _BRIDGE_STEPS = 50
 
 
@@ -63,9 +64,10 @@ class Sample:
         """Whether no other method is worth trying, since this one has done what its draws allow."""
         if self.method is Method.CHAINS:
             return self.is_reliable
-        return self.is_reliable and self.effective_draws >= min(
-            _AMPLE_WEIGHTED, len(self.points) / 2
-        )
+        count = len(self.points)
+        is_enough = self.effective_draws >= min(_AMPLE_WEIGHTED, count / 2)
+        is_clear = self.pareto_k < _CLEARLY_FINITE or self.effective_draws >= count / 2
+        return self.is_reliable and is_enough and is_clear
 
     def sd_error(self, values: Tensor) -> float:
         """Return the greatest relative standard error of an sd, among ``(S, ...)`` values."""

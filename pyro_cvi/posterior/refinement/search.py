@@ -85,7 +85,7 @@ class Search:
         best = None
         least_evidence = -math.inf
         for sample in self._samples():
-            best = sample if best is None else max(best, sample, key=_merit)
+            best = sample if best is None or sample.is_ample else max(best, sample, key=_merit)
             if sample.method is Method.WEIGHTS:
                 least_evidence = max(least_evidence, sample.log_evidence)
             if sample.is_ample:
@@ -175,7 +175,7 @@ class Search:
                 nodes.log_density,
                 proposal_along_axes(nodes.log_density, nodes.centre, nodes.sd),
                 node_limits(size),
-                lambda: self.budget.node_tolerance(size, price, spent.operations),
+                lambda: self.budget.node_tolerance(size, price, spent.operations, nodes.are_exact),
             )
         if not rule.share:
             return

@@ -12,7 +12,7 @@ from pyro_cvi.posterior.refinement.sample import ENOUGH_DRAWS, Method, Sample
 _NEGLIGIBLE_GAP = 7.0
 # The relative standard errors of an sd that are put up with. The second is a hyperparameter's in
 # unconstrained space, where every scale that may be near zero has a long tail.
-_MOST_SD_ERROR, _MOST_TAIL_ERROR = 0.1, 0.17
+_MOST_SD_ERROR, _MOST_TAIL_ERROR = 0.1, 0.14
 
 
 def _what_was_done(sample: Sample, names: tuple[str, ...]) -> str:
